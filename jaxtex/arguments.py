@@ -1,0 +1,52 @@
+"""Checks of the options that verbs take."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+
+from jaxtex.errors import InputError
+
+
+def whole_number(name: str, value: object, *, minimum: int, maximum: int | None = None) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise InputError(f"{name} must be a whole number, not {value!r}.")
+    number = int(value)
+    if number < minimum:
+        raise InputError(f"{name} must be at least {minimum}, not {number}.")
+    if maximum is not None and number > maximum:
+        raise InputError(f"{name} must be at most {maximum}, not {number}.")
+    return number
+
+
+def random_seed(value: object) -> int:
+    return whole_number("seed", value, minimum=0, maximum=2**63 - 1)
+
+
+def finite_number(name: str, value: object) -> float:
+    if getattr(value, "shape", None) == () and hasattr(value, "item"):  # such as `result.c2`
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def whole_numbers(name: str, value: object, *, minimum: int = 1) -> tuple[int, ...]:
+    """Read a sequence of whole numbers. A single number stands for a pair, as in `patch=64`."""
+    try:
+        numbers = list(value) if not isinstance(value, str) else [value]  # type: ignore[call-overload]
+    except TypeError:
+        numbers = [value, value]
+    return tuple(whole_number(name, number, minimum=minimum) for number in numbers)
+
+
+def pair(name: str, value: object) -> tuple[int, int]:
+    numbers = whole_numbers(name, value)
+    if len(numbers) != 2:
+        raise InputError(f"{name} must be one whole number or two, not {value!r}.")
+    return numbers[0], numbers[1]
+
+
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}.")
+    return value

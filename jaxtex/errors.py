@@ -1,0 +1,9 @@
+"""What jaxtex raises and warns with."""
+
+
+class InputError(ValueError):
+    """An image, file or option cannot be used. The message names the cause."""
+
+
+class StatusWarning(UserWarning):
+    """Some items of a result have a non-zero `status`."""

@@ -1,0 +1,108 @@
+"""Which scales and frequencies an image of a given shape offers."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from jaxtex import arguments
+from jaxtex.errors import InputError
+from jaxtex.wavelets import filter_bank, leader_shapes
+
+METHODS = ("auto", "hankel", "dft", "regression")
+SHORT_RANGE = 3  # the lag at which the covariance model changes form
+_FEWEST_LEADERS = 4  # along a side; fewer have no frequency at or below π/2
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Everything about an analysis that is known before the pixels are. Hashable, so static under `jit`."""
+
+    shape: tuple[int, int]
+    method: str
+    first_scale: int
+    last_scale: int
+    wavelet: str
+
+    @property
+    def scales(self) -> range:
+        return range(self.first_scale, self.last_scale + 1)
+
+    @property
+    def slope_scales(self) -> range:
+        """The scales of the regression for c1. A slope needs two, so a single scale borrows a neighbour."""
+        if len(self.scales) > 1:
+            return self.scales
+        first = min(self.first_scale, usable_scale_count(self.shape, self.wavelet) - 1)
+        return range(first, first + 2)
+
+    @property
+    def tempering(self) -> float:
+        """The power of the likelihood behind the error bars. Scales are dependent, so 1 is overconfident."""
+        return 1 / 3 if self.method == "auto" else 1.0
+
+    def leader_shape(self, scale: int) -> tuple[int, int]:
+        return leader_shapes(self.shape, filter_bank(self.wavelet))[scale - 1]
+
+    def correlation_range(self, scale: int) -> int:
+        """The lag r_j beyond which log-leaders are modelled as uncorrelated."""
+        return max(math.isqrt(math.prod(self.leader_shape(scale))) // 4, SHORT_RANGE)
+
+
+def usable_scale_count(shape: tuple[int, int], wavelet: str) -> int:
+    return sum(min(sides) >= _FEWEST_LEADERS for sides in leader_shapes(shape, filter_bank(wavelet)))
+
+
+def smallest_side(wavelet: str, scale_count: int = 2) -> int:
+    """The shortest image side that has this many usable scales."""
+    bank = filter_bank(wavelet)
+    side = _FEWEST_LEADERS + 2 + abs(bank.delay - bank.high_delay)
+    for _ in range(scale_count):
+        side = 2 * (side - 1) + len(bank.low)
+    return side
+
+
+def check_options(method: object, scales: object, wavelet: object) -> tuple[int, int] | None:
+    """Check what can be checked without an image, and return the scales as a pair."""
+    arguments.one_of("method", method, METHODS)
+    filter_bank(wavelet)
+    if scales is None:
+        return None
+    if np.ndim(scales) != 1 or np.size(scales) != 2:  # type: ignore[arg-type]
+        raise InputError(f"scales must be the first and the last scale, such as (1, 3); got {scales!r}.")
+    first, last = arguments.pair("scales", scales)
+    if first > last:
+        raise InputError(f"scales must run from fine to coarse; got ({first}, {last}).")
+    if first == last and method == "regression":
+        raise InputError("The regression needs at least two scales.")
+    return first, last
+
+
+def choose_layout(shape: tuple[int, int], method: str, scales: object, wavelet: str) -> Layout:
+    chosen = check_options(method, scales, wavelet)
+    available = usable_scale_count(shape, wavelet)
+    size = f"{shape[0]} × {shape[1]}"
+    if available < 2:
+        raise InputError(f"{size} pixels are too small: {wavelet} needs {smallest_side(wavelet)} along each side.")
+    if chosen is None:
+        # On larger images the model's error at the finest scales outgrows the statistical error.
+        first = round(math.log2(math.prod(shape)) / 2) - 6 if method == "auto" else 1
+        chosen = (min(max(first, 1), available - 1), available)
+    if chosen[1] > available:
+        raise InputError(f"Scale {chosen[1]} is too coarse: {size} pixels have scales 1 to {available} with {wavelet}.")
+    layout = Layout(shape, method, *chosen, wavelet)
+    if len(layout.scales) == 1 and layout.correlation_range(layout.first_scale) == SHORT_RANGE:
+        raise InputError(f"Scale {chosen[0]} alone has too few leaders to tell c2 from c20. Add a finer scale.")
+    return layout
+
+
+@lru_cache(maxsize=64)
+def kept_frequencies(shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    """Signed row and column indices of the Fourier frequencies with 0 < |ω| ≤ π/2, in half of the plane."""
+    height, width = shape
+    rows, columns = np.mgrid[-(height // 4) : height // 4 + 1, : width // 4 + 1]
+    # Whole numbers decide the frequencies that lie exactly on the circle.
+    inside = (4 * rows * width) ** 2 + (4 * columns * height) ** 2 <= (height * width) ** 2
+    kept = inside & ((columns > 0) | (rows > 0))
+    return rows[kept], columns[kept]

@@ -1,0 +1,129 @@
+"""The posterior of (c2, c20) under a flat prior, by quadrature.
+
+Write (c2, c20) = s v, where v = (1 − u) e0 + u e1 runs between the edges of the admissible cone. With M frequencies
+and the likelihood raised to the power β:
+
+    ψ = v · (f, g)        Q = Σ I / ψ        k = βM − 2
+    s | u ~ InverseGamma(k, βQ)        p(u) ∝ Q^−k Π ψ^−β
+
+So only u needs a grid. ln Q and Σ ln ψ are smooth in logit(u) however sharp the posterior is: they are computed at
+a few Chebyshev nodes and interpolated to a grid that resolves the posterior.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.polynomial import chebyshev
+from scipy.special import expit
+
+from jaxtex.multifractal.layout import Layout
+from jaxtex.multifractal.quantiles import ratio_quantiles
+from jaxtex.multifractal.spectral_density import spectral_density
+
+_NODES_PER_LOGIT = 2.5
+_WIDEST_STEP = 0.25
+_STEP_IN_SD = 0.5
+_BLOCK = 2**18  # values of ψ held at once
+
+
+class Quadrature(NamedTuple):
+    """Constants for one layout. They are passed as arguments: as literals they would slow compilation down."""
+
+    edge_densities: np.ndarray | Array  # (2, frequency): ψ at u = 0 and u = 1
+    node_mixes: np.ndarray | Array  # (node, 2): 1 − u and u
+    interpolation: np.ndarray | Array  # (node, grid)
+    directions: np.ndarray | Array  # (2, grid): v
+    log_determinant: np.ndarray | Array  # (grid,): Σ ln ψ
+    log_jacobian: np.ndarray | Array  # (grid,): ln du/dlogit
+
+
+@lru_cache(maxsize=16)
+def quadrature_for(layout: Layout) -> Quadrature:
+    model = spectral_density(layout)
+    edge_densities = np.maximum(model.edges @ model.basis, 0)
+    # c2 = 0 lies at logit 0. Data that the model fits badly press the posterior to within 1/M of the far edge.
+    start, stop = -9.0, math.log(model.edges[:, 1].sum() * edge_densities.shape[1]) + 6
+    nodes = chebyshev.chebpts1(math.ceil(_NODES_PER_LOGIT * (stop - start)))
+    node_mixes = _mixes(start + (stop - start) * (nodes + 1) / 2)
+
+    log_determinant, information = np.empty((2, len(nodes)))
+    for node, mix in enumerate(node_mixes):
+        density = mix @ edge_densities
+        log_determinant[node] = np.log(density).sum()
+        information[node] = density.size * np.var(mix[1] * edge_densities[1] / density)
+    step = min(_WIDEST_STEP, _STEP_IN_SD / math.sqrt(information.max()))
+
+    grid = np.linspace(-1, 1, math.ceil((stop - start) / step) + 1)
+    grid_mixes = _mixes(start + (stop - start) * (grid + 1) / 2)
+    degree = len(nodes) - 1
+    interpolation = np.linalg.solve(chebyshev.chebvander(nodes, degree).T, chebyshev.chebvander(grid, degree).T)
+    return Quadrature(
+        edge_densities,
+        node_mixes,
+        interpolation,
+        (grid_mixes @ model.edges).T.copy(),
+        log_determinant @ interpolation,
+        np.log(grid_mixes).sum(-1),
+    )
+
+
+def summarise_posterior(
+    periodogram: Float[Array, "batch frequency"], quadrature: Quadrature, tempering: float
+) -> dict[str, Float[Array, " batch"]]:
+    """Mean and mode of the posterior, with the sd and 95% interval of the tempered one. Needs float64 enabled."""
+    count = periodogram.shape[-1]
+    # ln Q is multiplied by the number of frequencies, so float32 is not safe here.
+    log_misfit = _log_misfit(periodogram.astype(jnp.float64), quadrature)
+    c2_scale, c20_scale = jnp.exp(log_misfit) * quadrature.directions[:, None]
+
+    def posterior(power: float) -> tuple[Array, float]:
+        shape = power * count - 2
+        log_density = quadrature.log_jacobian - shape * log_misfit - power * quadrature.log_determinant
+        return jax.nn.softmax(log_density, axis=-1), shape
+
+    weights, shape = posterior(1.0)
+    c2, c20 = ((weights * scale).sum(-1) / (shape - 1) for scale in (c2_scale, c20_scale))
+    mode = _value_at_peak(-count * log_misfit - quadrature.log_determinant, c2_scale / count)
+
+    if tempering != 1:
+        weights, shape = posterior(tempering)
+    numerators = tempering * c2_scale
+    mean = (weights * numerators).sum(-1) / (shape - 1)
+    sd = jnp.sqrt((weights * numerators**2).sum(-1) / ((shape - 1) * (shape - 2)) - mean**2)
+    narrowed = (values.astype(periodogram.dtype) for values in (weights, numerators, mean, sd))
+    low, high = ratio_quantiles(*narrowed, shape=shape, levels=(0.025, 0.975))
+    return {"c2": c2, "c2_sd": sd, "c2_low": low, "c2_high": high, "c2_mode": mode, "c20": c20}
+
+
+def _mixes(logits: np.ndarray) -> np.ndarray:
+    return expit(np.stack([-logits, logits], axis=-1))
+
+
+def _log_misfit(periodogram: Array, quadrature: Quadrature) -> Array:
+    def misfit(mix: Array) -> Array:
+        return periodogram @ (1 / (mix[0] * quadrature.edge_densities[0] + mix[1] * quadrature.edge_densities[1]))
+
+    if len(quadrature.node_mixes) * periodogram.shape[-1] <= _BLOCK:
+        at_nodes = jax.vmap(misfit)(jnp.asarray(quadrature.node_mixes))
+    else:
+        at_nodes = jax.lax.map(misfit, quadrature.node_mixes)
+    return jnp.log(at_nodes).T @ quadrature.interpolation
+
+
+def _value_at_peak(heights: Array, values: Array) -> Array:
+    """`values` where `heights` peaks, from a parabola through the three grid points around the highest."""
+    around = jnp.clip(heights.argmax(-1), 1, heights.shape[-1] - 2)[:, None] + jnp.arange(-1, 2)
+
+    def parabola(curve: Array) -> tuple[Array, Array, Array]:
+        before, middle, after = jnp.take_along_axis(curve, around, axis=-1).T
+        return middle, (after - before) / 2, (after + before) / 2 - middle
+
+    _, slope, curvature = parabola(heights)
+    offset = jnp.where(curvature < 0, jnp.clip(-slope / (2 * curvature), -1, 1), jnp.sign(slope))
+    middle, slope, curvature = parabola(values)
+    return middle + offset * (slope + offset * curvature)

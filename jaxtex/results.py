@@ -1,0 +1,49 @@
+"""Assemble the Dataset that a verb returns."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxtex.errors import InputError
+from jaxtex.georeference import grid_mapping_name
+from jaxtex.images import Items
+from jaxtex.status import flag_attributes
+from jaxtex.version import FORMAT_VERSION, __version__
+
+
+def describe(long_name: str, units: str = "1") -> dict[str, Any]:
+    return {"long_name": long_name, "units": units}
+
+
+def item_variables(
+    items: Items,
+    values: Mapping[str, np.ndarray],
+    descriptions: Mapping[str, dict[str, Any]],
+    leading_dims: tuple[str, ...] = (),
+) -> dict[Hashable, xr.Variable]:
+    """Label arrays of shape `(*leading_dims, *items.dims)`, in the order of `descriptions`."""
+    if clash := set(leading_dims) & set(items.dims):
+        raise InputError(f"The result needs the dimension name {clash.pop()!r}. Rename it in the input.")
+    mapping = grid_mapping_name(items.coords)
+    shared = {"grid_mapping": str(mapping)} if mapping is not None else {}
+    return {
+        name: xr.Variable((*leading_dims, *items.dims), values[name], {**attrs, **shared})
+        for name, attrs in {**descriptions, "status": flag_attributes()}.items()
+        if name in values
+    }
+
+
+def dataset(
+    items: Items,
+    variables: Mapping[Hashable, xr.Variable],
+    settings: Mapping[str, Any],
+    coords: Mapping[Hashable, Any] | None = None,
+) -> xr.Dataset:
+    """Join variables with the coordinates of their items, and record how they were made."""
+    coords = coords or {}
+    if clash := {*variables, *coords} & {*items.coords, *items.dims}:
+        raise InputError(f"The result needs the name {clash.pop()!r}. Rename that coordinate in the input.")
+    attrs = {**settings, **items.attrs, "jaxtex_version": __version__, "jaxtex_format": FORMAT_VERSION}
+    return xr.Dataset(variables, coords={**items.coords, **coords}, attrs=attrs)

@@ -1,0 +1,84 @@
+"""The `status` bit field that all results share, and how it reaches the user."""
+
+import warnings
+from enum import IntFlag
+from inspect import currentframe
+from typing import Any
+
+import numpy as np
+
+from jaxtex.errors import InputError, StatusWarning
+
+
+class Status(IntFlag):
+    """Saved files hold these values: add new bits, never renumber."""
+
+    MISSING = 1
+    TOO_SMALL = 2
+    FLAT = 4
+    NEARLY_FLAT = 8
+    SATURATED = 16
+    NOT_CONVERGED = 32
+    DIVERGENT = 64
+
+
+UNUSABLE = Status.MISSING | Status.TOO_SMALL | Status.FLAT
+
+_CAUSES = {
+    Status.MISSING: "has missing or infinite pixels",
+    Status.TOO_SMALL: "is too small",
+    Status.FLAT: "has a flat or saturated area with no texture to measure",
+    Status.NEARLY_FLAT: "has an area with almost no texture, which can bias the estimate",
+    Status.SATURATED: "has many pixels at its highest or lowest value; clipping biases the estimate",
+    Status.NOT_CONVERGED: "has chains with R-hat over 1.01 or an ESS under 100 a chain; raise draws and warmup",
+    Status.DIVERGENT: "has divergent transitions, so its draws may miss part of the posterior; raise warmup",
+}
+
+
+def flag_attributes() -> dict[str, Any]:
+    """The CF attributes of a `status` variable."""
+    return {
+        "long_name": "quality flags; 0 means sound",
+        "flag_masks": np.array([flag.value for flag in Status], dtype=np.int32),
+        "flag_meanings": " ".join(flag_names(~Status(0))),
+    }
+
+
+def flag_names(status: int) -> list[str]:
+    return [str(flag.name).lower() for flag in Status(int(status))]
+
+
+def count_flags(status: np.ndarray) -> dict[Status, int]:
+    counts = {flag: int(np.count_nonzero(status & flag.value)) for flag in Status}
+    return {flag: count for flag, count in counts.items() if count}
+
+
+def report(status: np.ndarray, *, items: str, advice: dict[Status, str]) -> None:
+    """Raise for a single unusable image; otherwise sum up all flags in one warning."""
+    counts = count_flags(status)
+    if not counts:
+        return
+    explained = {flag: _CAUSES[flag] + (f". {advice[flag]}" if flag in advice else "") for flag in counts}
+    if status.ndim == 0:
+        for flag in Status(int(status)) & UNUSABLE:
+            raise InputError(f"The image {explained[flag]}.")
+        message = " ".join(f"The image {text} ({flag_names(flag)[0]})." for flag, text in explained.items())
+    else:
+        listed = ", ".join(f"{count} {flag_names(flag)[0]}" for flag, count in counts.items())
+        message = (
+            f"{np.count_nonzero(status)} of {status.size} {items} are flagged in `status`: {listed}. "
+            f"{np.count_nonzero(status & UNUSABLE.value)} have no estimate (NaN)."
+        )
+        if Status.TOO_SMALL in counts:
+            message += f" Each {explained[Status.TOO_SMALL]}."
+        for flag in counts.keys() & {Status.NOT_CONVERGED, Status.DIVERGENT}:
+            message += f" An item flagged {flag_names(flag)[0]} {explained[flag]}."
+    warnings.warn(message, StatusWarning, stacklevel=_caller_level())
+
+
+def _caller_level() -> int:
+    """The `stacklevel` of the first frame outside jaxtex."""
+    frame, level = currentframe(), 0
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxtex."):
+        frame, level = frame.f_back, level + 1
+    return level
