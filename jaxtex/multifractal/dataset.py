@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxtex.images import Items, working_dtype
-from jaxtex.multifractal.layout import Layout, check_options, choose_layout, smallest_side, usable_scale_count
+from jaxtex.multifractal.layout import Layout, check_options, choose_layout, smallest_side
 from jaxtex.results import describe
 from jaxtex.status import Status, report
 
@@ -23,7 +23,7 @@ DESCRIPTIONS = {
 def layout_for(items: Items, method: str, scales: object, wavelet: str) -> Layout | None:
     """The layout of the items, or None when they are too small for any."""
     check_options(method, scales, wavelet)
-    if usable_scale_count(items.image_shape, wavelet) < 2:
+    if min(items.image_shape) < smallest_side(wavelet):
         return None
     return choose_layout(items.image_shape, method, scales, wavelet)
 

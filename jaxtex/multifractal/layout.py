@@ -13,6 +13,8 @@ from jaxtex.wavelets import filter_bank, leader_shapes
 METHODS = ("auto", "hankel", "dft", "regression")
 SHORT_RANGE = 3  # the lag at which the covariance model changes form
 _FEWEST_LEADERS = 4  # along a side; fewer have no frequency at or below π/2
+# With fewer, r_j = 3 makes f a multiple of g at every scale in use, and the posterior of c2 has no mean.
+_FEWEST_AT_FIRST_SCALE = 16
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class Layout:
 
     @property
     def tempering(self) -> float:
-        """The power of the likelihood behind the error bars. Scales are dependent, so 1 is overconfident."""
+        """The power of the posterior behind the error bars. Scales are dependent, so 1 is overconfident."""
         return 1 / 3 if self.method == "auto" else 1.0
 
     def leader_shape(self, scale: int) -> tuple[int, int]:
@@ -54,13 +56,17 @@ def usable_scale_count(shape: tuple[int, int], wavelet: str) -> int:
     return sum(min(sides) >= _FEWEST_LEADERS for sides in leader_shapes(shape, filter_bank(wavelet)))
 
 
-def smallest_side(wavelet: str, scale_count: int = 2) -> int:
-    """The shortest image side that has this many usable scales."""
+def smallest_side(wavelet: str) -> int:
+    """The shortest image side that gives two usable scales and a posterior with a mean."""
     bank = filter_bank(wavelet)
-    side = _FEWEST_LEADERS + 2 + abs(bank.delay - bank.high_delay)
-    for _ in range(scale_count):
-        side = 2 * (side - 1) + len(bank.low)
-    return side
+
+    def side_for(leader_count: int, scale: int) -> int:
+        side = leader_count + 2 + abs(bank.delay - bank.high_delay)
+        for _ in range(scale):
+            side = 2 * (side - 1) + len(bank.low)
+        return side
+
+    return max(side_for(_FEWEST_AT_FIRST_SCALE, 1), side_for(_FEWEST_LEADERS, 2))
 
 
 def check_options(method: object, scales: object, wavelet: object) -> tuple[int, int] | None:
@@ -83,7 +89,7 @@ def choose_layout(shape: tuple[int, int], method: str, scales: object, wavelet: 
     chosen = check_options(method, scales, wavelet)
     available = usable_scale_count(shape, wavelet)
     size = f"{shape[0]} × {shape[1]}"
-    if available < 2:
+    if min(shape) < smallest_side(wavelet):
         raise InputError(f"{size} pixels are too small: {wavelet} needs {smallest_side(wavelet)} along each side.")
     if chosen is None:
         # On larger images the model's error at the finest scales outgrows the statistical error.
@@ -92,8 +98,8 @@ def choose_layout(shape: tuple[int, int], method: str, scales: object, wavelet: 
     if chosen[1] > available:
         raise InputError(f"Scale {chosen[1]} is too coarse: {size} pixels have scales 1 to {available} with {wavelet}.")
     layout = Layout(shape, method, *chosen, wavelet)
-    if len(layout.scales) == 1 and layout.correlation_range(layout.first_scale) == SHORT_RANGE:
-        raise InputError(f"Scale {chosen[0]} alone has too few leaders to tell c2 from c20. Add a finer scale.")
+    if method != "regression" and math.prod(layout.leader_shape(chosen[0])) < _FEWEST_AT_FIRST_SCALE**2:
+        raise InputError(f"At scale {chosen[0]}, {size} pixels have too few leaders. Start from a finer scale.")
     return layout
 
 

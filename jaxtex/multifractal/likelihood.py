@@ -41,7 +41,7 @@ def numpyro_model(stats: Statistics, c2: ArrayLike | None = None, c20: ArrayLike
 
     Alone, it gives each image a flat prior over the admissible (c2, c20) and records the sites "c2" and "c20".
     Given `c2` and `c20` from your own priors, it only adds the likelihood. With `statistics(method="auto")` the
-    likelihood is tempered, as it is for the error bars of `estimate`.
+    likelihood and the flat prior are tempered, as they are for the error bars of `estimate`.
 
     >>> import numpyro
     >>> import numpyro.distributions as dist
@@ -60,6 +60,7 @@ def numpyro_model(stats: Statistics, c2: ArrayLike | None = None, c20: ArrayLike
     if c2 is None and c20 is None:
         # Positive weights on the cone's edges leave no wall for NUTS to hit. A linear map keeps the prior flat.
         weights = numpyro.sample("edge_weights", ImproperUniform(constraints.positive, (), (*stats.c1.shape, 2)))
+        numpyro.factor("tempered_prior", (stats.layout.tempering - 1) * jnp.log(weights).sum())
         parameters = (weights[..., None] * scaled_edges(stats)).sum(-2)
         c2 = numpyro.deterministic("c2", parameters[..., 0])
         c20 = numpyro.deterministic("c20", parameters[..., 1])

@@ -1,10 +1,12 @@
 """The posterior of (c2, c20) under a flat prior, by quadrature.
 
-Write (c2, c20) = s v, where v = (1 − u) e0 + u e1 runs between the edges of the admissible cone. With M frequencies
-and the likelihood raised to the power β:
+Write (c2, c20) = s v, where v = (1 − u) e0 + u e1 runs between the edges of the admissible cone. With M frequencies:
 
-    ψ = v · (f, g)        Q = Σ I / ψ        k = βM − 2
-    s | u ~ InverseGamma(k, βQ)        p(u) ∝ Q^−k Π ψ^−β
+    ψ = v · (f, g)        Q = Σ I / ψ        k = M − 2
+    s | u ~ InverseGamma(βk, βQ)        p(logit u) ∝ [u (1 − u) Q^−k Π ψ^−1]^β
+
+β = 1 gives the posterior. A smaller β tempers it in the logarithms of the edge weights s(1 − u) and su, which widens
+it and leaves its mean nearly in place.
 
 So only u needs a grid. ln Q and Σ ln ψ are smooth in logit(u) however sharp the posterior is: they are computed at
 a few Chebyshev nodes and interpolated to a grid that resolves the posterior.
@@ -27,7 +29,7 @@ from jaxtex.multifractal.spectral_density import spectral_density
 
 _NODES_PER_LOGIT = 2.5
 _WIDEST_STEP = 0.25
-_STEP_IN_SD = 0.5
+_STEP_IN_SD = 0.6
 _BLOCK = 2**18  # values of ψ held at once
 
 
@@ -82,9 +84,8 @@ def summarise_posterior(
     c2_scale, c20_scale = jnp.exp(log_misfit) * quadrature.directions[:, None]
 
     def posterior(power: float) -> tuple[Array, float]:
-        shape = power * count - 2
-        log_density = quadrature.log_jacobian - shape * log_misfit - power * quadrature.log_determinant
-        return jax.nn.softmax(log_density, axis=-1), shape
+        log_density = quadrature.log_jacobian - (count - 2) * log_misfit - quadrature.log_determinant
+        return jax.nn.softmax(power * log_density, axis=-1), power * (count - 2)
 
     weights, shape = posterior(1.0)
     c2, c20 = ((weights * scale).sum(-1) / (shape - 1) for scale in (c2_scale, c20_scale))

@@ -9,7 +9,8 @@ from jaxtex.status import Status
 
 _IMAGE_AXES = (-2, -1)
 _CLIPPED_FRACTION = 0.01  # of the pixels at one extreme value
-_NEARLY_FLAT_RATIO = 100.0  # from the geometric mean of the finest leaders down to the smallest
+_CLIPPING_SAMPLE = 2**16  # pixels that are enough to measure that fraction
+_CONTRAST_DROPS = (10.0, 100.0)  # below the typical leader: always plausible, never plausible
 _LEAST_VARIANCE = 1e-4  # of log-leaders; white noise has 0.03, an exact pattern or polynomial has none
 
 
@@ -19,19 +20,26 @@ def assess(
     """The status of each image, from its log-leaders at scale 1 and at the first scale that the estimate uses."""
     lowest, highest = images.min(_IMAGE_AXES), images.max(_IMAGE_AXES)
     missing = ~jnp.isfinite(images).all(_IMAGE_AXES)
-    at_lowest, at_highest = (
-        (images == extreme[..., None, None]).sum(_IMAGE_AXES, dtype=jnp.int32) for extreme in (lowest, highest)
-    )
-    saturated = jnp.maximum(at_lowest, at_highest) > _CLIPPED_FRACTION * math.prod(images.shape[-2:])
+    step = math.isqrt(max(math.prod(images.shape[-2:]) // _CLIPPING_SAMPLE, 1))
+    sampled = images[..., ::step, ::step]
+    shares = [(sampled == end[..., None, None]).mean(_IMAGE_AXES, dtype=jnp.float32) for end in (lowest, highest)]
+    saturated = jnp.maximum(*shares) > _CLIPPED_FRACTION
 
     # Leaders grow with scale, so the first scale in use has the smallest. Written to be true for NaN as well.
     floor = jnp.log(_rounding_level(lowest, highest))
     flat = ~((used.min(_IMAGE_AXES) > floor) & (used.var(_IMAGE_AXES) > _LEAST_VARIANCE))
-    nearly_flat = ~(finest.min(_IMAGE_AXES) > jnp.maximum(finest.mean(_IMAGE_AXES) - math.log(_NEARLY_FLAT_RATIO), floor))
+    nearly_flat = ~(finest.min(_IMAGE_AXES) > jnp.maximum(_lowest_plausible(finest), floor))
 
     status = jnp.where(flat, Status.FLAT.value, jnp.where(nearly_flat, Status.NEARLY_FLAT.value, 0))
     status |= jnp.where(saturated & (highest > lowest), Status.SATURATED.value, 0)
     return jnp.where(missing, Status.MISSING.value, status).astype(jnp.int32)
+
+
+def _lowest_plausible(logs: Array) -> Array:
+    """A level that the least of these log-leaders would stay above if they were Gaussian, as the model has them."""
+    deviations = math.sqrt(2 * math.log(math.prod(logs.shape[-2:]))) + 1
+    drop = jnp.clip(deviations * logs.std(_IMAGE_AXES), *map(math.log, _CONTRAST_DROPS))
+    return logs.mean(_IMAGE_AXES) - drop
 
 
 def _rounding_level(lowest: Array, highest: Array) -> Array:

@@ -6,7 +6,7 @@ from jax.scipy.special import erf, erfinv
 from jaxtyping import Array, Float
 from scipy.special import erfinv as exact_erfinv
 
-_NEWTON_STEPS = 4
+_NEWTON_STEPS = 3
 
 
 def ratio_quantiles(

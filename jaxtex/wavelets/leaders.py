@@ -3,6 +3,7 @@
 from functools import reduce
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxtex.wavelets.filters import FilterBank
@@ -28,15 +29,15 @@ def leaders(image: Float[Array, "*batch y x"], bank: FilterBank, levels: int) ->
         approximation, details = transform_step(approximation, bank)
         here = reduce(jnp.maximum, map(jnp.abs, details)) * 2.0**-scale
         if largest is not None:
-            children = _window_maximum(largest, bank.first_detail + bank.delay, here.shape[-2:], window=2, step=2)
-            here = jnp.maximum(here, children)
-        largest = here
-        result.append(_window_maximum(here, 0, (here.shape[-2] - 2, here.shape[-1] - 2), window=3, step=1))
+            here = jnp.maximum(here, _largest_child(largest, bank.first_detail + bank.delay, here.shape[-2:]))
+        # The barrier and `reduce_window` keep XLA from computing each coefficient again for its nine neighbours.
+        approximation, largest = lax.optimization_barrier((approximation, here))
+        window = (1,) * (image.ndim - 2) + (3, 3)
+        result.append(lax.reduce_window(largest, -jnp.inf, lax.max, window, (1,) * image.ndim, "VALID"))
     return result
 
 
-def _window_maximum(values: Array, start: int, shape: tuple[int, ...], *, window: int, step: int) -> Array:
+def _largest_child(values: Array, start: int, shape: tuple[int, ...]) -> Array:
     for axis, count in zip((-2, -1), shape, strict=True):
-        shifted = [strided(values, start + shift, count, step=step, axis=axis) for shift in range(window)]
-        values = reduce(jnp.maximum, shifted)
+        values = jnp.maximum(*(strided(values, start + child, count, step=2, axis=axis) for child in (0, 1)))
     return values
