@@ -3,7 +3,7 @@
 A scalar coordinate holds the CRS as `crs_wkt` and GDAL's six numbers as `GeoTransform`.
 """
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ def grid_mapping_name(coords: Mapping[Hashable, Any]) -> Hashable | None:
     return None
 
 
-def geotransform_text(numbers: Sequence[float]) -> str:
+def geotransform_text(numbers: Iterable[float]) -> str:
     return " ".join(repr(float(number)) for number in numbers)
 
 

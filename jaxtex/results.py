@@ -1,6 +1,6 @@
 """Assemble the Dataset that a verb returns."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -47,3 +47,27 @@ def dataset(
         raise InputError(f"The result needs the name {clash.pop()!r}. Rename that coordinate in the input.")
     attrs = {**settings, **items.attrs, "jaxtex_version": __version__, "jaxtex_format": FORMAT_VERSION}
     return xr.Dataset(variables, coords={**items.coords, **coords}, attrs=attrs)
+
+
+def summarise_draws(result: xr.Dataset) -> xr.Dataset:
+    """Reduce draws to the variables of an estimate: mean, `_sd`, `_low` and `_high`. Other results pass through."""
+    if "item_variables" not in result.attrs or "draw" not in result.dims:
+        return result
+    sample_dims = ("chain", "draw")
+    summary = result.drop_dims(sample_dims)
+    for name, draws in result.data_vars.items():
+        summary[name] = draws.mean(sample_dims, skipna=False, keep_attrs=True)
+        summary[f"{name}_sd"] = draws.std(sample_dims, ddof=1, skipna=False)
+        for end, level in (("low", 0.025), ("high", 0.975)):
+            summary[f"{name}_{end}"] = draws.quantile(level, sample_dims, skipna=False).drop_vars("quantile")
+    return summary.reset_coords(str(result.attrs["item_variables"]).split())
+
+
+def is_map(result: xr.Dataset) -> bool:
+    """Whether the last two dimensions of the result's items run over patches."""
+    return "patch" in result.attrs and result.status.ndim >= 2
+
+
+def item_label(result: xr.Dataset, dims: Sequence[Hashable], index: Sequence[int]) -> str:
+    """Such as "band 2, z 0"."""
+    return ", ".join(f"{dim} {result[dim].values[position]}" for dim, position in zip(dims, index, strict=True))

@@ -26,7 +26,7 @@ def chunk_size_for(image_shape: tuple[int, int]) -> int:
 def map_items(kernel: Kernel, items: Items, *, chunk_size: int, progress: bool = False) -> dict[str, np.ndarray]:
     """Apply `kernel` to every item, with float64 available. Outputs start with the batch shape."""
     total = math.prod(items.batch_shape)
-    device = jax.config.jax_default_device
+    device = jax.default_device.value
 
     def run(start: int) -> dict[str, np.ndarray]:
         # The last chunk repeats its last item to keep its shape.

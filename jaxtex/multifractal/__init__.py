@@ -6,7 +6,17 @@ via a closed-form Whittle likelihood", EUSIPCO 2015.
 
 from jaxtex.multifractal.estimation import estimate, estimate_map
 from jaxtex.multifractal.likelihood import log_likelihood, numpyro_model
+from jaxtex.multifractal.sampling import sample
 from jaxtex.multifractal.simulation import simulate
 from jaxtex.multifractal.stats import log_leaders, statistics
 
-__all__ = ["estimate", "estimate_map", "log_leaders", "log_likelihood", "numpyro_model", "simulate", "statistics"]
+__all__ = [
+    "estimate",
+    "estimate_map",
+    "log_leaders",
+    "log_likelihood",
+    "numpyro_model",
+    "sample",
+    "simulate",
+    "statistics",
+]

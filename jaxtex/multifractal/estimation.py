@@ -1,6 +1,5 @@
 """The verbs `estimate` and `estimate_map`."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -93,7 +92,7 @@ def _run(items: Items, layout: Layout, progress: bool) -> dict[str, np.ndarray]:
     )
 
 
-@partial(jax.jit, static_argnames="layout")
+@jax.jit(static_argnames="layout")
 def _estimate_chunk(images: Array, quadrature: Quadrature | None, layout: Layout) -> dict[str, Array]:
     if quadrature is None:
         logs, c1, status = checked_log_leaders(images, layout)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -47,7 +46,7 @@ def simulate(
     return images
 
 
-@partial(jax.jit, static_argnames="shape")
+@jax.jit(static_argnames="shape")
 def random_walk(key: PRNGKeyArray, shape: tuple[int, int], c2: float, hurst: float) -> Float[Array, "y x"]:
     """|k|^−(H+1) applied to ε e^w, where ε is white and w has covariance −c2 ln⁺((N/2) / (r + 1))."""
     noise, innovation = jax.random.normal(key, (2, *shape))
@@ -59,7 +58,7 @@ def random_walk(key: PRNGKeyArray, shape: tuple[int, int], c2: float, hurst: flo
     return _standardise(_integrate(noise * jnp.exp(log_volatility), hurst + 1))
 
 
-@partial(jax.jit, static_argnames="shape")
+@jax.jit(static_argnames="shape")
 def cascade(key: PRNGKeyArray, shape: tuple[int, int], c2: float, hurst: float) -> Float[Array, "y x"]:
     """|k|^−H applied to a measure whose cells split in four, with ln W ~ N(−v/2, v) and v = −c2 ln 2."""
     variance = -c2 * math.log(2)

@@ -1,0 +1,3 @@
+from jaxtex.cli import main
+
+main()

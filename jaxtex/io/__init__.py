@@ -1,0 +1,6 @@
+"""Files in and out."""
+
+from jaxtex.io.reading import read_image
+from jaxtex.io.saving import load, save
+
+__all__ = ["load", "read_image", "save"]

@@ -1,0 +1,63 @@
+"""Check paths before the work starts, and write files whole or not at all."""
+
+import os
+import secrets
+import tempfile
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from jaxtex.errors import InputError
+
+PathArgument = str | os.PathLike[str]
+
+
+def first_bytes(path: Path) -> bytes:
+    """The start of an input file, which tells its format whatever its suffix."""
+    try:
+        with path.open("rb") as file:
+            start = file.read(16)
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it: {error.strerror}.") from error
+    if not start:
+        raise InputError(f"{path}: the file is empty.")
+    return start
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Name the file in whatever goes wrong. Decoders raise errors of every type for a damaged file."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    except (ImportError, MemoryError):
+        raise
+    except Exception as error:
+        cause = " ".join(str(error.__cause__ or error).split()) or type(error).__name__
+        raise InputError(f"{path}: the file is damaged or cut short ({cause}).") from error
+
+
+def check_output(path: Path, suffixes: Collection[str], inputs: Iterable[PathArgument] = ()) -> None:
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{path}: the name must end in {' or '.join(suffixes)}.")
+    try:
+        if path.is_dir():
+            raise InputError(f"{path}: this is a folder.")
+        if path.exists() and any(Path(source).exists() and path.samefile(source) for source in inputs):
+            raise InputError(f"{path}: this is an input, and inputs are never overwritten. Choose another name.")
+        tempfile.TemporaryFile(dir=path.resolve().parent).close()
+    except OSError as error:
+        raise InputError(f"{path}: cannot write there: {error.strerror}.") from error
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a temporary path with the same suffix. It becomes `path` only if the block succeeds."""
+    target = path.resolve()  # a link keeps pointing at the file
+    temporary = target.with_name(f".partial-{secrets.token_hex(8)}{path.suffix.lower()}")
+    try:
+        yield temporary
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
