@@ -1,14 +1,13 @@
 """Run a compiled function over any number of images, in chunks of one shape."""
 
 import math
-import os
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
 
 from jaxtex.batch.progress import progress_bar
+from jaxtex.cores import on_all_cores
 from jaxtex.images import Items, working_dtype
 
 _PIXELS_PER_CHUNK = 2**19  # large enough to hide dispatch, small enough to stay near the cache
@@ -26,32 +25,26 @@ def chunk_size_for(image_shape: tuple[int, int]) -> int:
 def map_items(kernel: Kernel, items: Items, *, chunk_size: int, progress: bool = False) -> dict[str, np.ndarray]:
     """Apply `kernel` to every item, with float64 available. Outputs start with the batch shape."""
     total = math.prod(items.batch_shape)
-    device = jax.default_device.value
+    starts = range(0, total, chunk_size)
 
     def run(start: int) -> dict[str, np.ndarray]:
         # The last chunk repeats its last item to keep its shape.
         positions = np.minimum(np.arange(start, start + chunk_size), total - 1)
-        with jax.enable_x64(True), jax.default_device(device):  # both are local to a thread
-            outputs = kernel(_gather(items, positions), positions)
-            return {name: np.asarray(values)[: total - start] for name, values in outputs.items()}
+        outputs = kernel(_gather(items, positions), positions)
+        return {name: np.asarray(values)[: total - start] for name, values in outputs.items()}
 
-    with progress_bar(total, items.noun, visible=progress) as advance:
-        first = run(0)  # alone, so that only one thread compiles
-        results = {name: np.empty((total, *values.shape[1:]), values.dtype) for name, values in first.items()}
-
-        def store(start: int, outputs: dict[str, np.ndarray]) -> None:
+    results: dict[str, np.ndarray] = {}
+    at_once = _PIXELS_IN_FLIGHT // (chunk_size * math.prod(items.image_shape))
+    with (
+        progress_bar(total, items.noun, visible=progress) as advance,
+        on_all_cores(run, starts, most=at_once) as chunks,
+    ):
+        for start, outputs in zip(starts, chunks, strict=True):
             for name, values in outputs.items():
+                if name not in results:
+                    results[name] = np.empty((total, *values.shape[1:]), values.dtype)
                 results[name][start : start + chunk_size] = values
             advance(min(chunk_size, total - start))
-
-        store(0, first)
-        starts = range(chunk_size, total, chunk_size)
-        pool = ThreadPoolExecutor(_worker_count(chunk_size * math.prod(items.image_shape)))
-        try:
-            for start, outputs in zip(starts, pool.map(run, starts), strict=True):
-                store(start, outputs)
-        finally:
-            pool.shutdown(cancel_futures=True)
     return {name: values.reshape(items.batch_shape + values.shape[1:]) for name, values in results.items()}
 
 
@@ -61,8 +54,3 @@ def _gather(items: Items, positions: np.ndarray) -> np.ndarray:
     # One image needs no copy, and may be a large one.
     chunk = pixels[index] if len(positions) > 1 else pixels[tuple(axis[0] for axis in index)][np.newaxis]
     return np.ascontiguousarray(chunk, working_dtype(pixels.dtype))
-
-
-def _worker_count(pixels_per_chunk: int) -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, min(cores, _PIXELS_IN_FLIGHT // pixels_per_chunk))

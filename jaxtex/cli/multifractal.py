@@ -20,7 +20,7 @@ def command(
     nuts: Annotated[bool, Option("--nuts", help="Sample the posterior and print its diagnostics.")] = False,
     chains: Annotated[int | None, Option(help="With --nuts: chains.  [default: 4]")] = None,
     draws: Annotated[int | None, Option(help="With --nuts: draws a chain.  [default: 1000]")] = None,
-    warmup: Annotated[int | None, Option(help="With --nuts: warm-up steps a chain.  [default: 500]")] = None,
+    warmup: Annotated[int | None, Option(help="With --nuts: warm-up steps a chain.  [default: 300]")] = None,
     seed: Annotated[int | None, Option(help="With --nuts: seed.  [default: 0]")] = None,
     output: ResultPath = None,
     plot: PlotPath = None,

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxtex import arguments
+from jaxtex.cores import on_all_cores
 
 
 @dataclass(frozen=True)
@@ -15,38 +17,48 @@ class SamplerSettings:
     chains: int
     draws: int
     warmup: int
+    target_acceptance: float
 
     @classmethod
-    def checked(cls, chains: object, draws: object, warmup: object) -> "SamplerSettings":
+    def checked(cls, chains: object, draws: object, warmup: object, target_acceptance: float) -> "SamplerSettings":
         return cls(
             arguments.whole_number("chains", chains, minimum=1),
             arguments.whole_number("draws", draws, minimum=8),  # R-hat needs two halves of four
             arguments.whole_number("warmup", warmup, minimum=1),
+            target_acceptance,
         )
 
 
-@jax.jit(static_argnames=("model", "settings"))
 def run_nuts(
     model: Callable[[Any], None], data: Any, key: PRNGKeyArray, settings: SamplerSettings
-) -> tuple[dict[str, Array], Array]:
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Sample `model(data)` with a dense mass matrix. `data` is a pytree; only its shapes cause a compilation.
 
     Returns the sampled and deterministic sites, and whether each transition diverged, all over (chain, draw, ...).
     """
+
+    def run(chain: int) -> Any:
+        return jax.device_get(run_chain(model, data, key, chain, settings))
+
+    # A thread for each chain: under `vmap`, every step would wait for the longest trajectory.
+    with on_all_cores(run, range(settings.chains), most=settings.chains) as chains:
+        return jax.tree.map(lambda *values: np.stack(values), *chains)
+
+
+@jax.jit(static_argnames=("model", "settings"))
+def run_chain(
+    model: Callable[[Any], None], data: Any, key: PRNGKeyArray, chain: int, settings: SamplerSettings
+) -> tuple[dict[str, Array], Array]:
     # NumPyro takes a second to import, and only sampling needs it.
     from numpyro.infer import NUTS
 
-    def run_chain(chain_key: PRNGKeyArray) -> tuple[dict[str, Array], Array]:
-        kernel = NUTS(model, dense_mass=True)
+    kernel = NUTS(model, dense_mass=True, target_accept_prob=settings.target_acceptance)
 
-        def step(state: Any, _: None) -> tuple[Any, tuple[dict[str, Array], Array]]:
-            state = kernel.sample(state, (data,), {})
-            return state, (state.z, state.diverging)
+    def step(state: Any, _: None) -> tuple[Any, tuple[dict[str, Array], Array]]:
+        state = kernel.sample(state, (data,), {})
+        return state, (state.z, state.diverging)
 
-        start = kernel.init(chain_key, settings.warmup, model_args=(data,), model_kwargs={})
-        _, trace = jax.lax.scan(step, start, length=settings.warmup + settings.draws)
-        positions, diverging = jax.tree.map(lambda values: values[settings.warmup :], trace)
-        return jax.vmap(kernel.postprocess_fn((data,), {}))(positions), diverging
-
-    # One chain after another: under `vmap`, every step would wait for the longest trajectory.
-    return jax.lax.map(run_chain, jax.random.split(key, settings.chains))
+    start = kernel.init(jax.random.fold_in(key, chain), settings.warmup, model_args=(data,), model_kwargs={})
+    _, trace = jax.lax.scan(step, start, length=settings.warmup + settings.draws)
+    positions, diverging = jax.tree.map(lambda values: values[settings.warmup :], trace)
+    return jax.vmap(kernel.postprocess_fn((data,), {}))(positions), diverging

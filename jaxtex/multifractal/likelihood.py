@@ -41,7 +41,7 @@ def numpyro_model(stats: Statistics, c2: ArrayLike | None = None, c20: ArrayLike
 
     Alone, it gives each image a flat prior over the admissible (c2, c20) and records the sites "c2" and "c20".
     Given `c2` and `c20` from your own priors, it only adds the likelihood. With `statistics(method="auto")` the
-    likelihood and the flat prior are tempered, as they are for the error bars of `estimate`.
+    likelihood and the flat prior are tempered by the power 1/3.
 
     >>> import numpyro
     >>> import numpyro.distributions as dist

@@ -6,7 +6,7 @@ Write (c2, c20) = s v, where v = (1 − u) e0 + u e1 runs between the edges of t
     s | u ~ InverseGamma(βk, βQ)        p(logit u) ∝ [u (1 − u) Q^−k Π ψ^−1]^β
 
 β = 1 gives the posterior. A smaller β tempers it in the logarithms of the edge weights s(1 − u) and su, which widens
-it and leaves its mean nearly in place.
+it and moves its mean only a little. Multiplying each weight by a constant puts the mean back.
 
 So only u needs a grid. ln Q and Σ ln ψ are smooth in logit(u) however sharp the posterior is: they are computed at
 a few Chebyshev nodes and interpolated to a grid that resolves the posterior.
@@ -36,12 +36,24 @@ _BLOCK = 2**18  # values of ψ held at once
 class Quadrature(NamedTuple):
     """Constants for one layout. They are passed as arguments: as literals they would slow compilation down."""
 
+    edges: np.ndarray | Array  # (2, 2): e0 and e1
     edge_densities: np.ndarray | Array  # (2, frequency): ψ at u = 0 and u = 1
     node_mixes: np.ndarray | Array  # (node, 2): 1 − u and u
     interpolation: np.ndarray | Array  # (node, grid)
-    directions: np.ndarray | Array  # (2, grid): v
+    grid_mixes: np.ndarray | Array  # (2, grid)
     log_determinant: np.ndarray | Array  # (grid,): Σ ln ψ
     log_jacobian: np.ndarray | Array  # (grid,): ln du/dlogit
+
+
+class _Mixture(NamedTuple):
+    """At each grid point, the two edge weights are `scales` / G, where G ~ Gamma(shape)."""
+
+    probabilities: Array  # (batch, grid)
+    scales: Array  # (batch, 2, grid)
+    shape: float
+
+    def mean_edge_weights(self) -> Array:
+        return (self.probabilities[:, None] * self.scales).sum(-1) / (self.shape - 1)
 
 
 @lru_cache(maxsize=16)
@@ -65,10 +77,11 @@ def quadrature_for(layout: Layout) -> Quadrature:
     degree = len(nodes) - 1
     interpolation = np.linalg.solve(chebyshev.chebvander(nodes, degree).T, chebyshev.chebvander(grid, degree).T)
     return Quadrature(
+        model.edges,
         edge_densities,
         node_mixes,
         interpolation,
-        (grid_mixes @ model.edges).T.copy(),
+        grid_mixes.T.copy(),
         log_determinant @ interpolation,
         np.log(grid_mixes).sum(-1),
     )
@@ -79,26 +92,42 @@ def summarise_posterior(
 ) -> dict[str, Float[Array, " batch"]]:
     """Mean and mode of the posterior, with the sd and 95% interval of the tempered one. Needs float64 enabled."""
     count = periodogram.shape[-1]
-    # ln Q is multiplied by the number of frequencies, so float32 is not safe here.
-    log_misfit = _log_misfit(periodogram.astype(jnp.float64), quadrature)
-    c2_scale, c20_scale = jnp.exp(log_misfit) * quadrature.directions[:, None]
-
-    def posterior(power: float) -> tuple[Array, float]:
-        log_density = quadrature.log_jacobian - (count - 2) * log_misfit - quadrature.log_determinant
-        return jax.nn.softmax(power * log_density, axis=-1), power * (count - 2)
-
-    weights, shape = posterior(1.0)
-    c2, c20 = ((weights * scale).sum(-1) / (shape - 1) for scale in (c2_scale, c20_scale))
-    mode = _value_at_peak(-count * log_misfit - quadrature.log_determinant, c2_scale / count)
+    log_misfit = _log_misfit(periodogram, quadrature)
+    posterior = _posterior(log_misfit, quadrature, 1.0)
+    c2, c20 = (posterior.mean_edge_weights() @ quadrature.edges).T
+    profile = -count * log_misfit - quadrature.log_determinant
+    mode = _value_at_peak(profile, _c2_scales(posterior.scales, quadrature) / count)
 
     if tempering != 1:
-        weights, shape = posterior(tempering)
-    numerators = tempering * c2_scale
-    mean = (weights * numerators).sum(-1) / (shape - 1)
-    sd = jnp.sqrt((weights * numerators**2).sum(-1) / ((shape - 1) * (shape - 2)) - mean**2)
-    narrowed = (values.astype(periodogram.dtype) for values in (weights, numerators, mean, sd))
+        posterior = _posterior(log_misfit, quadrature, tempering)
+        factors = recentring_factors(periodogram, quadrature, tempering)
+        posterior = posterior._replace(scales=posterior.scales * factors[..., None])
+    probabilities, scales, shape = posterior
+    numerators = _c2_scales(scales, quadrature)
+    sd = jnp.sqrt((probabilities * numerators**2).sum(-1) / ((shape - 1) * (shape - 2)) - c2**2)
+    narrowed = (values.astype(periodogram.dtype) for values in (probabilities, numerators, c2, sd))
     low, high = ratio_quantiles(*narrowed, shape=shape, levels=(0.025, 0.975))
     return {"c2": c2, "c2_sd": sd, "c2_low": low, "c2_high": high, "c2_mode": mode, "c20": c20}
+
+
+def recentring_factors(
+    periodogram: Float[Array, "batch frequency"], quadrature: Quadrature, tempering: float
+) -> Float[Array, "batch 2"]:
+    """What the tempered edge weights must be multiplied by to have the mean of the untempered ones."""
+    log_misfit = _log_misfit(periodogram, quadrature)
+    plain, tempered = (_posterior(log_misfit, quadrature, power).mean_edge_weights() for power in (1.0, tempering))
+    return plain / tempered
+
+
+def _posterior(log_misfit: Array, quadrature: Quadrature, power: float) -> _Mixture:
+    shape = quadrature.edge_densities.shape[-1] - 2
+    log_density = quadrature.log_jacobian - shape * log_misfit - quadrature.log_determinant
+    scales = power * jnp.exp(log_misfit)[:, None] * quadrature.grid_mixes
+    return _Mixture(jax.nn.softmax(power * log_density, axis=-1), scales, power * shape)
+
+
+def _c2_scales(scales: Array, quadrature: Quadrature) -> Array:
+    return scales[:, 0] * quadrature.edges[0, 0] + scales[:, 1] * quadrature.edges[1, 0]
 
 
 def _mixes(logits: np.ndarray) -> np.ndarray:
@@ -106,6 +135,9 @@ def _mixes(logits: np.ndarray) -> np.ndarray:
 
 
 def _log_misfit(periodogram: Array, quadrature: Quadrature) -> Array:
+    # ln Q is multiplied by the number of frequencies, so float32 is not safe here.
+    periodogram = periodogram.astype(jnp.float64)
+
     def misfit(mix: Array) -> Array:
         return periodogram @ (1 / (mix[0] * quadrature.edge_densities[0] + mix[1] * quadrature.edge_densities[1]))
 

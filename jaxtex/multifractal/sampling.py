@@ -13,7 +13,8 @@ from jaxtex.batch import as_items, map_items
 from jaxtex.inference import DIAGNOSTICS, SamplerSettings, diagnose, run_nuts
 from jaxtex.multifractal import dataset
 from jaxtex.multifractal.layout import Layout
-from jaxtex.multifractal.likelihood import numpyro_model
+from jaxtex.multifractal.likelihood import numpyro_model, scaled_edges
+from jaxtex.multifractal.quadrature import Quadrature, quadrature_for, recentring_factors
 from jaxtex.multifractal.stats import Statistics, reduce_images
 from jaxtex.status import UNUSABLE, Status
 
@@ -25,7 +26,7 @@ def sample(
     *,
     chains: int = 4,
     draws: int = 1000,
-    warmup: int = 500,
+    warmup: int = 300,
     seed: int = 0,
     method: str = "auto",
     scales: tuple[int, int] | None = None,
@@ -48,7 +49,9 @@ def sample(
     >>> draws.c2.shape, int(draws.divergences)
     ((4, 1000), 0)
     """
-    sampler, seed = SamplerSettings.checked(chains, draws, warmup), arguments.random_seed(seed)
+    # A tempered posterior can end in a long plateau and a steep wall, which needs shorter steps.
+    sampler = SamplerSettings.checked(chains, draws, warmup, target_acceptance=0.96 if method == "auto" else 0.9)
+    seed = arguments.random_seed(seed)
     arguments.one_of("To sample, method", method, ("auto", "hankel", "dft"))
     items = as_items(images, patch, stride)
     layout = dataset.layout_for(items, method, scales, wavelet)
@@ -81,8 +84,9 @@ def _sample_one(
         values |= {"c1": np.nan, **dict.fromkeys(DIAGNOSTICS, np.nan), "divergences": 0}
     else:
         sites, diverging = run_nuts(numpyro_model, stats, jax.random.fold_in(jax.random.key(seed), position), sampler)
-        values = {name: np.asarray(sites[name]) for name in _PARAMETERS}
-        values |= {"c1": float(stats.c1), **diagnose(values.values(), np.asarray(diverging))}
+        parameters = sites["edge_weights"] @ np.asarray(_recentred_edges(stats, quadrature_for(stats.layout)))
+        values = dict(zip(_PARAMETERS, np.moveaxis(parameters, -1, 0), strict=True))
+        values |= {"c1": float(stats.c1), **diagnose(values.values(), diverging)}
         status |= values["status"]
     return {name: np.asarray(value)[np.newaxis] for name, value in {**values, "status": np.int32(status)}.items()}
 
@@ -92,3 +96,11 @@ def _double_statistics(image: np.ndarray, layout: Layout) -> Statistics:
     """NUTS compares energies summed over every frequency, which float32 would drown in rounding."""
     stats = reduce_images(jnp.asarray(image), layout)
     return Statistics(stats.periodogram.astype(jnp.float64), stats.c1.astype(jnp.float64), stats.status, layout)
+
+
+@jax.jit
+def _recentred_edges(stats: Statistics, quadrature: Quadrature) -> jax.Array:
+    """The map from edge weights to (c2, c20). As in `estimate`, tempering sets the spread and not the mean."""
+    if stats.layout.tempering == 1:
+        return scaled_edges(stats)
+    return scaled_edges(stats) * recentring_factors(stats.periodogram[None], quadrature, stats.layout.tempering).T
