@@ -111,4 +111,5 @@ def kept_frequencies(shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
     # Whole numbers decide the frequencies that lie exactly on the circle.
     inside = (4 * rows * width) ** 2 + (4 * columns * height) ** 2 <= (height * width) ** 2
     kept = inside & ((columns > 0) | (rows > 0))
-    return rows[kept], columns[kept]
+    # JAX remembers an int64 array that it met with float64 on, and then fails on it with float64 off.
+    return rows[kept].astype(np.int32), columns[kept].astype(np.int32)

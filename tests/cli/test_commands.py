@@ -1,0 +1,127 @@
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import xarray as xr
+from PIL import Image
+
+import jaxtex
+from jaxtex import multifractal
+from jaxtex.cli import main
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys, scene):
+    """Run the command in this process, in a folder that holds scene.tif."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(os, "environ", {**os.environ, "XDG_CACHE_HOME": str(tmp_path / "cache")})
+    jaxtex.save(scene, "scene.tif")
+
+    def call(line):
+        monkeypatch.setattr(sys, "argv", ["jaxtex", *line.split()])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return call
+
+
+def test_one_image(run, scene):
+    expected = multifractal.estimate(scene, method="dft", scales=(2, 3))
+    code, out, err = run("multifractal scene.tif --method dft --scales 2 3")
+    assert (code, err) == (0, "")
+    for text in (f"{expected.c1:.4f}", f"{expected.c2:.4f}", f"[{expected.c2_low:.4f}, {expected.c2_high:.4f}]"):
+        assert text in out
+    record = json.loads(run("multifractal scene.tif --method dft --scales 2 3 --json")[1])
+    assert record == {"file": "scene.tif", **{name: expected[name].item() for name in expected}}
+
+
+def test_a_map(run, scene):
+    code, out, err = run("multifractal scene.tif --patch 64 --stride 32 -o map.nc --plot map.png")
+    assert code == 0
+    assert "15 ok" in out
+    assert "15/15 patches" in err
+    xr.testing.assert_identical(jaxtex.load("map.nc"), multifractal.estimate_map(scene, stride=32))
+    assert np.asarray(Image.open("map.png")).std() > 10
+
+
+@pytest.mark.filterwarnings("default::jaxtex.StatusWarning")
+def test_json_has_a_line_for_each_patch_and_null_for_nan(run, scene):
+    scene[0, 70] = np.nan
+    np.save("holed.npy", scene)
+    code, out, err = run("multifractal holed.npy --patch 64 --json")
+    records = [json.loads(line) for line in out.splitlines()]
+    assert (code, len(records)) == (0, 6)
+    assert records[1].items() >= {"y": 31.5, "x": 95.5, "c2": None, "status": 1}.items()
+    assert "warning: 1 of 6 patches" in err
+
+
+def test_nuts(run, patches):
+    np.save("patch.npy", patches[0])
+    code, out, _ = run("multifractal patch.npy --nuts -o draws.nc")
+    draws = jaxtex.load("draws.nc")
+    assert code == 0
+    for text in ("R-hat", f"{draws.r_hat:.3f}", f"{draws.ess_bulk:.0f}", "divergences", f"{draws.c2.mean():.4f}"):
+        assert text in out
+    assert "worst R-hat" in run("multifractal scene.tif --nuts --patch 64 --stride 100")[1]
+    assert json.loads(run("multifractal patch.npy --nuts --json")[1])["r_hat"] == draws.r_hat
+
+
+@pytest.mark.parametrize("process", ["mrw", "cascade"])
+def test_simulate(run, process):
+    assert run(f"simulate {process} --size 64 --c2 -0.08 --seed 3 --plot picture.png")[0] == 0
+    expected = multifractal.simulate(64, -0.08, process=process, seed=3)
+    np.testing.assert_array_equal(jaxtex.read_image(f"{process}.tif"), expected)
+    assert run(f"simulate {process}")[0] == 2  # a file that the user did not name is not replaced
+
+
+@pytest.mark.filterwarnings("ignore::jaxtex.StatusWarning")
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("multifractal absent.png", "absent.png: cannot read"),
+        ("multifractal flat.png -o out.nc", "flat.png: The image has a flat"),
+        ("multifractal flat.png --patch 64 -o out.nc", "nothing in it could be measured (flat)"),
+        ("multifractal flat.png --plot flat.png", "never overwritten"),
+        ("multifractal scene.tif --patch 16 -o out.nc", "too_small"),
+        ("multifractal scene.tif --patch 999", "does not fit"),
+        ("multifractal scene.tif --stride 8", "needs --patch"),
+        ("multifractal scene.tif --draws 99", "needs --nuts"),
+        ("multifractal scene.tif --nuts --method regression", "To sample"),
+        ("multifractal scene.tif -o out.nc --plot nowhere/map.png", "cannot write"),
+        ("multifractal scene.tif -o out.xlsx", "must end in"),
+        ("multifractal scene.tif --unknown", "--unknown"),
+        ("simulate mrw --c2 0.1", "c2 must"),
+        ("simulate mrw -o same.png --plot same.png", "same file"),
+    ],
+)
+def test_bad_input_exits_with_2_and_writes_nothing(run, tmp_path, line, message):
+    jaxtex.save(np.zeros((64, 64), "u1"), "flat.png")
+    code, out, err = run(line)
+    assert (code, out) == (2, "")
+    assert message in err
+    assert {path.name for path in tmp_path.iterdir()} <= {"scene.tif", "flat.png", "cache"}
+
+
+@pytest.mark.parametrize("line", ["--help", "--version", "multifractal --help", "simulate mrw --help"])
+def test_help_does_not_import_jax(tmp_path, line):
+    command = [sys.executable, "-X", "importtime", "-m", "jaxtex", *line.split()]
+    done = subprocess.run(
+        command, capture_output=True, text=True, check=True, env={**os.environ, "XDG_CACHE_HOME": str(tmp_path)}
+    )
+    imported = {row.rsplit("|")[-1].strip() for row in done.stderr.splitlines()}
+    assert "typer" in imported
+    assert not imported & {"jax", "xarray", "numpy"}
+
+
+def test_the_demo_in_a_new_process_draws_and_keeps_its_compiled_code(tmp_path):
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    environment["XDG_CACHE_HOME"] = str(tmp_path)
+    done = subprocess.run([sys.executable, "-m", "jaxtex", "demo"], capture_output=True, cwd=tmp_path, env=environment)
+    assert done.returncode == 0, done.stderr
+    assert b"3249 ok" in done.stdout
+    assert Image.open(tmp_path / "jaxtex-demo.png").width > 1000
+    assert any((tmp_path / "jaxtex").iterdir())
