@@ -19,6 +19,7 @@ lint: $(VENV)/has-lint
 bench: $(VENV)/has-jaxtex
 	$(BIN)/python -m benchmarks.multifractal_speed
 	$(BIN)/python -m benchmarks.multifractal_accuracy
+	$(BIN)/python -m benchmarks.multifractal_artefacts
 	$(BIN)/python -m benchmarks.multifractal_samplers
 
 $(BIN)/python:

@@ -20,6 +20,7 @@ class Status(IntFlag):
     SATURATED = 16
     NOT_CONVERGED = 32
     DIVERGENT = 64
+    OUTLIER = 128
 
 
 UNUSABLE = Status.MISSING | Status.TOO_SMALL | Status.FLAT
@@ -30,6 +31,7 @@ _CAUSES = {
     Status.FLAT: "has a flat or saturated area with no texture to measure",
     Status.NEARLY_FLAT: "has an area with almost no texture, which can bias the estimate",
     Status.SATURATED: "has many pixels at its highest or lowest value; clipping biases the estimate",
+    Status.OUTLIER: "has a spike, such as a hot pixel or an undeclared nodata value, which can bias the estimate",
     Status.NOT_CONVERGED: "has chains with R-hat over 1.01 or an ESS under 100 a chain; raise draws and warmup",
     Status.DIVERGENT: "has divergent transitions, so its draws may miss part of the posterior; raise warmup",
 }

@@ -10,7 +10,8 @@ from jaxtex.status import Status
 _IMAGE_AXES = (-2, -1)
 _CLIPPED_FRACTION = 0.01  # of the pixels at one extreme value
 _CLIPPING_SAMPLE = 2**16  # pixels that are enough to measure that fraction
-_CONTRAST_DROPS = (10.0, 100.0)  # below the typical leader: always plausible, never plausible
+_CONTRAST_RATIOS = (10.0, 100.0)  # to the typical leader: always plausible, never plausible
+_UPPER_TAIL = 1.1  # leaders are maxima, and stray further up than down
 _LEAST_VARIANCE = 1e-4  # of log-leaders; white noise has 0.03, an exact pattern or polynomial has none
 
 
@@ -28,18 +29,22 @@ def assess(
     # Leaders grow with scale, so the first scale in use has the smallest. Written to be true for NaN as well.
     floor = jnp.log(_rounding_level(lowest, highest))
     flat = ~((used.min(_IMAGE_AXES) > floor) & (used.var(_IMAGE_AXES) > _LEAST_VARIANCE))
-    nearly_flat = ~(finest.min(_IMAGE_AXES) > jnp.maximum(_lowest_plausible(finest), floor))
+    typical, spread = finest.mean(_IMAGE_AXES), _plausible_spread(finest)
+    # Pixels that were once float32 keep its rounding in any later type.
+    faintest = jnp.maximum(floor, jnp.log(float(jnp.finfo(jnp.float32).eps) * (highest - lowest)))
+    nearly_flat = ~(finest.min(_IMAGE_AXES) > jnp.maximum(typical - spread, faintest))
+    outlier = (finest.max(_IMAGE_AXES) > typical + _UPPER_TAIL * spread) & ~flat & ~nearly_flat
 
     status = jnp.where(flat, Status.FLAT.value, jnp.where(nearly_flat, Status.NEARLY_FLAT.value, 0))
     status |= jnp.where(saturated & (highest > lowest), Status.SATURATED.value, 0)
+    status |= jnp.where(outlier, Status.OUTLIER.value, 0)
     return jnp.where(missing, Status.MISSING.value, status).astype(jnp.int32)
 
 
-def _lowest_plausible(logs: Array) -> Array:
-    """A level that the least of these log-leaders would stay above if they were Gaussian, as the model has them."""
+def _plausible_spread(logs: Array) -> Array:
+    """How far from their mean these log-leaders could stray if they were Gaussian, as the model has them."""
     deviations = math.sqrt(2 * math.log(math.prod(logs.shape[-2:]))) + 1
-    drop = jnp.clip(deviations * logs.std(_IMAGE_AXES), *map(math.log, _CONTRAST_DROPS))
-    return logs.mean(_IMAGE_AXES) - drop
+    return jnp.clip(deviations * logs.std(_IMAGE_AXES), *map(math.log, _CONTRAST_RATIOS))
 
 
 def _rounding_level(lowest: Array, highest: Array) -> Array:

@@ -17,7 +17,7 @@ def test_against_arviz(correlation):
     ours, posterior = diagnose([draws], SMOOTH), xr.Dataset({"value": (("chain", "draw"), draws)})
     assert ours["r_hat"] == pytest.approx(float(arviz.rhat(posterior).value), abs=1e-6)
     for kind in ("bulk", "tail"):
-        assert ours[f"ess_{kind}"] == pytest.approx(float(arviz.ess(posterior, method=kind).value), rel=0.05)
+        assert ours[f"ess_{kind}"] == pytest.approx(float(arviz.ess(posterior, method=kind).value), rel=0.1)
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,7 @@ def test_an_unusable_image_is_flagged_and_spares_the_rest(patches, case, dtype, 
         result = multifractal.estimate(patches, method=method)
     assert [warning.filename for warning in caught] == [__file__]
     assert result.status[1] & flag.value
-    assert result.drop_vars("status").isel(image=1).to_array().isnull().all()
+    assert result.drop_vars("status").isel(image=1).to_dataarray().isnull().all()
     assert result.isel(image=[0, 2, 3]).identical(clean.isel(image=[0, 2, 3]))
     with pytest.raises(InputError, match=f"{flag.name.lower()}.*Crop"):
         multifractal.estimate(patches[1], method=method)
@@ -46,6 +46,9 @@ def test_an_unusable_image_is_flagged_and_spares_the_rest(patches, case, dtype, 
     [
         (lambda x: np.where(BLOCK, x / 100, x), Status.NEARLY_FLAT),
         (lambda x: np.where(BLOCK, x / 1e6, x), Status.NEARLY_FLAT),
+        (lambda x: (0.0371 * ROWS + 0.0113 * COLUMNS).astype("f4").astype("f8"), Status.NEARLY_FLAT),
+        (lambda x: np.where((ROWS == 30) & (COLUMNS == 21), -9999, x), Status.OUTLIER),
+        (lambda x: np.where((ROWS == 5) & (COLUMNS == 5), 30, x), Status.OUTLIER),
         (lambda x: np.minimum(x, np.quantile(x, 0.98)), Status.SATURATED),
         (lambda x: np.maximum(x, np.quantile(x, 0.02)), Status.SATURATED),
     ],
@@ -54,7 +57,7 @@ def test_a_doubtful_image_keeps_its_numbers(patches, spoil, flag):
     with pytest.warns(StatusWarning, match=flag.name.lower()):
         result = multifractal.estimate(spoil(patches[0]))
     assert result.status == flag
-    assert np.isfinite(result.to_array()).all()
+    assert np.isfinite(result.to_dataarray()).all()
 
 
 def test_a_flat_area_below_the_scales_in_use_is_only_doubtful():
