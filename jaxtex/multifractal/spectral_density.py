@@ -86,7 +86,7 @@ def _short_range_table() -> np.ndarray:
 
 
 def _interpolate_cubic(table: np.ndarray, position: np.ndarray) -> np.ndarray:
-    # Importing scipy.interpolate would add a fifth to the run time of a command.
+    # scipy.interpolate is slow to import, and every command would wait for it.
     index = position.astype(np.intp)
     t = position - index
     inner = (t + 1) * (t - 2) * ((t - 1) * table[index] - t * table[index + 1]) / 2
