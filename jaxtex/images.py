@@ -40,6 +40,11 @@ def working_dtype(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.float32 if exact_in_float32 else np.float64)
 
 
+def with_missing(values: np.ndarray, missing: np.ndarray) -> np.ndarray:
+    """`values` with NaN where `missing`. Without a missing pixel, integers stay integers."""
+    return np.where(missing, np.nan, values.astype(working_dtype(values.dtype))) if missing.any() else values
+
+
 def as_data_array(images: Any) -> xr.DataArray:
     """Check `images` and return them over `(..., y, x)`, without a copy where possible."""
     if isinstance(images, xr.Dataset):
@@ -87,7 +92,7 @@ def _real_values(images: Any) -> np.ndarray:
     if values.dtype.kind not in "biuf":
         raise InputError(f"The pixels must be real numbers, not {values.dtype}.")
     if np.ma.is_masked(images):
-        values = np.where(np.ma.getmaskarray(images), np.nan, values.astype(working_dtype(values.dtype)))
+        values = with_missing(values, np.ma.getmaskarray(images))
     return values
 
 

@@ -36,7 +36,7 @@ def command(
 
     from jaxtex import multifractal, read_image
     from jaxtex.cli.outputs import check_outputs, deliver
-    from jaxtex.status import flag_names
+    from jaxtex.status import count_flags, flag_names
 
     check_outputs(output, plot, inputs=[file])
     image = read_image(file, band=band)
@@ -52,6 +52,6 @@ def command(
     except InputError as error:
         raise InputError(f"{file}: {error}") from error
     if result.c2.isnull().all():
-        flags = sorted({name for status in set(result.status.values.flat) for name in flag_names(status)})
+        flags = sorted(flag_names(flag)[0] for flag in count_flags(result.status.values))
         raise InputError(f"{file}: nothing in it could be measured ({', '.join(flags)}).")
     deliver(result, image, str(file), output, plot, as_json)

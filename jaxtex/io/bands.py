@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxtex.errors import InputError
-from jaxtex.images import working_dtype
+from jaxtex.images import with_missing, working_dtype
 
 _REC_601 = (0.299, 0.587, 0.114)
 
@@ -11,11 +11,6 @@ _REC_601 = (0.299, 0.587, 0.114)
 def check_band(band: int, count: int) -> None:
     if band > count:
         raise InputError(f"there is no band {band}: the file has {count}.")
-
-
-def with_missing(values: np.ndarray, missing: np.ndarray) -> np.ndarray:
-    """`values` with NaN where `missing`. Without a missing pixel, integers stay integers."""
-    return np.where(missing, np.nan, values.astype(working_dtype(values.dtype))) if missing.any() else values
 
 
 def to_grey(samples: np.ndarray, band: int | None) -> np.ndarray:

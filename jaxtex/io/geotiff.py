@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from jaxtex.georeference import geotransform_text
-from jaxtex.images import working_dtype
-from jaxtex.io.bands import check_band, with_missing
+from jaxtex.images import with_missing, working_dtype
+from jaxtex.io.bands import check_band
 
 
 def read_geotiff(path: Path, band: int | None) -> xr.DataArray:

@@ -10,7 +10,8 @@ from jaxtex import arguments
 from jaxtex.errors import InputError
 from jaxtex.wavelets import filter_bank, leader_shapes
 
-METHODS = ("auto", "hankel", "dft", "regression")
+BAYESIAN_METHODS = ("auto", "hankel", "dft")
+METHODS = (*BAYESIAN_METHODS, "regression")
 SHORT_RANGE = 3  # the lag at which the covariance model changes form
 _FEWEST_LEADERS = 4  # along a side; fewer have no frequency at or below π/2
 # With fewer, r_j = 3 makes f a multiple of g at every scale in use, and the posterior of c2 has no mean.

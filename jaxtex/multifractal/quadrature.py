@@ -55,6 +55,9 @@ class _Mixture(NamedTuple):
     def mean_edge_weights(self) -> Array:
         return (self.probabilities[:, None] * self.scales).sum(-1) / (self.shape - 1)
 
+    def factors_to(self, other: "_Mixture") -> Array:
+        return other.mean_edge_weights() / self.mean_edge_weights()
+
 
 @lru_cache(maxsize=16)
 def quadrature_for(layout: Layout) -> Quadrature:
@@ -99,9 +102,8 @@ def summarise_posterior(
     mode = _value_at_peak(profile, _c2_scales(posterior.scales, quadrature) / count)
 
     if tempering != 1:
-        posterior = _posterior(log_misfit, quadrature, tempering)
-        factors = recentring_factors(periodogram, quadrature, tempering)
-        posterior = posterior._replace(scales=posterior.scales * factors[..., None])
+        tempered = _posterior(log_misfit, quadrature, tempering)
+        posterior = tempered._replace(scales=tempered.scales * tempered.factors_to(posterior)[..., None])
     probabilities, scales, shape = posterior
     numerators = _c2_scales(scales, quadrature)
     sd = jnp.sqrt((probabilities * numerators**2).sum(-1) / ((shape - 1) * (shape - 2)) - c2**2)
@@ -115,8 +117,7 @@ def recentring_factors(
 ) -> Float[Array, "batch 2"]:
     """What the tempered edge weights must be multiplied by to have the mean of the untempered ones."""
     log_misfit = _log_misfit(periodogram, quadrature)
-    plain, tempered = (_posterior(log_misfit, quadrature, power).mean_edge_weights() for power in (1.0, tempering))
-    return plain / tempered
+    return _posterior(log_misfit, quadrature, tempering).factors_to(_posterior(log_misfit, quadrature, 1.0))
 
 
 def _posterior(log_misfit: Array, quadrature: Quadrature, power: float) -> _Mixture:

@@ -33,11 +33,12 @@ def assess(
     # Pixels that were once float32 keep its rounding in any later type.
     faintest = jnp.maximum(floor, jnp.log(float(jnp.finfo(jnp.float32).eps) * (highest - lowest)))
     nearly_flat = ~(finest.min(_IMAGE_AXES) > jnp.maximum(typical - spread, faintest))
-    outlier = (finest.max(_IMAGE_AXES) > typical + _UPPER_TAIL * spread) & ~flat & ~nearly_flat
+    outlier = finest.max(_IMAGE_AXES) > typical + _UPPER_TAIL * spread
 
-    status = jnp.where(flat, Status.FLAT.value, jnp.where(nearly_flat, Status.NEARLY_FLAT.value, 0))
+    status = jnp.select(
+        [flat, nearly_flat, outlier], [Status.FLAT.value, Status.NEARLY_FLAT.value, Status.OUTLIER.value]
+    )
     status |= jnp.where(saturated & (highest > lowest), Status.SATURATED.value, 0)
-    status |= jnp.where(outlier, Status.OUTLIER.value, 0)
     return jnp.where(missing, Status.MISSING.value, status).astype(jnp.int32)
 
 

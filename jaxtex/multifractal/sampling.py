@@ -12,7 +12,7 @@ from jaxtex import arguments, results
 from jaxtex.batch import as_items, map_items
 from jaxtex.inference import DIAGNOSTICS, SamplerSettings, diagnose, run_nuts
 from jaxtex.multifractal import dataset
-from jaxtex.multifractal.layout import Layout
+from jaxtex.multifractal.layout import BAYESIAN_METHODS, Layout
 from jaxtex.multifractal.likelihood import numpyro_model, scaled_edges
 from jaxtex.multifractal.quadrature import Quadrature, quadrature_for, recentring_factors
 from jaxtex.multifractal.stats import Statistics, reduce_images
@@ -52,7 +52,7 @@ def sample(
     # A tempered posterior can end in a long plateau and a steep wall, which needs shorter steps.
     sampler = SamplerSettings.checked(chains, draws, warmup, target_acceptance=0.96 if method == "auto" else 0.9)
     seed = arguments.random_seed(seed)
-    arguments.one_of("To sample, method", method, ("auto", "hankel", "dft"))
+    arguments.one_of("To sample, method", method, BAYESIAN_METHODS)
     items = as_items(images, patch, stride)
     layout = dataset.layout_for(items, method, scales, wavelet)
     values = map_items(
@@ -84,8 +84,10 @@ def _sample_one(
         values |= {"c1": np.nan, **dict.fromkeys(DIAGNOSTICS, np.nan), "divergences": 0}
     else:
         sites, diverging = run_nuts(numpyro_model, stats, jax.random.fold_in(jax.random.key(seed), position), sampler)
-        parameters = sites["edge_weights"] @ np.asarray(_recentred_edges(stats, quadrature_for(stats.layout)))
-        values = dict(zip(_PARAMETERS, np.moveaxis(parameters, -1, 0), strict=True))
+        if stats.layout.tempering != 1:
+            parameters = sites["edge_weights"] @ np.asarray(_recentred_edges(stats, quadrature_for(stats.layout)))
+            sites = dict(zip(_PARAMETERS, np.moveaxis(parameters, -1, 0), strict=True))
+        values = {name: sites[name] for name in _PARAMETERS}
         values |= {"c1": float(stats.c1), **diagnose(values.values(), diverging)}
         status |= values["status"]
     return {name: np.asarray(value)[np.newaxis] for name, value in {**values, "status": np.int32(status)}.items()}
@@ -101,6 +103,4 @@ def _double_statistics(image: np.ndarray, layout: Layout) -> Statistics:
 @jax.jit
 def _recentred_edges(stats: Statistics, quadrature: Quadrature) -> jax.Array:
     """The map from edge weights to (c2, c20). As in `estimate`, tempering sets the spread and not the mean."""
-    if stats.layout.tempering == 1:
-        return scaled_edges(stats)
     return scaled_edges(stats) * recentring_factors(stats.periodogram[None], quadrature, stats.layout.tempering).T

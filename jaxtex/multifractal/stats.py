@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxtex import arguments
 from jaxtex.errors import InputError
-from jaxtex.multifractal.layout import Layout, check_options, choose_layout, kept_frequencies
+from jaxtex.multifractal.layout import BAYESIAN_METHODS, Layout, check_options, choose_layout, kept_frequencies
 from jaxtex.multifractal.quality import assess
 from jaxtex.multifractal.regression import fit_line
 from jaxtex.status import UNUSABLE
@@ -66,7 +66,7 @@ def statistics(
     (5, 84)
     """
     pixels = _as_floating(images)
-    arguments.one_of("method", method, ("hankel", "dft", "auto"))
+    arguments.one_of("method", method, BAYESIAN_METHODS)
     return reduce_images(pixels, choose_layout((pixels.shape[-2], pixels.shape[-1]), method, scales, wavelet))
 
 
