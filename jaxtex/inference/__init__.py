@@ -1,6 +1,7 @@
 """Drivers and diagnostics that all families share."""
 
 from jaxtex.inference.diagnostics import DIAGNOSTICS, diagnose
+from jaxtex.inference.lbfgs import Minimum, Outcome, minimise
 from jaxtex.inference.nuts import SamplerSettings, run_nuts
 
-__all__ = ["DIAGNOSTICS", "SamplerSettings", "diagnose", "run_nuts"]
+__all__ = ["DIAGNOSTICS", "Minimum", "Outcome", "SamplerSettings", "diagnose", "minimise", "run_nuts"]
