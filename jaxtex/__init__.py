@@ -7,10 +7,22 @@ from jaxtex.errors import InputError, StatusWarning
 from jaxtex.version import __version__
 
 if TYPE_CHECKING:
-    from jaxtex import multifractal, plot
+    from jaxtex import carma, fbm, flow, multifractal, plot
     from jaxtex.io import load, read_image, save
 
-__all__ = ["InputError", "StatusWarning", "__version__", "load", "multifractal", "plot", "read_image", "save"]
+__all__ = [
+    "InputError",
+    "StatusWarning",
+    "__version__",
+    "carma",
+    "fbm",
+    "flow",
+    "load",
+    "multifractal",
+    "plot",
+    "read_image",
+    "save",
+]
 
 
 def __getattr__(name: str) -> Any:

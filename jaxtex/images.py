@@ -78,6 +78,20 @@ def whole_images(images: xr.DataArray) -> Items:
     return Items(images.values, images.dims[:-2], coords, attrs)
 
 
+def pixel_steps(images: xr.DataArray) -> tuple[float, float, str] | None:
+    """The size of a pixel along y and x, and its units, where evenly spaced coordinates give them."""
+    steps, units = [], set()
+    for dim in images.dims[-2:]:
+        if dim not in images.coords or images[dim].dtype.kind not in "iuf" or images.sizes[dim] < 2:
+            return None
+        gaps = np.diff(images[dim].values.astype(float))
+        if not gaps.mean() or not np.allclose(gaps, gaps.mean(), rtol=0.01, atol=0):
+            return None
+        steps.append(float(f"{abs(gaps.mean()):.12g}"))
+        units.add(str(images[dim].attrs.get("units", "")).removesuffix("_east").removesuffix("_north"))
+    return (steps[0], steps[1], units.pop()) if len(units) == 1 else None
+
+
 def _real_values(images: Any) -> np.ndarray:
     try:
         if isinstance(images, list | tuple) and any(np.ma.isMaskedArray(image) for image in images):

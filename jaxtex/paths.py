@@ -3,8 +3,8 @@
 import os
 import secrets
 import tempfile
-from collections.abc import Collection, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection, Iterable, Iterator, Set
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from jaxtex.errors import InputError
@@ -38,13 +38,24 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: the file is damaged or cut short ({cause}).") from error
 
 
-def check_output(path: Path, suffixes: Collection[str], inputs: Iterable[PathArgument] = ()) -> None:
+def file_identities(paths: Iterable[PathArgument]) -> set[tuple[int, int]]:
+    """What tells files apart, whichever link or spelling leads to them."""
+    identities = set()
+    for path in paths:
+        with suppress(OSError):
+            facts = Path(path).stat()
+            identities.add((facts.st_dev, facts.st_ino))
+    return identities
+
+
+def check_output(path: Path, suffixes: Collection[str], inputs: Set[tuple[int, int]] = frozenset()) -> None:
+    """`inputs` holds the `file_identities` that must not be overwritten."""
     if path.suffix.lower() not in suffixes:
         raise InputError(f"{path}: the name must end in {' or '.join(suffixes)}.")
     try:
         if path.is_dir():
             raise InputError(f"{path}: this is a folder.")
-        if path.exists() and any(Path(source).exists() and path.samefile(source) for source in inputs):
+        if file_identities([path]) & inputs:
             raise InputError(f"{path}: this is an input, and inputs are never overwritten. Choose another name.")
         tempfile.TemporaryFile(dir=path.resolve().parent).close()
     except OSError as error:

@@ -1,6 +1,7 @@
 """Assemble the Dataset that a verb returns."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import xarray as xr
 
 from jaxtex.errors import InputError
 from jaxtex.georeference import grid_mapping_name
-from jaxtex.images import Items
+from jaxtex.images import Items, whole_images
 from jaxtex.status import flag_attributes
 from jaxtex.version import FORMAT_VERSION, __version__
 
@@ -47,6 +48,27 @@ def dataset(
         raise InputError(f"The result needs the name {clash.pop()!r}. Rename that coordinate in the input.")
     attrs = {**settings, **items.attrs, "jaxtex_version": __version__, "jaxtex_format": FORMAT_VERSION}
     return xr.Dataset(variables, coords={**items.coords, **coords}, attrs=attrs)
+
+
+def pixel_dataset(
+    images: xr.DataArray,
+    values: Mapping[str, np.ndarray],
+    descriptions: Mapping[str, dict[str, Any]],
+    settings: Mapping[str, Any],
+) -> xr.Dataset:
+    """A result on the grid of `images`, with its coordinates. Each value is given for every pixel or every image."""
+    each_image = whole_images(images)
+    coords = {name: coord.variable for name, coord in images.coords.items()}
+    each_pixel = replace(each_image, dims=images.dims, coords=coords)
+    fields = {name: array for name, array in values.items() if np.ndim(array) == images.ndim}
+    others = {name: array for name, array in values.items() if name not in fields}
+    variables = item_variables(each_pixel, fields, descriptions) | item_variables(each_image, others, descriptions)
+    return dataset(each_pixel, variables, {**settings, "pixel_dims": [str(dim) for dim in images.dims[-2:]]})
+
+
+def pixel_dims(result: xr.Dataset) -> tuple[Hashable, ...]:
+    """The (y, x) dimensions of a result with a value for each pixel; otherwise none."""
+    return tuple(dim for dim in result.attrs.get("pixel_dims", ()) if dim in result.dims)
 
 
 def summarise_draws(result: xr.Dataset) -> xr.Dataset:

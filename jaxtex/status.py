@@ -21,6 +21,16 @@ class Status(IntFlag):
     NOT_CONVERGED = 32
     DIVERGENT = 64
     OUTLIER = 128
+    POOR_FIT = 256
+    FIT_UNFINISHED = 512
+    AT_BOUND = 1024
+    NOT_IDENTIFIABLE = 2048
+    NEAR_NYQUIST = 4096
+    NOT_WHITE = 8192
+    TOO_ROUGH = 16384
+    LITTLE_DATA = 32768
+    UNMATCHED = 65536
+    NO_POWER_LAW = 131072
 
 
 UNUSABLE = Status.MISSING | Status.TOO_SMALL | Status.FLAT
@@ -34,6 +44,16 @@ _CAUSES = {
     Status.OUTLIER: "has a spike, such as a hot pixel or an undeclared nodata value, which can bias the estimate",
     Status.NOT_CONVERGED: "has chains with R-hat over 1.01 or an ESS under 100 a chain; raise draws and warmup",
     Status.DIVERGENT: "has divergent transitions, so its draws may miss part of the posterior; raise warmup",
+    Status.POOR_FIT: "does not fit the model, so its estimate and error bars may mislead",
+    Status.FIT_UNFINISHED: "has a fit that stopped before it reached an optimum",
+    Status.AT_BOUND: "has a parameter at the end of its range, where its standard error does not hold",
+    Status.NOT_IDENTIFIABLE: "does not determine every parameter of the model",
+    Status.NEAR_NYQUIST: "has a pole near the Nyquist frequency, where its aliases merge",
+    Status.NOT_WHITE: "leaves residuals that are not white",
+    Status.TOO_ROUGH: "is too rough for wavelet leaders",
+    Status.LITTLE_DATA: "has little valid area, so its estimate rests on few pixels",
+    Status.UNMATCHED: "does not match the other frame: they are unrelated, or the motion is out of reach",
+    Status.NO_POWER_LAW: "has a spectrum that is no power law",
 }
 
 
@@ -55,7 +75,7 @@ def count_flags(status: np.ndarray) -> dict[Status, int]:
     return {flag: count for flag, count in counts.items() if count}
 
 
-def report(status: np.ndarray, *, items: str, advice: dict[Status, str]) -> None:
+def report(status: np.ndarray, *, items: str, advice: dict[Status, str], item: str = "image") -> None:
     """Raise for a single unusable image; otherwise sum up all flags in one warning."""
     counts = count_flags(status)
     if not counts:
@@ -63,8 +83,8 @@ def report(status: np.ndarray, *, items: str, advice: dict[Status, str]) -> None
     explained = {flag: _CAUSES[flag] + (f". {advice[flag]}" if flag in advice else "") for flag in counts}
     if status.ndim == 0:
         for flag in Status(int(status)) & UNUSABLE:
-            raise InputError(f"The image {explained[flag]}.")
-        message = " ".join(f"The image {text} ({flag_names(flag)[0]})." for flag, text in explained.items())
+            raise InputError(f"The {item} {explained[flag]}.")
+        message = " ".join(f"The {item} {text} ({flag_names(flag)[0]})." for flag, text in explained.items())
     else:
         listed = ", ".join(f"{count} {flag_names(flag)[0]}" for flag, count in counts.items())
         message = (

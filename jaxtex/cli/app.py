@@ -9,20 +9,22 @@ from typing import Annotated
 
 import typer
 
-from jaxtex.cli import demo, multifractal, simulate
+from jaxtex.cli import carma, demo, fbm, flow, multifractal
 from jaxtex.errors import InputError
 from jaxtex.version import __version__
 
 app = typer.Typer(
-    help="Measure texture in scientific images, with error bars.",
+    help="Measure texture and motion in scientific images, with error bars.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command("multifractal")(multifractal.command)
-app.add_typer(simulate.app, name="simulate")
+_simulate = typer.Typer(help="Write a test image with known parameters.", no_args_is_help=True)
+for _family in (multifractal, carma, fbm, flow):
+    _family.register(app, _simulate)
+app.add_typer(_simulate, name="simulate")
 app.command("demo")(demo.command)
 
 

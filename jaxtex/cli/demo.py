@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from jaxtex.cli.multifractal import print_table
 from jaxtex.cli.options import Json, PlotPath, ResultPath
 
 
@@ -15,4 +16,4 @@ def command(output: ResultPath = None, plot: PlotPath = Path("jaxtex-demo.png"),
     check_outputs(output, plot)
     photograph = pywt.data.aero()
     result = multifractal.estimate_map(photograph, patch=64, stride=8, progress=True)
-    deliver(result, photograph, "aerial photograph (pywt.data.aero)", output, plot, as_json)
+    deliver(result, photograph, "aerial photograph (pywt.data.aero)", output, plot, as_json, print_table)

@@ -1,57 +1,95 @@
-"""`jaxtex multifractal`."""
+"""`jaxtex multifractal`, and the simulators of this family."""
 
-from pathlib import Path
-from typing import Annotated, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Option, Typer
 
-from jaxtex.cli.options import Json, PlotPath, ResultPath
-from jaxtex.errors import InputError
+from jaxtex.cli import options
+from jaxtex.cli.simulate import ImagePath, Size, write_simulation
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_COLUMNS = (
+    ("c1", "{c1:.4f}"),
+    ("c2", "{c2:.4f}"),
+    ("sd", "{c2_sd:.4f}"),
+    ("95% interval of c2", "[{c2_low:.4f}, {c2_high:.4f}]"),
+)
 
 
-def command(
-    file: Annotated[Path, Argument(metavar="FILE", readable=False, help="A PNG, JPEG, TIFF, GeoTIFF or NPY file.")],
-    patch: Annotated[int | None, Option(help="Map c2 over square patches of this many pixels a side.")] = None,
-    stride: Annotated[int | None, Option(help="Pixels from one patch to the next.  [default: the patch]")] = None,
+def register(app: Typer, simulate: Typer) -> None:
+    app.command("multifractal")(_estimate)
+    simulate.command("mrw", help="A multifractal random walk.")(_simulator("mrw"))
+    simulate.command("cascade", help="A log-normal cascade.")(_simulator("cascade"))
+
+
+def _estimate(
+    files: options.Files,
+    patch: options.Patch = None,
+    stride: options.Stride = None,
     method: Annotated[str, Option(help="auto, or the paper's hankel, dft or regression.")] = "auto",
     scales: Annotated[tuple[int, int] | None, Option(metavar="J1 J2", help="The first and last scale.")] = None,
     wavelet: Annotated[str, Option(help="An orthogonal wavelet of PyWavelets.")] = "db2",
-    band: Annotated[int | None, Option(help="Use only this band or colour, counting from 1.")] = None,
-    nuts: Annotated[bool, Option("--nuts", help="Sample the posterior and print its diagnostics.")] = False,
-    chains: Annotated[int | None, Option(help="With --nuts: chains.  [default: 4]")] = None,
-    draws: Annotated[int | None, Option(help="With --nuts: draws a chain.  [default: 1000]")] = None,
-    warmup: Annotated[int | None, Option(help="With --nuts: warm-up steps a chain.  [default: 300]")] = None,
-    seed: Annotated[int | None, Option(help="With --nuts: seed.  [default: 0]")] = None,
-    output: ResultPath = None,
-    plot: PlotPath = None,
-    as_json: Json = False,
+    band: options.Band = None,
+    variable: options.Variable = None,
+    nuts: options.Nuts = False,
+    chains: options.Chains = None,
+    draws: options.Draws = None,
+    warmup: options.Warmup = None,
+    seed: options.SamplerSeed = None,
+    output: options.ResultPath = None,
+    plot: options.PlotPath = None,
+    as_json: options.Json = False,
 ) -> None:
-    """Estimate the multifractality c2 of an image, or map it."""
-    given = {"chains": chains, "draws": draws, "warmup": warmup, "seed": seed}
-    sampler: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
-    if sampler and not nuts:
-        raise InputError(f"--{next(iter(sampler))} needs --nuts.")
-    if stride is not None and patch is None:
-        raise InputError("--stride needs --patch.")
+    """Estimate the multifractality c2 of images, or map it."""
+    sampler = options.dependent_options("--nuts", nuts, chains=chains, draws=draws, warmup=warmup, seed=seed)
+    options.dependent_options("--patch", patch is not None, stride=stride)
 
-    from jaxtex import multifractal, read_image
-    from jaxtex.cli.outputs import check_outputs, deliver
-    from jaxtex.status import count_flags, flag_names
+    from jaxtex import multifractal
+    from jaxtex.cli.files import run_on_files
 
-    check_outputs(output, plot, inputs=[file])
-    image = read_image(file, band=band)
-    options: dict[str, Any] = {"method": method, "scales": scales, "wavelet": wavelet}
-    options["progress"] = patch is not None or image.ndim > 2
-    try:
+    def measure(image: "xr.DataArray") -> "xr.Dataset":
+        settings: dict[str, Any] = {"method": method, "scales": scales, "wavelet": wavelet}
+        settings["progress"] = patch is not None or image.ndim > 2
         if nuts:
-            result = multifractal.sample(image, patch=patch, stride=stride, **sampler, **options)
-        elif patch is not None:
-            result = multifractal.estimate_map(image, patch=patch, stride=stride, **options)
-        else:
-            result = multifractal.estimate(image, **options)
-    except InputError as error:
-        raise InputError(f"{file}: {error}") from error
-    if result.c2.isnull().all():
-        flags = sorted(flag_names(flag)[0] for flag in count_flags(result.status.values))
-        raise InputError(f"{file}: nothing in it could be measured ({', '.join(flags)}).")
-    deliver(result, image, str(file), output, plot, as_json)
+            return multifractal.sample(image, patch=patch, stride=stride, **sampler, **settings)
+        if patch is not None:
+            return multifractal.estimate_map(image, patch=patch, stride=stride, **settings)
+        return multifractal.estimate(image, **settings)
+
+    run_on_files(files, measure, print_table, band=band, variable=variable, output=output, plot=plot, as_json=as_json)
+
+
+def print_table(result: "xr.Dataset", name: str) -> None:
+    from jaxtex.cli.tables import print_items
+    from jaxtex.results import is_map, summarise_draws
+
+    summary = summarise_draws(result)
+    attrs = summary.attrs
+    size = "{} × {}".format(*attrs["image_shape"])
+    subject = f"{summary.status.size} patches of {size}" if is_map(summary) else f"{size} pixels"
+    print(f"{name}: {subject}, method {attrs['method']}, scales {attrs['scales'][0]} to {attrs['scales'][1]}")
+    print_items(summary, _COLUMNS, spread_of=("c1", "c2", "c2_sd"))
+
+
+def _simulator(process: str) -> Callable[..., None]:
+    def command(
+        size: Size = 512,
+        c2: Annotated[float, Option("--c2", help="Multifractality, between -1 and 0.")] = -0.04,
+        hurst: Annotated[float, Option(help="Hurst exponent, between 0 and 1.")] = 0.72,
+        seed: options.Seed = 0,
+        output: ImagePath = None,
+        plot: options.PlotPath = None,
+        as_json: options.Json = False,
+    ) -> None:
+        from jaxtex import multifractal
+
+        def draw(side: int) -> Any:
+            return multifractal.simulate(side, c2, hurst=hurst, process=process, seed=seed)
+
+        settings = {"process": process, "size": size, "c2": c2, "hurst": hurst, "seed": seed}
+        write_simulation(draw, settings, f"c2 = {c2:g}, H = {hurst:g}", output, plot, as_json)
+
+    return command

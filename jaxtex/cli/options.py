@@ -1,11 +1,43 @@
 """Options that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
-ResultPath = Annotated[Path | None, Option("--output", "-o", metavar="OUT", help="Save the result as NetCDF (.nc).")]
+from jaxtex.errors import InputError
+
+Files = Annotated[
+    list[Path],
+    Argument(metavar="FILE...", readable=False, help="Images: TIFF, GeoTIFF, PNG, NetCDF, NPY, text, DICOM and more."),
+]
+Band = Annotated[int | None, Option(help="Use only this band or colour, counting from 1.")]
+Variable = Annotated[str | None, Option(help="The image to read from a file that holds several.")]
+ResultPath = Annotated[
+    Path | None,
+    Option(
+        "--output",
+        "-o",
+        metavar="OUT",
+        help="Save the result: .nc, .tif, .csv, .json or .npz. {name} stands for each input's name.",
+    ),
+]
 PlotPath = Annotated[Path | None, Option("--plot", metavar="PNG", help="Draw a picture (.png, .pdf or .svg).")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object a line instead of the table.")]
 Seed = Annotated[int, Option(help="Seed of the random numbers.")]
+
+Patch = Annotated[int | None, Option(help="Make a map over square patches of this many pixels a side.")]
+Stride = Annotated[int | None, Option(help="Pixels from one patch to the next.  [default: the patch]")]
+Nuts = Annotated[bool, Option("--nuts", help="Sample the posterior and print its diagnostics.")]
+Chains = Annotated[int | None, Option(help="With --nuts: chains.  [default: 4]")]
+Draws = Annotated[int | None, Option(help="With --nuts: draws a chain.  [default: 1000]")]
+Warmup = Annotated[int | None, Option(help="With --nuts: warm-up steps a chain.  [default: 300]")]
+SamplerSeed = Annotated[int | None, Option(help="With --nuts: seed.  [default: 0]")]
+
+
+def dependent_options(flag: str, present: bool, **options: object) -> dict[str, Any]:
+    """The options that were given, which mean nothing without `flag`."""
+    given = {name: value for name, value in options.items() if value is not None}
+    if given and not present:
+        raise InputError(f"--{next(iter(given)).replace('_', '-')} needs {flag}.")
+    return given

@@ -1,40 +1,51 @@
 """Check, write and announce the files that a command makes."""
 
 import sys
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from jaxtex.cli.tables import print_json, print_table
+from jaxtex.cli.tables import TablePrinter, print_json
 from jaxtex.errors import InputError
 from jaxtex.io import save
-from jaxtex.io.paths import check_output, replacing
 from jaxtex.io.saving import RESULT_SUFFIXES
+from jaxtex.io.tables import TABLE_SUFFIXES, Table, as_table, write_tables
+from jaxtex.paths import check_output, file_identities, replacing
 
 _PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 
 
 def check_outputs(
-    output: Path | None,
-    plot: Path | None,
+    output: Path | Iterable[Path | None] | None,
+    plot: Path | Iterable[Path | None] | None,
     *,
     inputs: Collection[Path] = (),
     suffixes: Collection[str] = RESULT_SUFFIXES,
 ) -> None:
-    if output is not None:
-        check_output(output, suffixes, inputs)
-    if plot is not None:
-        check_output(plot, _PICTURE_SUFFIXES, inputs)
-    if output is not None and plot is not None and output.resolve() == plot.resolve():
-        raise InputError(f"{plot}: -o and --plot name the same file.")
+    """Refuse, before any work, a destination that cannot be written or that would be written twice."""
+    protected, taken = file_identities(inputs), set()
+    for paths, allowed in ((output, suffixes), (plot, _PICTURE_SUFFIXES)):
+        for path in filter(None, paths if isinstance(paths, Iterable) else [paths]):
+            check_output(path, allowed, protected)
+            if path.resolve() in taken:
+                raise InputError(f"{path}: two outputs would go to this same file.")
+            taken.add(path.resolve())
 
 
-def deliver(result: xr.Dataset, image: Any, name: str, output: Path | None, plot: Path | None, as_json: bool) -> None:
+def deliver(
+    result: xr.Dataset,
+    image: Any,
+    name: str,
+    output: Path | None,
+    plot: Path | None,
+    as_json: bool,
+    print_table: TablePrinter,
+) -> None:
     """Files come first, so that a closed pipe loses nothing."""
     if output is not None:
-        write_data(result, output)
+        write_data(result, output, name)
     if plot is not None:
         from jaxtex.plot import show
 
@@ -42,12 +53,25 @@ def deliver(result: xr.Dataset, image: Any, name: str, output: Path | None, plot
     (print_json if as_json else print_table)(result, name)
 
 
-def write_data(data: Any, path: Path) -> None:
-    save(data, path)
-    print(f"wrote {path}", file=sys.stderr)
+def write_data(data: Any, path: Path, name: str | None = None) -> None:
+    """`name` is the input that a result came from, which a table records."""
+    if name is not None and path.suffix.lower() in TABLE_SUFFIXES:
+        write_table([as_table(data, name)], path)
+    else:
+        save(data, path)
+        print(f"wrote {path}", file=sys.stderr)
+
+
+def write_table(tables: Sequence[Table], path: Path, of_files: int = 1) -> None:
+    with replacing(path) as temporary:
+        write_tables(tables, temporary)
+    print(f"wrote {path}" + f" ({len(tables)} of {of_files} files)" * (len(tables) < of_files), file=sys.stderr)
 
 
 def write_figure(figure: Any, path: Path) -> None:
+    import matplotlib.pyplot as plt
+
     with replacing(path) as temporary:
         figure.savefig(temporary, dpi=120)
+    plt.close(figure)
     print(f"wrote {path}", file=sys.stderr)

@@ -1,52 +1,43 @@
-"""`jaxtex simulate`."""
+"""What the `jaxtex simulate` commands share."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-import typer
 from typer import Option
 
-from jaxtex.cli.options import Json, PlotPath, Seed
 from jaxtex.errors import InputError
 
-app = typer.Typer(help="Write a test image with known parameters.", no_args_is_help=True)
+Size = Annotated[int, Option(help="Pixels a side.")]
+ImagePath = Annotated[
+    Path | None,
+    Option("--output", "-o", metavar="OUT", help=".tif, .npy or .png.  [default: the command's name, .tif]"),
+]
 
 
-def _multifractal_command(process: str) -> Callable[..., None]:
-    def command(
-        size: Annotated[int, Option(help="Pixels a side.")] = 512,
-        c2: Annotated[float, Option("--c2", help="Multifractality, between -1 and 0.")] = -0.04,
-        hurst: Annotated[float, Option(help="Hurst exponent, between 0 and 1.")] = 0.72,
-        seed: Seed = 0,
-        output: Annotated[
-            Path | None, Option("--output", "-o", metavar="OUT", help=f".tif, .npy or .png.  [default: {process}.tif]")
-        ] = None,
-        plot: PlotPath = None,
-        as_json: Json = False,
-    ) -> None:
-        from jaxtex import arguments, multifractal
-        from jaxtex.cli.outputs import check_outputs, write_data, write_figure
-        from jaxtex.io.saving import IMAGE_SUFFIXES
+def write_simulation(
+    draw: Callable[[int], Any],
+    settings: Mapping[str, Any],
+    description: str,
+    output: Path | None,
+    plot: Path | None,
+    as_json: bool,
+) -> None:
+    """Write the image `draw(size)`. `settings` has the `process`, `size` and `seed`; `description` tells the rest."""
+    from jaxtex import arguments
+    from jaxtex.cli.outputs import check_outputs, write_data, write_figure
+    from jaxtex.io.saving import IMAGE_SUFFIXES
 
-        path = output or Path(f"{process}.tif")
-        if output is None and path.exists():
-            raise InputError(f"{path} exists. Name a file with -o, which may be this one.")
-        check_outputs(path, plot, suffixes=IMAGE_SUFFIXES)
-        side = arguments.whole_number("--size", size, minimum=2)
-        image = multifractal.simulate(side, c2, hurst=hurst, process=process, seed=seed)
-        write_data(image, path)
-        description = f"{process}, {size} × {size} pixels, c2 = {c2:g}, H = {hurst:g}, seed {seed}"
-        if plot is not None:
-            from jaxtex.plot.figures import show_image
+    path = output or Path(f"{settings['process']}.tif")
+    if output is None and path.exists():
+        raise InputError(f"{path} exists. Name a file with -o, which may be this one.")
+    check_outputs(path, plot, suffixes=IMAGE_SUFFIXES)
+    image = draw(arguments.whole_number("--size", settings["size"], minimum=2))
+    write_data(image, path)
+    caption = "{process}, {size} × {size} pixels, {0}, seed {seed}".format(description, **settings)
+    if plot is not None:
+        from jaxtex.plot.figures import show_image
 
-            write_figure(show_image(image, description), plot)
-        record = {"file": str(path), "process": process, "size": size, "c2": c2, "hurst": hurst, "seed": seed}
-        print(json.dumps(record) if as_json else f"{path}: {description}")
-
-    return command
-
-
-app.command("mrw", help="A multifractal random walk.")(_multifractal_command("mrw"))
-app.command("cascade", help="A log-normal cascade.")(_multifractal_command("cascade"))
+        write_figure(show_image(image, caption), plot)
+    print(json.dumps({"file": str(path), **settings}) if as_json else f"{path}: {caption}")

@@ -9,12 +9,12 @@ import xarray as xr
 from jaxtex import arguments
 from jaxtex.errors import InputError
 from jaxtex.images import as_data_array
-from jaxtex.io.paths import PathArgument, first_bytes, reading
 from jaxtex.io.photographs import read_photograph, read_png
 from jaxtex.io.tiff import read_tiff
+from jaxtex.paths import PathArgument, first_bytes, reading
 
 
-def read_image(path: PathArgument, *, band: int | None = None) -> xr.DataArray:
+def read_image(path: PathArgument, *, band: int | None = None, variable: str | None = None) -> xr.DataArray:
     """Read a PNG, JPEG, TIFF, GeoTIFF or NPY file at full bit depth, as `(..., y, x)` with NaN for missing pixels.
 
     A colour photograph becomes its Rec. 601 luminance; the bands of a GeoTIFF stay bands. `band` picks one band or

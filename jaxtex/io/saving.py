@@ -9,7 +9,7 @@ import xarray as xr
 
 from jaxtex.errors import InputError
 from jaxtex.images import as_data_array
-from jaxtex.io.paths import PathArgument, check_output, first_bytes, reading, replacing
+from jaxtex.paths import PathArgument, check_output, file_identities, first_bytes, reading, replacing
 from jaxtex.version import FORMAT_VERSION
 
 RESULT_SUFFIXES = (".nc",)
@@ -25,7 +25,11 @@ def save(result: Any, path: PathArgument) -> None:
     path = Path(path)
     is_result = isinstance(result, xr.Dataset)
     source = getattr(result, "encoding", {}).get("source")
-    check_output(path, RESULT_SUFFIXES if is_result else IMAGE_SUFFIXES, [source] if source and not is_result else [])
+    check_output(
+        path,
+        RESULT_SUFFIXES if is_result else IMAGE_SUFFIXES,
+        file_identities([source] if source and not is_result else []),
+    )
     with replacing(path) as temporary:
         if is_result:
             result.to_netcdf(temporary, engine="h5netcdf")

@@ -1,47 +1,24 @@
-"""Choose and lay out the panels for a result."""
+"""Pictures of multifractal results."""
 
-from typing import Any
-
-import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
 from jaxtex.errors import InputError
-from jaxtex.images import as_data_array
 from jaxtex.plot import panels
 from jaxtex.results import is_map, item_label, summarise_draws
 
 _MOST_MAPS = 4
-_PANEL = (4.6, 4.0)  # inches
+_TITLES = {"c2": "$c_2$ (more negative: more intermittent)", "c2_sd": "standard deviation of $c_2$"}
 
 
-def show(result: xr.Dataset, *, image: Any = None, title: str | None = None) -> Figure:
-    """Draw a result of `estimate`, `estimate_map` or `sample`, beside the `image` it came from if that is given.
-
-    A map shows c2 and its standard deviation. Whole images show their 95% intervals, and the draws of one image its
-    posterior and chains. Display the figure with `matplotlib.pyplot.show()`, or write it with its `savefig`.
-    """
-    if not isinstance(result, xr.Dataset) or "c2" not in result or "status" not in result:
-        raise InputError("show needs the Dataset that estimate, estimate_map or sample returned.")
-    pixels = None if image is None else as_data_array(image)
+def draw(result: xr.Dataset, pixels: xr.DataArray | None, title: str | None) -> Figure:
+    """A map shows c2 and its standard deviation, whole images their intervals, and draws their chains."""
     summary = summarise_draws(result)
     figure, note = _maps(summary, pixels) if is_map(summary) else (_whole_images(result, summary, pixels), "")
     heading = title or f"Multifractality, method {result.attrs.get('method', 'unknown')}"
     figure.suptitle(heading + note, parse_math=False)
     return figure
-
-
-def show_image(image: np.ndarray, title: str) -> Figure:
-    figure, grid = _grid(1, 1)
-    panels.draw_image(grid[0, 0], as_data_array(image))
-    grid[0, 0].set_title(title, fontsize="small", parse_math=False)
-    return figure
-
-
-def _grid(rows: int, columns: int, aspect: float = 1.0) -> tuple[Figure, np.ndarray]:
-    size = (_PANEL[0] * columns + 0.6, (_PANEL[1] - 1) * np.clip(aspect, 0.4, 1.8) * rows + 1.2)
-    return plt.subplots(rows, columns, figsize=size, layout="compressed", squeeze=False)
 
 
 def _maps(result: xr.Dataset, pixels: xr.DataArray | None) -> tuple[Figure, str]:
@@ -50,11 +27,11 @@ def _maps(result: xr.Dataset, pixels: xr.DataArray | None) -> tuple[Figure, str]
         raise InputError(f"The image has leading shape {pixels.shape[:-2]}, but the map has {batch_shape}.")
     indices = list(np.ndindex(batch_shape))
     rows, columns = np.array(result.status.shape[-2:]) * result.attrs["stride"]
-    figure, grid = _grid(min(len(indices), _MOST_MAPS), 2 + (pixels is not None), rows / columns)
+    figure, grid = panels.grid(min(len(indices), _MOST_MAPS), 2 + (pixels is not None), rows / columns)
     for axes, index in zip(grid, indices, strict=False):
         layer = result.isel(dict(zip(batch_dims, index, strict=True)))
-        panels.draw_map(axes[-2], layer, "c2", "magma_r")
-        panels.draw_map(axes[-1], layer, "c2_sd", "viridis")
+        panels.draw_map(axes[-2], layer, "c2", "magma_r", _TITLES["c2"])
+        panels.draw_map(axes[-1], layer, "c2_sd", "viridis", _TITLES["c2_sd"])
         if pixels is not None:
             panels.draw_image(axes[0], pixels[index])
             for beside in axes[1:]:  # a map covers less than its image; the same limits put it in its place
@@ -69,11 +46,11 @@ def _whole_images(result: xr.Dataset, summary: xr.Dataset, pixels: xr.DataArray 
     single = summary.status.ndim == 0
     with_chains = single and summary is not result and bool(np.isfinite(summary.c2))
     with_image = single and pixels is not None and pixels.ndim == 2
-    figure, (axes,) = _grid(1, 1 + with_chains + with_image)
+    figure, (axes,) = panels.grid(1, 1 + with_chains + with_image)
     if with_image and pixels is not None:
         panels.draw_image(axes[0], pixels)
     if with_chains:
-        panels.draw_chains(axes[-2], axes[-1], result.c2, summary)
+        panels.draw_chains(axes[-2], axes[-1], result.c2, summary, "$c_2$")
     else:
-        panels.draw_intervals(axes[-1], summary)
+        panels.draw_intervals(axes[-1], summary, "c2", "$c_2$", reference=0)
     return figure

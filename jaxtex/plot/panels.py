@@ -1,6 +1,7 @@
 """Single panels: an image, a map, intervals, chains."""
 
 import matplotlib as mpl
+import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -16,20 +17,25 @@ _NO_VALUE = "#b8c4cc"
 _DOUBTFUL = "#00c8ff"
 _LONGEST_SIDE = 1500  # pixels of an image that are drawn
 _MOST_LABELS = 20
-_TITLES = {"c2": "$c_2$ (more negative: more intermittent)", "c2_sd": "standard deviation of $c_2$"}
+_PANEL = (4.6, 4.0)  # inches
+
+
+def grid(rows: int, columns: int, aspect: float = 1.0) -> tuple[Figure, np.ndarray]:
+    size = (_PANEL[0] * columns + 0.6, (_PANEL[1] - 1) * np.clip(aspect, 0.4, 1.8) * rows + 1.2)
+    return plt.subplots(rows, columns, figsize=size, layout="compressed", squeeze=False)
 
 
 def draw_image(axes: Axes, image: xr.DataArray) -> None:
     step = -(-max(image.shape) // _LONGEST_SIDE)
-    _draw_raster(axes, image[::step, ::step], "gray", [step, step])
+    draw_raster(axes, image[::step, ::step], "gray", [step, step])
     axes.set_title("image")
 
 
-def draw_map(axes: Axes, result: xr.Dataset, name: str, colours: str) -> None:
+def draw_map(axes: Axes, result: xr.Dataset, name: str, colours: str, title: str) -> None:
     values = result[name]
-    _draw_raster(axes, values, colours, result.attrs["stride"])
+    draw_raster(axes, values, colours, result.attrs["stride"])
     axes.figure.colorbar(axes.images[0], ax=axes, extend="both", shrink=0.85)
-    axes.set_title(_TITLES[name])
+    axes.set_title(title)
     rows, columns = np.nonzero(_doubtful(result.status.values))
     size = np.clip((80 / max(values.shape)) ** 2, 0.3, 9)
     axes.scatter(_positions(values, 1)[columns], _positions(values, 0)[rows], s=size, c=_DOUBTFUL, linewidths=0)
@@ -45,43 +51,50 @@ def add_flag_legend(figure: Figure, status: np.ndarray) -> None:
         figure.legend(handles=handles, loc="outside lower center", ncols=2, frameon=False)
 
 
-def draw_intervals(axes: Axes, result: xr.Dataset) -> None:
-    c2, low, high, status = (result[name].values.ravel() for name in ("c2", "c2_low", "c2_high", "status"))
-    rows, colours = np.arange(c2.size), np.where(status == 0, "C0", "C1").tolist()
-    axes.axvline(0, color="grey", linestyle=":", label="$c_2$ = 0")
-    axes.hlines(rows, low, high, colors=colours, linewidth=2 if c2.size <= _MOST_LABELS else 0.5)
-    axes.scatter(c2, rows, c=colours, s=30 if c2.size <= _MOST_LABELS else 3, zorder=3)
+def draw_intervals(axes: Axes, result: xr.Dataset, name: str, symbol: str, reference: float | None = None) -> None:
+    """Each item's `name` between its `_low` and `_high`."""
+    centre, low, high, status = (result[key].values.ravel() for key in (name, f"{name}_low", f"{name}_high", "status"))
+    rows, colours = np.arange(centre.size), np.where(status == 0, "C0", "C1").tolist()
+    if reference is not None:
+        axes.axvline(reference, color="grey", linestyle=":", label=f"{symbol} = {reference:g}")
+    axes.hlines(rows, low, high, colors=colours, linewidth=2 if centre.size <= _MOST_LABELS else 0.5)
+    axes.scatter(centre, rows, c=colours, s=30 if centre.size <= _MOST_LABELS else 3, zorder=3)
     axes.set(
-        xlabel="$c_2$ with its 95% interval", ylim=(c2.size - 0.5, -0.5), ylabel="image" * (c2.size > _MOST_LABELS)
+        xlabel=f"{symbol} with its 95% interval",
+        ylim=(centre.size - 0.5, -0.5),
+        ylabel="image" * (centre.size > _MOST_LABELS),
     )
     axes.xaxis.set_major_locator(MaxNLocator(5))
-    if c2.size <= _MOST_LABELS:
+    if centre.size <= _MOST_LABELS:
         labels = [item_label(result, result.status.dims, index) for index in np.ndindex(result.status.shape)]
         lines = [
             "\n".join(filter(None, [label, *flag_names(bits)])) for label, bits in zip(labels, status, strict=True)
         ]
         axes.set_yticks(rows, lines, parse_math=False)
-    if c2.size == 1:
-        axes.set_title(_interval_text(result))
+    if centre.size == 1:
+        axes.set_title(_interval_text(result, name, symbol))
     if status.any():
         axes.plot([], [], "o-", color="C1", label="flagged")
-    axes.legend(frameon=False, fontsize="small")
+    if status.any() or reference is not None:
+        axes.legend(frameon=False, fontsize="small")
 
 
-def draw_chains(density_axes: Axes, trace_axes: Axes, draws: xr.DataArray, summary: xr.Dataset) -> None:
+def draw_chains(density_axes: Axes, trace_axes: Axes, draws: xr.DataArray, summary: xr.Dataset, symbol: str) -> None:
+    name = str(draws.name)
     bins = np.histogram_bin_edges(draws.values, 40).tolist()
-    density_axes.axvspan(float(summary.c2_low), float(summary.c2_high), color="0.92")
+    density_axes.axvspan(float(summary[f"{name}_low"]), float(summary[f"{name}_high"]), color="0.92")
     for chain in draws.transpose("chain", "draw").values:
         density_axes.hist(chain, bins, density=True, histtype="step")
         trace_axes.plot(chain, linewidth=0.4, alpha=0.7)
-    density_axes.set(xlabel="$c_2$", ylabel="posterior density, by chain", title=_interval_text(summary))
+    density_axes.set(xlabel=symbol, ylabel="posterior density, by chain", title=_interval_text(summary, name, symbol))
     density_axes.xaxis.set_major_locator(MaxNLocator(5))
     diagnostics = f"R-hat {float(summary.r_hat):.3f}, ESS {float(summary.ess_bulk):.0f}"
-    trace_axes.set(xlabel="draw", ylabel="$c_2$", title=f"{diagnostics}, {int(summary.divergences)} divergences")
+    trace_axes.set(xlabel="draw", ylabel=symbol, title=f"{diagnostics}, {int(summary.divergences)} divergences")
 
 
-def _interval_text(result: xr.Dataset) -> str:
-    return f"$c_2$ = {result.c2.item():.4f}  [{result.c2_low.item():.4f}, {result.c2_high.item():.4f}]"
+def _interval_text(result: xr.Dataset, name: str, symbol: str) -> str:
+    centre, low, high = (result[name + ending].item() for ending in ("", "_low", "_high"))
+    return f"{symbol} = {centre:.4f}  [{low:.4f}, {high:.4f}]"
 
 
 def _doubtful(status: np.ndarray) -> np.ndarray:
@@ -95,7 +108,7 @@ def _positions(values: xr.DataArray, axis: int, step: int = 1) -> np.ndarray:
     return np.arange(values.shape[axis], dtype=float) * step
 
 
-def _draw_raster(axes: Axes, values: xr.DataArray, colours: str, steps: list[int]) -> None:
+def draw_raster(axes: Axes, values: xr.DataArray, colours: str, steps: list[int]) -> None:
     ends = []
     for axis, step in enumerate(steps):
         centres = _positions(values, axis, step)
