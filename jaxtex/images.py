@@ -45,13 +45,17 @@ def with_missing(values: np.ndarray, missing: np.ndarray) -> np.ndarray:
     return np.where(missing, np.nan, values.astype(working_dtype(values.dtype))) if missing.any() else values
 
 
+def has_channels_last(shape: tuple[int, ...]) -> bool:
+    return len(shape) > 2 and shape[-1] <= _MAX_CHANNELS < min(shape[-3:-1])
+
+
 def as_data_array(images: Any) -> xr.DataArray:
     """Check `images` and return them over `(..., y, x)`, without a copy where possible."""
     if isinstance(images, xr.Dataset):
         raise InputError(f"Expected images, got a Dataset. Pick one of its variables: {list(images.data_vars)}.")
     if isinstance(images, str | PathLike):
         raise InputError("Expected images, got a path. Read the file with jaxtex.read_image first.")
-    values = _real_values(images)
+    values = real_values(images)
     if values.ndim < 2:
         raise InputError(f"An image needs two dimensions, (..., y, x); got shape {values.shape}.")
     if values.size == 0:
@@ -62,7 +66,7 @@ def as_data_array(images: Any) -> xr.DataArray:
         count = values.ndim - 2
         batch = ["image"] if count == 1 else [f"image_{axis}" for axis in range(count)]
         labelled = xr.DataArray(values, dims=[*batch, "y", "x"])
-    if labelled.ndim > 2 and labelled.shape[-1] <= _MAX_CHANNELS < min(labelled.shape[-3:-1]):
+    if has_channels_last(labelled.shape):
         raise InputError(
             f"Shape {labelled.shape} looks like colour channels last, but images are (..., y, x). "
             "Pick a channel, or make the channels a batch with np.moveaxis(image, -1, 0)."
@@ -92,7 +96,7 @@ def pixel_steps(images: xr.DataArray) -> tuple[float, float, str] | None:
     return (steps[0], steps[1], units.pop()) if len(units) == 1 else None
 
 
-def _real_values(images: Any) -> np.ndarray:
+def real_values(images: Any) -> np.ndarray:
     try:
         if isinstance(images, list | tuple) and any(np.ma.isMaskedArray(image) for image in images):
             images = np.ma.stack(images)
@@ -105,15 +109,20 @@ def _real_values(images: Any) -> np.ndarray:
         values = values.astype(np.float32)
     if values.dtype.kind not in "biuf":
         raise InputError(f"The pixels must be real numbers, not {values.dtype}.")
+    if not values.dtype.isnative:
+        values = values.astype(values.dtype.newbyteorder("="))
     if np.ma.is_masked(images):
         values = with_missing(values, np.ma.getmaskarray(images))
     return values
 
 
 def _image_axes_last(images: xr.DataArray) -> xr.DataArray:
-    rows = [dim for dim in images.dims if str(dim).lower() in _ROW_NAMES]
-    columns = [dim for dim in images.dims if str(dim).lower() in _COLUMN_NAMES]
-    if rows and columns:
+    def along(axis: str, names: tuple[str, ...]) -> list[Hashable]:
+        marked = [dim for dim in images.dims if dim in images.coords and images[dim].attrs.get("axis") == axis]
+        return [dim for dim in images.dims if str(dim).lower() in names] or marked
+
+    rows, columns = along("Y", _ROW_NAMES), along("X", _COLUMN_NAMES)
+    if rows and columns and rows[-1] != columns[-1]:
         return images.transpose(..., rows[-1], columns[-1])
     if all(str(dim).startswith("dim_") for dim in images.dims):  # xarray's placeholders
         return images.rename(dict(zip(images.dims[-2:], "yx", strict=True)))

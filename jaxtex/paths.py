@@ -1,6 +1,7 @@
 """Check paths before the work starts, and write files whole or not at all."""
 
 import os
+import re
 import secrets
 import tempfile
 from collections.abc import Collection, Iterable, Iterator, Set
@@ -16,9 +17,10 @@ def first_bytes(path: Path) -> bytes:
     """The start of an input file, which tells its format whatever its suffix."""
     try:
         with path.open("rb") as file:
-            start = file.read(16)
+            start = file.read(4096)
     except OSError as error:
-        raise InputError(f"{path}: cannot read it: {error.strerror}.") from error
+        hint = " jaxtex opens no URL: download the file first." * bool(re.match(r"\w\w+:[/\\]|/vsi", str(path)))
+        raise InputError(f"{path}: cannot read it: {error.strerror}.{hint}") from error
     if not start:
         raise InputError(f"{path}: the file is empty.")
     return start
@@ -31,7 +33,9 @@ def reading(path: Path) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
-    except (ImportError, MemoryError):
+    except MemoryError as error:
+        raise InputError(f"{path}: it is too large for the memory that is free.") from error
+    except ImportError:
         raise
     except Exception as error:
         cause = " ".join(str(error.__cause__ or error).split()) or type(error).__name__
@@ -57,6 +61,8 @@ def check_output(path: Path, suffixes: Collection[str], inputs: Set[tuple[int, i
             raise InputError(f"{path}: this is a folder.")
         if file_identities([path]) & inputs:
             raise InputError(f"{path}: this is an input, and inputs are never overwritten. Choose another name.")
+        if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
+            raise InputError(f"{path}: cannot write there: it is read-only, or no ordinary file.")
         tempfile.TemporaryFile(dir=path.resolve().parent).close()
     except OSError as error:
         raise InputError(f"{path}: cannot write there: {error.strerror}.") from error

@@ -1,5 +1,6 @@
 """Join the commands, and turn errors and warnings into lines on standard error."""
 
+import io
 import logging
 import os
 import sys
@@ -10,6 +11,7 @@ from typing import Annotated
 import typer
 
 from jaxtex.cli import carma, demo, fbm, flow, multifractal
+from jaxtex.cli.messages import tell
 from jaxtex.errors import InputError
 from jaxtex.version import __version__
 
@@ -43,13 +45,15 @@ def _options(
 
 def main() -> None:
     """Exit with 0 when done, 2 for bad input or usage, and 1 for anything else."""
-    warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
-    logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # it logs what it then raises
+    warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
+    logging.lastResort = logging.NullHandler()  # decoders log what they then raise
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     os.environ["MPLBACKEND"] = "agg"  # pictures go to files, so no display is needed
     try:
         app(prog_name="jaxtex")
     except (InputError, OSError, MemoryError) as error:
-        print(f"error: {str(error) or 'out of memory'}", file=sys.stderr)
+        tell(f"error: {str(error) or 'out of memory'}")
         sys.exit(2 if isinstance(error, InputError) else 1)
 
 

@@ -1,6 +1,5 @@
 """Run one measurement over the files that a command was given."""
 
-import sys
 import warnings
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
@@ -10,6 +9,7 @@ import numpy as np
 import typer
 import xarray as xr
 
+from jaxtex.cli.messages import tell
 from jaxtex.cli.outputs import check_outputs, deliver, write_table
 from jaxtex.cli.tables import TablePrinter
 from jaxtex.errors import InputError
@@ -60,12 +60,12 @@ def run_on_files(
                     raise
                 failures += 1
                 cause = error if isinstance(error, InputError) else f"{file}: out of memory."
-                print(f"error: {cause}", file=sys.stderr)
+                tell(f"error: {cause}")
     finally:  # a closed pipe or Ctrl-C keeps the rows that are done
         if gathered is not None and tables:
             write_table(tables, gathered, of_files=len(files))
     if failures:
-        print(f"{failures} of {len(files)} files failed.", file=sys.stderr)
+        tell(f"{failures} of {len(files)} files failed.")
         raise typer.Exit(2)
 
 
@@ -78,7 +78,7 @@ def naming(file: Path, *, in_warnings: bool = False) -> Iterator[None]:
     except InputError as error:
         raise InputError(f"{file}: {error}") from error
     for warning in caught:
-        print(f"warning: {f'{file}: ' * in_warnings}{warning.message}", file=sys.stderr)
+        tell(f"warning: {f'{file}: ' * in_warnings}{warning.message}")
 
 
 def _measured(image: xr.DataArray, measure: Callable[[xr.DataArray], xr.Dataset]) -> xr.Dataset:

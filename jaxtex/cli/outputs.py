@@ -1,12 +1,12 @@
 """Check, write and announce the files that a command makes."""
 
-import sys
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
+from jaxtex.cli.messages import printable, tell
 from jaxtex.cli.tables import TablePrinter, print_json
 from jaxtex.errors import InputError
 from jaxtex.io import save
@@ -49,8 +49,11 @@ def deliver(
     if plot is not None:
         from jaxtex.plot import show
 
-        write_figure(show(result, image=image, title=name), plot)
-    (print_json if as_json else print_table)(result, name)
+        write_figure(show(result, image=image, title=printable(name)), plot)
+    if as_json:
+        print_json(result, name)
+    else:
+        print_table(result, printable(name))
 
 
 def write_data(data: Any, path: Path, name: str | None = None) -> None:
@@ -59,13 +62,13 @@ def write_data(data: Any, path: Path, name: str | None = None) -> None:
         write_table([as_table(data, name)], path)
     else:
         save(data, path)
-        print(f"wrote {path}", file=sys.stderr)
+        tell(f"wrote {path}")
 
 
 def write_table(tables: Sequence[Table], path: Path, of_files: int = 1) -> None:
     with replacing(path) as temporary:
         write_tables(tables, temporary)
-    print(f"wrote {path}" + f" ({len(tables)} of {of_files} files)" * (len(tables) < of_files), file=sys.stderr)
+    tell(f"wrote {path}" + f" ({len(tables)} of {of_files} files)" * (len(tables) < of_files))
 
 
 def write_figure(figure: Any, path: Path) -> None:
@@ -74,4 +77,4 @@ def write_figure(figure: Any, path: Path) -> None:
     with replacing(path) as temporary:
         figure.savefig(temporary, dpi=120)
     plt.close(figure)
-    print(f"wrote {path}", file=sys.stderr)
+    tell(f"wrote {path}")

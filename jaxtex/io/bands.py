@@ -1,9 +1,13 @@
-"""Colours, bands and missing pixels, treated alike for every format."""
+"""Colours, bands, packed values and pixel sizes, treated alike for every format."""
+
+import math
+from collections.abc import Sequence
 
 import numpy as np
+import xarray as xr
 
 from jaxtex.errors import InputError
-from jaxtex.images import with_missing, working_dtype
+from jaxtex.images import as_data_array, has_channels_last, real_values, with_missing, working_dtype
 
 _REC_601 = (0.299, 0.587, 0.114)
 
@@ -27,3 +31,35 @@ def to_grey(samples: np.ndarray, band: int | None) -> np.ndarray:
         for colour, weight in enumerate(_REC_601):
             grey += weight * samples[..., colour].astype(dtype)
     return with_missing(grey, samples[..., colours] == 0) if samples.shape[-1] > colours else grey
+
+
+def physical_values(stored: np.ndarray, missing: np.ndarray, scale: float = 1, offset: float = 0) -> np.ndarray:
+    values = with_missing(real_values(stored), missing)
+    if offset != 0:
+        return values.astype(np.float64) * float(scale) + float(offset)  # float32 could lose small steps
+    return values if scale == 1 else values.astype(working_dtype(values.dtype)) * float(scale)
+
+
+def with_bands(values: np.ndarray | xr.DataArray, band: int | None) -> xr.DataArray:
+    """Label an array's bands from 1, and pick `band` among them or else along the only leading dimension."""
+    if isinstance(values, np.ndarray) and values.ndim == 3 and has_channels_last(values.shape):
+        values = xr.DataArray(np.moveaxis(values, -1, 0), dims=("band", "y", "x"))
+    image = as_data_array(values)
+    if "band" in image.dims and "band" not in image.coords:
+        image = image.assign_coords(band=np.arange(1, image.sizes["band"] + 1))
+    if band is None:
+        return image
+    dims = ["band"] if "band" in image.dims else [dim for dim in image.dims[:-2] if image.sizes[dim] > 1]
+    if len(dims) > 1:
+        raise InputError(f"it has no bands, and a band could mean any of {', '.join(map(str, dims))}.")
+    check_band(band, image.sizes[dims[0]] if dims else 1)
+    return image.isel({dims[0]: band - 1}) if dims else image
+
+
+def with_pixel_size(image: xr.DataArray, steps: Sequence[float], units: str) -> xr.DataArray:
+    """Add coordinates that start at 0 on the first pixel's centre. `steps` runs (y, x)."""
+    if len(steps) != 2 or not all(math.isfinite(step) and step > 0 for step in steps):
+        return image
+    attrs = {"units": units} if units else {}
+    axes = zip(image.dims[-2:], image.shape[-2:], steps, strict=True)
+    return image.assign_coords({dim: (dim, np.arange(size) * float(step), attrs) for dim, size, step in axes})

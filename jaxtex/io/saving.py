@@ -1,5 +1,7 @@
 """Write results and images, and read results back."""
 
+import json
+import zipfile
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -8,33 +10,40 @@ import numpy as np
 import xarray as xr
 
 from jaxtex.errors import InputError
-from jaxtex.images import as_data_array
+from jaxtex.georeference import crs_of, grid_mapping_name
+from jaxtex.images import as_data_array, pixel_steps
+from jaxtex.io import geotiff
+from jaxtex.io.tables import TABLE_SUFFIXES, as_table, plain, write_tables
 from jaxtex.paths import PathArgument, check_output, file_identities, first_bytes, reading, replacing
 from jaxtex.version import FORMAT_VERSION
 
-RESULT_SUFFIXES = (".nc",)
+DATA_SUFFIXES = (".nc", *TABLE_SUFFIXES, ".npz")  # for a result that is no map
+RESULT_SUFFIXES = (*DATA_SUFFIXES, ".tif", ".tiff")
 IMAGE_SUFFIXES = (".tif", ".tiff", ".png", ".npy")
+
+_IN_A_CENTIMETRE = {"nm": 1e7, "µm": 1e4, "mm": 10}
 
 
 def save(result: Any, path: PathArgument) -> None:
-    """Write a result as NetCDF (`.nc`), or the pixels of an image as TIFF, NPY or PNG.
+    """Write a result or an image in the format that the suffix names. The file appears only once it is complete.
 
-    TIFF and NPY keep every value. PNG keeps 8- and 16-bit unsigned integers, and stretches other types over 16 bits.
-    The file appears only once it is complete.
+    A result goes to NetCDF (`.nc`), which keeps all of it and which `load` reads; to GeoTIFF (`.tif`), with a named
+    band for each variable of a map; to `.csv` or `.json`, with a row for each image or patch; or to `.npz`.
+
+    An image goes to TIFF or NPY, which keep every value, or to PNG, which keeps 8- and 16-bit unsigned integers and
+    stretches other types over 16 bits. A TIFF keeps the georeferencing of a DataArray.
     """
     path = Path(path)
     is_result = isinstance(result, xr.Dataset)
     source = getattr(result, "encoding", {}).get("source")
-    check_output(
-        path,
-        RESULT_SUFFIXES if is_result else IMAGE_SUFFIXES,
-        file_identities([source] if source and not is_result else []),
-    )
+    # A result that was loaded may be saved over its own NetCDF file.
+    inputs = file_identities([source] if source and not is_result else [])
+    check_output(path, RESULT_SUFFIXES if is_result else IMAGE_SUFFIXES, inputs)
     with replacing(path) as temporary:
         if is_result:
-            result.to_netcdf(temporary, engine="h5netcdf")
+            _write_result(result, temporary)
         else:
-            _write_image(as_data_array(result).values, temporary)
+            _write_image(as_data_array(result), temporary)
 
 
 def load(path: PathArgument) -> xr.Dataset:
@@ -43,7 +52,9 @@ def load(path: PathArgument) -> xr.Dataset:
     start = first_bytes(path)
     with reading(path):
         if not start.startswith(b"\x89HDF"):
-            raise InputError("this is no NetCDF-4 file. Images are read with jaxtex.read_image.")
+            raise InputError(
+                "load reads results saved as .nc, and this is no NetCDF-4 file. For images, use read_image."
+            )
         result = xr.load_dataset(path.resolve(), engine="h5netcdf")
         version = result.attrs.get("jaxtex_format")
         if not isinstance(version, Integral):
@@ -53,17 +64,56 @@ def load(path: PathArgument) -> xr.Dataset:
     return result
 
 
-def _write_image(pixels: np.ndarray, path: Path) -> None:
+def _write_result(result: xr.Dataset, path: Path) -> None:
+    if path.suffix == ".nc":
+        result.to_netcdf(path, engine="h5netcdf")
+    elif path.suffix in TABLE_SUFFIXES:
+        write_tables([as_table(result)], path)
+    elif path.suffix == ".npz":
+        _write_npz(result, path)
+    else:
+        geotiff.write_result(result, path)
+
+
+def _write_npz(result: xr.Dataset, path: Path) -> None:
+    """Each variable and coordinate by its name, and their dimensions and attributes as JSON text."""
+
+    def attributes(owner: xr.Dataset | xr.Variable) -> dict[str, Any]:
+        return {str(key): plain(value) for key, value in owner.attrs.items()}
+
+    variables = {str(name): variable for name, variable in result.variables.items()}
+    described = {name: {"dims": variable.dims, "attrs": attributes(variable)} for name, variable in variables.items()}
+    arrays = {name: variable.values for name, variable in variables.items()}
+    arrays["jaxtex_metadata"] = np.array(json.dumps({"attrs": attributes(result), "variables": described}))
+    with zipfile.ZipFile(path, "w") as archive:  # `np.savez` cannot take a variable that is named "file"
+        for name, values in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                np.lib.format.write_array(
+                    file, values.astype(str) if values.dtype == object else values, allow_pickle=False
+                )
+
+
+def _write_image(image: xr.DataArray, path: Path) -> None:
+    pixels = image.values
     if path.suffix == ".npy":
         np.save(path, pixels, allow_pickle=False)
     elif path.suffix == ".png":
         import imagecodecs
 
         path.write_bytes(imagecodecs.png_encode(_png_levels(pixels)))
+    elif grid_mapping_name(image.coords) is not None or crs_of(image, image.dims[-2:]):
+        geotiff.write_image(image, path)
     else:
         import tifffile
 
-        tifffile.imwrite(path, pixels, photometric="minisblack")
+        tifffile.imwrite(path, pixels, photometric="minisblack", **_resolution(image))
+
+
+def _resolution(image: xr.DataArray) -> dict[str, Any]:
+    down, across, units = pixel_steps(image) or (0, 0, "")
+    if units not in _IN_A_CENTIMETRE:
+        return {}
+    return {"resolution": [_IN_A_CENTIMETRE[units] / step for step in (across, down)], "resolutionunit": "CENTIMETER"}
 
 
 def _png_levels(pixels: np.ndarray) -> np.ndarray:

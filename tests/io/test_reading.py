@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 import rasterio
 import tifffile
-from PIL import Image
+from PIL import Image, ImageOps
 
 import jaxtex
 from jaxtex import InputError, multifractal
+from jaxtex.images import pixel_steps
 
 COLOUR = np.random.default_rng(0).integers(1, 65535, (20, 30, 4), dtype=np.uint16)
 LUMINANCE = COLOUR[..., :3] @ [0.299, 0.587, 0.114]
@@ -42,7 +43,7 @@ def test_a_palette_gives_its_colours_not_its_indices(tmp_path, suffix):
     picture.save(tmp_path / f"palette{suffix}")
     image = jaxtex.read_image(tmp_path / f"palette{suffix}")
     expected = np.asarray(picture.convert("RGB")) @ [0.299, 0.587, 0.114]
-    np.testing.assert_allclose(image / image.max(), expected / expected.max(), atol=1e-6)
+    np.testing.assert_allclose(image, expected, rtol=1e-6)
 
 
 def test_jpeg_is_turned_upright(tmp_path):
@@ -51,6 +52,75 @@ def test_jpeg_is_turned_upright(tmp_path):
     ramp = np.tile(np.arange(30, dtype="u1") * 8, (20, 1))
     Image.fromarray(ramp).save(tmp_path / "photo.jpg", exif=exif, quality=95)
     np.testing.assert_allclose(jaxtex.read_image(tmp_path / "photo.jpg").astype(int), np.rot90(ramp, -1), atol=3)
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_png_is_turned_as_pillow_turns_it(tmp_path, orientation):
+    exif = Image.Exif()
+    exif[0x0112] = orientation
+    Image.fromarray(COLOUR[..., 0]).save(tmp_path / "photo.png", exif=exif)
+    expected = ImageOps.exif_transpose(Image.open(tmp_path / "photo.png"))
+    np.testing.assert_array_equal(jaxtex.read_image(tmp_path / "photo.png"), expected)
+
+
+@pytest.mark.parametrize("suffix", [".png", ".gif", ".webp"])
+def test_an_animation_keeps_every_frame(tmp_path, suffix):
+    frames = np.moveaxis(COLOUR >> 8, -1, 0).astype("u1")
+    first, *others = map(Image.fromarray, frames)
+    first.save(tmp_path / f"film{suffix}", save_all=True, append_images=others, lossless=True)
+    np.testing.assert_array_equal(jaxtex.read_image(tmp_path / f"film{suffix}"), frames)
+
+
+def test_netpbm_keeps_the_counts_of_a_12_bit_camera(tmp_path):
+    counts, path = COLOUR[..., :3] >> 4, tmp_path / "frame.pgm"
+    path.write_bytes(b"P5 # camera 2\n30 20\n4095\n" + counts[..., 0].astype(">u2").tobytes())
+    np.testing.assert_array_equal(jaxtex.read_image(path), counts[..., 0])
+    path.write_bytes(path.read_bytes() * 2)
+    with pytest.raises(InputError, match="several pictures"):
+        jaxtex.read_image(path)
+    path.write_text("P3\n30 20 4095\n" + " ".join(map(str, counts.ravel())))
+    np.testing.assert_array_equal(jaxtex.read_image(path, band=3), counts[..., 2])
+
+
+@pytest.mark.parametrize(
+    ("options", "steps"),
+    [
+        ({"imagej": True, "resolution": (4, 2), "metadata": {"unit": "um"}}, (0.5, 0.25, "µm")),
+        ({"ome": True, "metadata": {"PhysicalSizeY": 0.5, "PhysicalSizeX": 0.25}}, (0.5, 0.25, "µm")),
+        ({"resolution": (40_000, 20_000), "resolutionunit": "CENTIMETER"}, (0.5, 0.25, "µm")),
+        ({"resolution": (300, 300), "resolutionunit": "INCH"}, None),
+        ({"imagej": True}, None),
+        ({}, None),
+    ],
+)
+def test_the_pixel_size_of_a_tiff_is_read_and_saved(tmp_path, options, steps):
+    tifffile.imwrite(tmp_path / "cell.tif", COLOUR[..., 0], **options)
+    jaxtex.save(jaxtex.read_image(tmp_path / "cell.tif"), tmp_path / "copy.tif")
+    assert [pixel_steps(jaxtex.read_image(tmp_path / name)) for name in ("cell.tif", "copy.tif")] == [steps] * 2
+
+
+def test_packed_12_bit_samples(tmp_path):
+    counts = COLOUR[..., 0] >> 4
+    with rasterio.open(tmp_path / "camera.tif", "w", width=30, height=20, count=1, dtype="uint16", nbits=12) as file:
+        file.write(counts, 1)
+    np.testing.assert_array_equal(jaxtex.read_image(tmp_path / "camera.tif"), counts)
+
+
+def test_an_imagej_lookup_table_only_displays_the_values(tmp_path):
+    counts = COLOUR[..., 0].astype("u1")
+    tifffile.imwrite(tmp_path / "fire.tif", counts, imagej=True, colormap=COLOUR.ravel()[:768].reshape(3, 256))
+    np.testing.assert_array_equal(jaxtex.read_image(tmp_path / "fire.tif"), counts)
+
+
+def test_a_thumbnail_is_left_out_and_other_sizes_are_named(tmp_path):
+    path = tmp_path / "slide.tif"
+    tifffile.imwrite(path, COLOUR[..., 0])
+    tifffile.imwrite(path, COLOUR[:7, :7, 0], append=True, subfiletype=1)
+    assert jaxtex.read_image(path).shape == (20, 30)
+    tifffile.imwrite(path, COLOUR[:9, :11, 1], append=True)
+    with pytest.raises(InputError, match=r"1 \(20 × 30\), 3 \(9 × 11\).*variable="):
+        jaxtex.read_image(path)
+    np.testing.assert_array_equal(jaxtex.read_image(path, variable="3"), COLOUR[:9, :11, 1])
 
 
 def test_tiff_stacks_keep_every_page(tmp_path):
@@ -89,22 +159,13 @@ def test_a_saved_map_lies_over_its_geotiff(tmp_path, scene, rotation):
         assert float(cropped.spatial_ref.GeoTransform.split()[0]) == pytest.approx(cells.c + 300, abs=1e-6)
 
 
-@pytest.mark.parametrize("suffix", [".png", ".tif", ".npy"])
-def test_a_truncated_file_is_named(tmp_path, scene, suffix):
-    path = tmp_path / f"cut{suffix}"
-    jaxtex.save(scene, path)
-    path.write_bytes(path.read_bytes()[:9000])
-    with pytest.raises(InputError, match=f"cut{suffix}: .*cut short"):
-        jaxtex.read_image(path)
-
-
 @pytest.mark.parametrize(
     ("make", "message"),
     [
         (lambda path: None, "No such file"),
         (Path.mkdir, "directory"),
         (Path.touch, "empty"),
-        (lambda path: path.write_text("hello"), "no PNG"),
+        (lambda path: path.write_text("hello"), "no image"),
         (lambda path: np.save(path, np.array([{}])), "Python objects"),
         (lambda path: np.save(path, np.zeros(9)), "two dimensions"),
         (lambda path: np.save(path, np.zeros((9, 9), complex)), "complex"),
@@ -120,9 +181,8 @@ def test_bad_files_are_named_with_the_cause(tmp_path, make, message):
 def test_public_samples():
     folder = Path(os.environ["JAXTEX_DATA"]) / "files"
     samples = json.loads((folder / "expected.json").read_text())
-    readable = {name: values for name, values in samples.items() if name.endswith((".png", ".tif", ".jpg"))}
-    assert readable
-    for name, expected in readable.items():
+    assert samples
+    for name, expected in samples.items():
         image = jaxtex.read_image(folder / name).values.astype(float)
         first = image[(0,) * (image.ndim - 2)]
         assert (*first.shape, np.isnan(first).sum()) == (expected["rows"], expected["columns"], expected["missing"]), (

@@ -51,7 +51,7 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
 def test_bad_destinations(tmp_path, scene):
     jaxtex.save(scene, tmp_path / "image.tif")
     for data, name, message in [
-        (xr.Dataset(), "result.txt", "must end in .nc"),
+        (xr.Dataset(), "result.xlsx", "must end in .nc"),
         (xr.Dataset(), "nowhere/result.nc", "cannot write"),
         (scene * np.nan, "image.png", "missing"),
         (jaxtex.read_image(tmp_path / "image.tif")[:9], "image.tif", "never overwritten"),

@@ -1,0 +1,97 @@
+"""Open local rasters through rasterio, and never anything on a network."""
+
+import warnings
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+from jaxtex.errors import InputError
+
+# Their files describe a web service, or list sources that could be one.
+_REMOTE_DRIVERS = {
+    *("DAAS", "DERIVED", "EEDA", "EEDAI", "GDALG", "GTI", "HTTP", "KMLSUPEROVERLAY", "MAP", "NGW", "OGCAPI"),
+    *("PLMOSAIC", "PostGISRaster", "STACIT", "STACTA", "WCS", "WMS", "WMTS"),
+}
+_SETTINGS = {
+    # Any other way out, such as a label file that names a remote image, ends before a connection is tried.
+    "CPL_VSIL_CURL_ALLOWED_FILENAME": "none",
+    "GDAL_HTTP_PROXY": "none://none",
+    "GDAL_HTTPS_PROXY": "none://none",
+    "GDAL_VRT_ENABLE_PYTHON": "NO",
+    "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE",
+    "AAIGRID_DATATYPE": "Float64",
+    "GRASSASCIIGRID_DATATYPE": "Float64",
+}
+_DEEPEST_MOSAIC = 8
+
+
+@contextmanager
+def local_gdal() -> Iterator[set[str]]:
+    """Yield the names of the drivers that may be used."""
+    import rasterio
+
+    with warnings.catch_warnings(), rasterio.Env(**_SETTINGS) as environment:
+        for harmless in (rasterio.errors.NotGeoreferencedWarning, rasterio.errors.NodataShadowWarning):
+            warnings.simplefilter("ignore", harmless)
+        yield set(environment.drivers()) - _REMOTE_DRIVERS
+
+
+def open_raster(name: Path | str, drivers: Collection[str]) -> Any:
+    """Open an absolute path, or one of its subdatasets, within `local_gdal`."""
+    from rasterio.io import DatasetReader
+
+    if isinstance(name, Path) and _is_mosaic(name):
+        _check_sources(name, drivers, depth=0)
+    return DatasetReader(str(name), driver=sorted(drivers))  # `rasterio.open` takes only one driver
+
+
+def driver_for(path: Path, *, without: Collection[str] = ()) -> str | None:
+    """The driver that recognises a file, if any does."""
+    from rasterio.errors import RasterioIOError
+
+    with local_gdal() as drivers:
+        try:
+            with open_raster(path, drivers - set(without)) as file:
+                return file.driver
+        except RasterioIOError as error:
+            if "not recognized as" in str(error) or path.is_dir():
+                return None
+            raise
+
+
+def is_placed_by_a_sidecar(path: Path, driver: str) -> bool:
+    """Whether a world file or an .aux.xml file beside a picture puts it on the ground."""
+    suffix = path.suffix[1:]
+    endings = ("wld", f"{suffix}w", f"{suffix[:1]}{suffix[-1:]}w", f"{suffix}.aux.xml")
+    if not any(Path(f"{path.with_suffix('')}.{form}").exists() for end in endings for form in (end, end.upper())):
+        return False
+    with local_gdal(), open_raster(path, [driver]) as file:
+        return not file.transform.is_identity
+
+
+def _is_mosaic(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return b"<VRTDataset" in file.read(1024)
+
+
+def _check_sources(mosaic: Path, drivers: Collection[str], depth: int) -> None:
+    """GDAL opens whatever a VRT names, with any driver, and reads a lost source as zeros."""
+    if depth > _DEEPEST_MOSAIC:
+        raise InputError("its sources refer to each other without end.")
+    root = ElementTree.parse(mosaic).getroot()
+    raw = {source for band in root.iter("VRTRasterBand") for source in band.findall("SourceFilename")}
+    for element in root.iter():
+        if element.tag.lower() in ("sourcefilename", "sourcedataset"):
+            name = (element.text or "").strip()
+            relative = {key.lower(): value for key, value in element.attrib.items()}.get("relativetovrt") == "1"
+            source = ((mosaic.parent if relative else Path()) / name).absolute()
+            if "://" in name or not source.is_file():
+                raise InputError(f"its source {name} is no local file, and nothing else is opened.")
+            if _is_mosaic(source):
+                _check_sources(source, drivers, depth + 1)
+            elif element not in raw:
+                open_raster(source, drivers).close()

@@ -1,0 +1,73 @@
+"""What a caller asked of a file, and the checks that every reader makes before it loads pixels."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from jaxtex import arguments
+from jaxtex.errors import InputError
+
+_MAX_PIXELS = 10**9
+_LIMIT_VARIABLE = "JAXTEX_MAX_PIXELS"
+_MOST_NAMES = 20
+
+
+@dataclass(frozen=True)
+class Request:
+    path: Path  # absolute, so that no library takes it for a URL
+    band: int | None
+    variable: str | None
+    max_pixels: int
+
+    @classmethod
+    def checked(cls, path: Path, band: object, variable: object, max_pixels: object) -> "Request":
+        if variable is not None and not isinstance(variable, str):
+            raise InputError(f"variable must be a name, not {variable!r}.")
+        band = None if band is None else arguments.whole_number("band", band, minimum=1)
+        return cls(path.absolute(), band, variable, _pixel_limit(max_pixels))
+
+    def check_size(self, shape: Sequence[int]) -> None:
+        if (count := math.prod(map(int, shape))) > self.max_pixels:
+            raise InputError(
+                f"it is too large to load whole: {_shape_text(shape)} is {count:,} values, and the limit is "
+                f"{self.max_pixels:,}. If memory allows, raise {_LIMIT_VARIABLE} or max_pixels."
+            )
+
+    def choose(self, shapes: Mapping[str, Sequence[int]], *, auxiliary: Sequence[str] = ()) -> str:
+        """The variable that was asked for, or the only image. `auxiliary` ones are read only by name."""
+        grids = [name for name, shape in shapes.items() if len(shape) >= 2 and name not in auxiliary]
+        # MATLAB stores a vector as a grid of one row.
+        images = [name for name in grids if sum(side > 1 for side in shapes[name]) >= 2] or grids
+        listed = ", ".join(f"{name} ({_shape_text(shapes[name])})" for name in images[:_MOST_NAMES])
+        listed += f" and {len(images) - _MOST_NAMES} more" * (len(images) > _MOST_NAMES)
+        if self.variable is not None:
+            wanted = self.variable.strip("/")
+            images = [wanted] if wanted in shapes else [name for name in shapes if name.endswith(f"/{wanted}")]
+            if not images:
+                raise InputError(f"it has no numeric variable {self.variable!r}. Its images: {listed or 'none'}.")
+        if not images:
+            raise InputError("it holds no image: no variable is a numeric array with two dimensions or more.")
+        if len(images) > 1:
+            raise InputError(f"it holds several images: {listed}. Choose one with variable= or --variable.")
+        return images[0]
+
+    def refuse_variable(self) -> None:
+        if self.variable is not None:
+            raise InputError(f"it has no variable {self.variable!r}: it holds one image, with no name.")
+
+
+def _pixel_limit(given: object) -> int:
+    name = "max_pixels"
+    if given is None:
+        name, text = _LIMIT_VARIABLE, os.environ.get(_LIMIT_VARIABLE)
+        try:
+            given = float(text) if text else _MAX_PIXELS
+        except ValueError:
+            given = text
+    return arguments.whole_number(name, int(arguments.finite_number(name, given)), minimum=1)
+
+
+def _shape_text(shape: Sequence[int]) -> str:
+    return " × ".join(map(str, shape))
