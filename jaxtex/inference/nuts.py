@@ -30,29 +30,34 @@ class SamplerSettings:
 
 
 def run_nuts(
-    model: Callable[[Any], None], data: Any, key: PRNGKeyArray, settings: SamplerSettings
+    model: Callable[[Any], None], data: Any, key: PRNGKeyArray, settings: SamplerSettings, *, dense_mass: bool = True
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """Sample `model(data)` with a dense mass matrix. `data` is a pytree; only its shapes cause a compilation.
+    """Sample `model(data)`. `data` is a pytree; only its shapes cause a compilation.
 
     Returns the sampled and deterministic sites, and whether each transition diverged, all over (chain, draw, ...).
     """
 
     def run(chain: int) -> Any:
-        return jax.device_get(run_chain(model, data, key, chain, settings))
+        return jax.device_get(run_chain(model, data, key, chain, settings, dense_mass))
 
     # A thread for each chain: under `vmap`, every step would wait for the longest trajectory.
     with on_all_cores(run, range(settings.chains), most=settings.chains) as chains:
         return jax.tree.map(lambda *values: np.stack(values), *chains)
 
 
-@jax.jit(static_argnames=("model", "settings"))
+@jax.jit(static_argnames=("model", "settings", "dense_mass"))
 def run_chain(
-    model: Callable[[Any], None], data: Any, key: PRNGKeyArray, chain: int, settings: SamplerSettings
+    model: Callable[[Any], None],
+    data: Any,
+    key: PRNGKeyArray,
+    chain: int,
+    settings: SamplerSettings,
+    dense_mass: bool = True,
 ) -> tuple[dict[str, Array], Array]:
     # NumPyro takes a second to import, and only sampling needs it.
     from numpyro.infer import NUTS
 
-    kernel = NUTS(model, dense_mass=True, target_accept_prob=settings.target_acceptance)
+    kernel = NUTS(model, dense_mass=dense_mass, target_accept_prob=settings.target_acceptance)
 
     def step(state: Any, _: None) -> tuple[Any, tuple[dict[str, Array], Array]]:
         state = kernel.sample(state, (data,), {})
