@@ -1,10 +1,11 @@
-"""Call compiled JAX code from several threads. It releases the GIL, so they use every core."""
+"""Spread calls of compiled JAX code over threads and devices. It releases the GIL, so threads use every core."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import TypeVar
+from itertools import cycle
+from typing import Any, TypeVar
 
 import jax
 
@@ -12,20 +13,43 @@ _Input = TypeVar("_Input")
 _Output = TypeVar("_Output")
 
 
+def devices() -> list[Any]:
+    """All local devices, or the one that `jax.default_device` has chosen."""
+    chosen = jax.default_device.value
+    if isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)
+    return jax.local_devices() if chosen is None else [chosen]
+
+
+def device_name() -> str:
+    """Such as "cpu" or "4 × NVIDIA A100"."""
+    kind = devices()[0].device_kind
+    return kind if len(devices()) == 1 else f"{len(devices())} × {kind}"
+
+
+def thread_count() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    # An accelerator needs one thread to compute and one to prepare its next call.
+    return max(cores, len(devices())) if devices()[0].platform == "cpu" else 2 * len(devices())
+
+
 @contextmanager
 def on_all_cores(
     function: Callable[[_Input], _Output], inputs: Iterable[_Input], *, most: int
 ) -> Iterator[Iterator[_Output]]:
-    """Yield the outputs in order, computed with float64 available. Leaving the block cancels what has not begun."""
-    device = jax.default_device.value
+    """Yield the outputs in order, computed with float64 available, on each device in turn.
 
-    def call(value: _Input) -> _Output:
+    `most` calls run at once, or one on each device. Leaving the block cancels what has not begun.
+    """
+
+    def call(value: _Input, device: Any) -> _Output:
         with jax.enable_x64(True), jax.default_device(device):  # both are local to a thread
             return function(value)
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    pool = ThreadPoolExecutor(max(1, min(cores, most)))
+    # Naming the only device would compile once more than a call from outside does.
+    turns = devices() if len(devices()) > 1 else [jax.default_device.value]
+    pool = ThreadPoolExecutor(max(len(turns), min(thread_count(), most)))
     try:
-        yield pool.map(call, inputs)
+        yield pool.map(call, inputs, cycle(turns))
     finally:
         pool.shutdown(cancel_futures=True)

@@ -1,12 +1,13 @@
 """Turn what users hold into checked, labelled arrays."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxtex.errors import InputError
 
@@ -19,19 +20,56 @@ _MAX_CHANNELS = 4
 class Items:
     """Images to be measured one by one, with the labels that their results take."""
 
-    pixels: np.ndarray  # (*dims, y, x), often a view of the user's array
+    source: xr.Variable  # (..., y, x), in memory, in a file or in dask
     dims: tuple[Hashable, ...]
     coords: dict[Hashable, xr.Variable]
     attrs: dict[str, Any]
     noun: str = "images"
+    patch: tuple[int, int] | None = None  # with it, the items are the patches of `source`
+    stride: tuple[int, int] | None = None
+
+    @property
+    def pixels(self) -> np.ndarray:
+        """Over `(*dims, y, x)`. This loads all of `source`, or is a view of it."""
+        return as_patches(self.source.values, self.patch, self.stride)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.source.dtype
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return self.pixels.shape[:-2]
+        if self.patch is None or self.stride is None:
+            return self.source.shape[:-2]
+        sides = zip(self.source.shape[-2:], self.patch, self.stride, strict=True)
+        return (*self.source.shape[:-2], *((side - size) // step + 1 for side, size, step in sides))
 
     @property
     def image_shape(self) -> tuple[int, int]:
-        return self.pixels.shape[-2], self.pixels.shape[-1]
+        return self.patch or (self.source.shape[-2], self.source.shape[-1])
+
+    def pixel_span(self, axis: int, span: slice) -> slice:
+        """The part of `source` that the items in `span` cover, along one dimension of the batch."""
+        side = axis - (self.source.ndim - 2)
+        if self.patch is None or self.stride is None or side < 0:
+            return span
+        return slice(span.start * self.stride[side], (span.stop - 1) * self.stride[side] + self.patch[side])
+
+    def block(self, key: tuple[slice, ...]) -> "Items":
+        """Some of the items, without labels, and without reading them."""
+        window = tuple(self.pixel_span(axis, span) for axis, span in enumerate(key))
+        return replace(self, source=self.source[(*window, ...)], coords={})
+
+
+def as_patches(values: np.ndarray, patch: tuple[int, int] | None, stride: tuple[int, int] | None) -> np.ndarray:
+    if patch is None or stride is None:
+        return values
+    return sliding_window_view(values, patch, axis=(-2, -1))[..., :: stride[0], :: stride[1], :, :]
+
+
+def flat_positions(key: tuple[slice, ...], shape: tuple[int, ...]) -> np.ndarray:
+    """Where each item of a block lies in the whole batch, counted in C order."""
+    return np.asarray(np.ravel_multi_index(np.ogrid[key], shape) if key else 0)
 
 
 def working_dtype(dtype: np.dtype) -> np.dtype:
@@ -49,23 +87,27 @@ def has_channels_last(shape: tuple[int, ...]) -> bool:
     return len(shape) > 2 and shape[-1] <= _MAX_CHANNELS < min(shape[-3:-1])
 
 
+def default_dims(count: int) -> list[str]:
+    return [*(["image"] if count == 3 else [f"image_{axis}" for axis in range(count - 2)]), "y", "x"]
+
+
 def as_data_array(images: Any) -> xr.DataArray:
     """Check `images` and return them over `(..., y, x)`, without a copy where possible."""
     if isinstance(images, xr.Dataset):
         raise InputError(f"Expected images, got a Dataset. Pick one of its variables: {list(images.data_vars)}.")
     if isinstance(images, str | PathLike):
         raise InputError("Expected images, got a path. Read the file with jaxtex.read_image first.")
-    values = real_values(images)
+    # A DataArray may be larger than memory, and is left where it is.
+    is_ready = isinstance(images, xr.DataArray) and images.dtype.kind in "biuf" and images.dtype.isnative
+    values = images if is_ready else real_values(images)
     if values.ndim < 2:
         raise InputError(f"An image needs two dimensions, (..., y, x); got shape {values.shape}.")
     if values.size == 0:
         raise InputError(f"There are no pixels: the shape is {values.shape}.")
     if isinstance(images, xr.DataArray):
-        labelled = _image_axes_last(images.copy(deep=False, data=values))
+        labelled = _image_axes_last(images.copy(deep=False, data=None if is_ready else values))
     else:
-        count = values.ndim - 2
-        batch = ["image"] if count == 1 else [f"image_{axis}" for axis in range(count)]
-        labelled = xr.DataArray(values, dims=[*batch, "y", "x"])
+        labelled = xr.DataArray(values, dims=default_dims(values.ndim))
     if has_channels_last(labelled.shape):
         raise InputError(
             f"Shape {labelled.shape} looks like colour channels last, but images are (..., y, x). "
@@ -79,7 +121,7 @@ def whole_images(images: xr.DataArray) -> Items:
     image_dims = set(images.dims[-2:])
     coords = {name: coord.variable for name, coord in images.coords.items() if not image_dims & set(coord.dims)}
     attrs = {"crs": str(images.attrs["crs"])} if images.attrs.get("crs") is not None else {}
-    return Items(images.values, images.dims[:-2], coords, attrs)
+    return Items(images.variable, images.dims[:-2], coords, attrs)
 
 
 def pixel_steps(images: xr.DataArray) -> tuple[float, float, str] | None:

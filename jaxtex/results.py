@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxtex.cores import device_name
 from jaxtex.errors import InputError
 from jaxtex.georeference import grid_mapping_name
 from jaxtex.images import Items, whole_images
@@ -46,8 +47,11 @@ def dataset(
     coords = coords or {}
     if clash := {*variables, *coords} & {*items.coords, *items.dims}:
         raise InputError(f"The result needs the name {clash.pop()!r}. Rename that coordinate in the input.")
-    attrs = {**settings, **items.attrs, "jaxtex_version": __version__, "jaxtex_format": FORMAT_VERSION}
-    return xr.Dataset(variables, coords={**items.coords, **coords}, attrs=attrs)
+    made_by = {"device": device_name(), "jaxtex_version": __version__, "jaxtex_format": FORMAT_VERSION}
+    result = xr.Dataset(variables, coords={**items.coords, **coords}, attrs={**settings, **items.attrs, **made_by})
+    if "source" in items.source.encoding:
+        result.encoding["input"] = items.source.encoding["source"]  # so that `save` never overwrites it
+    return result
 
 
 def pixel_dataset(

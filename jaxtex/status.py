@@ -77,6 +77,8 @@ def count_flags(status: np.ndarray) -> dict[Status, int]:
 
 def report(status: np.ndarray, *, items: str, advice: dict[Status, str], item: str = "image") -> None:
     """Raise for a single unusable image; otherwise sum up all flags in one warning."""
+    if hasattr(status, "dask"):  # not computed yet
+        return
     counts = count_flags(status)
     if not counts:
         return

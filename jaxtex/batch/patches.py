@@ -1,11 +1,11 @@
 """View an image as a grid of patches, and label each patch by its centre."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxtex import arguments
 from jaxtex.errors import InputError
@@ -31,10 +31,10 @@ def _patches(images: xr.DataArray, patch: tuple[int, int], stride: tuple[int, in
             f"A patch of {patch[0]} × {patch[1]} does not fit in an image of {shape[0]} × {shape[1]}. "
             "Choose a smaller patch."
         )
-    windows = sliding_window_view(images.values, patch, axis=(-2, -1))[..., :: stride[0], :: stride[1], :, :]
+    items = replace(whole_images(images), dims=images.dims, noun="patches", patch=patch, stride=stride)
     centres = {
         dim: np.arange(count) * step + (size - 1) / 2
-        for dim, count, step, size in zip(images.dims[-2:], windows.shape[-4:-2], stride, patch, strict=True)
+        for dim, count, step, size in zip(images.dims[-2:], items.batch_shape[-2:], stride, patch, strict=True)
     }
     coords = {name: _at_centres(coord.variable, centres) for name, coord in images.coords.items()}
     if (mapping := grid_mapping_name(coords)) is not None:
@@ -42,18 +42,16 @@ def _patches(images: xr.DataArray, patch: tuple[int, int], stride: tuple[int, in
         coords[mapping] = with_patch_grid(coords[mapping], patch, stride, known)
     for dim, positions in centres.items():
         coords.setdefault(dim, xr.Variable((dim,), positions, {"long_name": "patch centre", "units": "pixel"}))
-    attrs = {**whole_images(images).attrs, "patch": list(patch), "stride": list(stride)}
-    return Items(windows, images.dims, coords, attrs, noun="patches")
+    return replace(items, coords=coords, attrs={**items.attrs, "patch": list(patch), "stride": list(stride)})
 
 
 def _at_centres(coord: xr.Variable, centres: dict[Hashable, np.ndarray]) -> xr.Variable:
     """Sample a coordinate at patch centres, which fall between two pixels when the patch is even."""
     for dim, positions in centres.items():
         if dim in coord.dims:
-            axis = coord.get_axis_num(dim)
-            values = np.take(coord.values, np.floor(positions).astype(int), axis)
+            values = coord.isel({dim: np.floor(positions).astype(int)}).values
             if values.dtype.kind in "iufmM":
-                after = np.take(coord.values, np.ceil(positions).astype(int), axis)
+                after = coord.isel({dim: np.ceil(positions).astype(int)}).values
                 values = values + (after - values) / 2 if values.dtype.kind in "mM" else values / 2 + after / 2
             coord = xr.Variable(coord.dims, values, coord.attrs)
     return coord

@@ -1,14 +1,18 @@
 """Run one measurement over the files that a command was given."""
 
-import warnings
-from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import contextmanager
+import io
+import json
+from collections.abc import Collection, Sequence
+from contextlib import redirect_stdout
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import typer
-import xarray as xr
 
+from jaxtex.batch.checkpoints import Checkpoints
+from jaxtex.cli.attempts import Measure, attempts
+from jaxtex.cli.jobs import long_job
 from jaxtex.cli.messages import tell
 from jaxtex.cli.outputs import check_outputs, deliver, write_table
 from jaxtex.cli.tables import TablePrinter
@@ -16,14 +20,17 @@ from jaxtex.errors import InputError
 from jaxtex.io import read_image
 from jaxtex.io.saving import RESULT_SUFFIXES
 from jaxtex.io.tables import TABLE_SUFFIXES, Table, as_table
-from jaxtex.status import UNUSABLE, count_flags, flag_names
 
 _PLACEHOLDER = "{name}"
 
+# What a finished file printed, and its rows if a table gathers them.
+_Record = tuple[str, Table | None]
+
 
 def run_on_files(
+    context: typer.Context,
     files: Sequence[Path],
-    measure: Callable[[xr.DataArray], xr.Dataset],
+    measure: Measure,
     print_table: TablePrinter,
     *,
     band: int | None,
@@ -31,69 +38,54 @@ def run_on_files(
     output: Path | None,
     plot: Path | None,
     as_json: bool,
+    by_windows: bool = False,
     other_inputs: Collection[Path] = (),
     suffixes: Collection[str] = RESULT_SUFFIXES,
 ) -> None:
     """Read, measure and deliver each file. Among several, one that fails is reported and the rest go on."""
-    several = len(files) > 1
-    gathered = output if several and output and _PLACEHOLDER not in str(output) else None
-    if gathered is not None and gathered.suffix.lower() not in TABLE_SUFFIXES:
-        raise InputError(f"{gathered}: only .csv and .json hold several files. {_advice('-o', gathered)}")
-    if several and plot is not None and _PLACEHOLDER not in str(plot):
-        raise InputError(f"{plot}: a picture shows one file. {_advice('--plot', plot)}")
-    destinations = [(None if gathered else _named(output, file), _named(plot, file)) for file in files]
-    check_outputs(*zip(*destinations, (gathered, None), strict=True), inputs=[*files, *other_inputs], suffixes=suffixes)
-
-    tables: list[Table] = []
-    failures = 0
-    try:
-        for file, (own_output, own_plot) in zip(files, destinations, strict=True):
-            try:
-                image = read_image(file, band=band, variable=variable)
-                with naming(file, in_warnings=several):
-                    result = _measured(image, measure)
-                if gathered is not None:
-                    tables.append(as_table(result, str(file)))
-                deliver(result, image, str(file), own_output, own_plot, as_json, print_table)
-            except (InputError, MemoryError) as error:
-                if not several:
-                    raise
-                failures += 1
-                cause = error if isinstance(error, InputError) else f"{file}: out of memory."
-                tell(f"error: {cause}")
-    finally:  # a closed pipe or Ctrl-C keeps the rows that are done
-        if gathered is not None and tables:
-            write_table(tables, gathered, of_files=len(files))
-    if failures:
-        tell(f"{failures} of {len(files)} files failed.")
+    several, inputs = len(files) > 1, [*files, *other_inputs]
+    gathered, destinations = _destinations(files, output, plot)
+    check_outputs(*zip(*destinations, (gathered, None), strict=True), inputs=inputs, suffixes=suffixes)
+    read = partial(read_image, band=band, variable=variable, lazy=by_windows)
+    with long_job(context, gathered or destinations[0][0] or destinations[0][1], inputs) as (checkpoints, client):
+        records = _recall(checkpoints, destinations) if checkpoints and checkpoints.resumed else {}
+        to_do = {number: file for number, file in enumerate(files) if number not in records}
+        measured = attempts(to_do, read, measure, several, checkpoints, client)
+        for number, file in enumerate(files):
+            if number in to_do:
+                own_output, own_plot = destinations[number]
+                try:
+                    result, image = next(measured)()
+                    image = read(file) if image is None and own_plot else image
+                    with redirect_stdout(io.StringIO()) as printed:
+                        deliver(result, image, str(file), own_output, own_plot, as_json, print_table)
+                except (InputError, MemoryError) as error:
+                    if not several:
+                        raise
+                    tell(f"error: {error}" if isinstance(error, InputError) else f"error: {file}: out of memory.")
+                    continue
+                records[number] = printed.getvalue(), as_table(result, str(file)) if gathered else None
+                if several and checkpoints is not None:
+                    _keep(checkpoints, number, records[number])
+            print(records[number][0], end="", flush=True)
+            records[number] = "", records[number][1]
+        if gathered is not None and records:
+            write_table([table for _, (_, table) in sorted(records.items()) if table], gathered)
+    if len(records) < len(files):
+        tell(f"{len(files) - len(records)} of {len(files)} files failed.")
         raise typer.Exit(2)
 
 
-@contextmanager
-def naming(file: Path, *, in_warnings: bool = False) -> Iterator[None]:
-    """Name the file in an error. Warnings wait until the block succeeds, so that a failure is one line."""
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            yield
-    except InputError as error:
-        raise InputError(f"{file}: {error}") from error
-    for warning in caught:
-        tell(f"warning: {f'{file}: ' * in_warnings}{warning.message}")
-
-
-def _measured(image: xr.DataArray, measure: Callable[[xr.DataArray], xr.Dataset]) -> xr.Dataset:
-    if image.dtype.kind == "f" and not any(map(_has_a_number, image.values)):
-        raise InputError("it has no valid pixel: all are missing or infinite.")
-    result = measure(image)
-    status = result.status.values
-    if (status & UNUSABLE.value).all():
-        flags = sorted(flag_names(flag)[0] for flag in count_flags(status))
-        raise InputError(f"nothing in it could be measured ({', '.join(flags)}).")
-    return result
-
-
-def _has_a_number(values: np.ndarray) -> bool:
-    return bool(np.isfinite(values).any())
+def _destinations(
+    files: Sequence[Path], output: Path | None, plot: Path | None
+) -> tuple[Path | None, list[tuple[Path | None, Path | None]]]:
+    """The table that gathers all files, if there is one, and each file's own result and picture."""
+    gathered = output if len(files) > 1 and output and _PLACEHOLDER not in str(output) else None
+    if gathered is not None and gathered.suffix.lower() not in TABLE_SUFFIXES:
+        raise InputError(f"{gathered}: only .csv and .json hold several files. {_advice('-o', gathered)}")
+    if len(files) > 1 and plot is not None and _PLACEHOLDER not in str(plot):
+        raise InputError(f"{plot}: a picture shows one file. {_advice('--plot', plot)}")
+    return gathered, [(None if gathered else _named(output, file), _named(plot, file)) for file in files]
 
 
 def _named(pattern: Path | None, file: Path) -> Path | None:
@@ -103,3 +95,20 @@ def _named(pattern: Path | None, file: Path) -> Path | None:
 
 def _advice(option: str, path: Path) -> str:
     return f"For one output a file, write {option} '{path.with_name(f'{_PLACEHOLDER}-{path.name}')}'."
+
+
+def _keep(checkpoints: Checkpoints, number: int, record: _Record) -> None:
+    printed, table = record
+    described = json.dumps([printed, table and [list(table.columns), table.labels, table.attrs]])
+    columns = {f"column_{index}": values for index, values in enumerate(table.columns.values() if table else ())}
+    checkpoints.keep_arrays(f"file_{number}", {"described": np.array(described), **columns})
+    checkpoints.drop(str(number))
+
+
+def _recall(checkpoints: Checkpoints, destinations: Sequence[Sequence[Path | None]]) -> dict[int, _Record]:
+    records: dict[int, _Record] = {}
+    for number, paths in enumerate(destinations):
+        if all(path.exists() for path in paths if path) and (kept := checkpoints.arrays(f"file_{number}")):
+            printed, table = json.loads(kept.pop("described").item())
+            records[number] = printed, table and Table(dict(zip(table[0], kept.values(), strict=True)), *table[1:])
+    return records

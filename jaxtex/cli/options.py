@@ -28,6 +28,8 @@ Seed = Annotated[int, Option(help="Seed of the random numbers.")]
 
 Patch = Annotated[int | None, Option(help="Make a map over square patches of this many pixels a side.")]
 Stride = Annotated[int | None, Option(help="Pixels from one patch to the next.  [default: the patch]")]
+Workers = Annotated[int | None, Option(metavar="N", help="Start a local dask cluster of this many processes.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use the dask cluster that has this scheduler.")]
 Nuts = Annotated[bool, Option("--nuts", help="Sample the posterior and print its diagnostics.")]
 Chains = Annotated[int | None, Option(help="With --nuts: chains.  [default: 4]")]
 Draws = Annotated[int | None, Option(help="With --nuts: draws a chain.  [default: 1000]")]

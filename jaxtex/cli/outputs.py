@@ -65,10 +65,10 @@ def write_data(data: Any, path: Path, name: str | None = None) -> None:
         tell(f"wrote {path}")
 
 
-def write_table(tables: Sequence[Table], path: Path, of_files: int = 1) -> None:
+def write_table(tables: Sequence[Table], path: Path) -> None:
     with replacing(path) as temporary:
         write_tables(tables, temporary)
-    tell(f"wrote {path}" + f" ({len(tables)} of {of_files} files)" * (len(tables) < of_files))
+    tell(f"wrote {path}")
 
 
 def write_figure(figure: Any, path: Path) -> None:

@@ -1,7 +1,10 @@
 """NPY, NPZ and MATLAB files. Nothing is ever unpickled."""
 
+import io
 import math
 import zipfile
+from functools import partial
+from pathlib import Path
 from typing import IO
 
 import numpy as np
@@ -9,6 +12,7 @@ import xarray as xr
 
 from jaxtex.errors import InputError
 from jaxtex.images import has_channels_last
+from jaxtex.io import windows
 from jaxtex.io.bands import with_bands
 from jaxtex.io.hdf5 import datasets, open_hdf5
 from jaxtex.io.request import Request
@@ -85,8 +89,16 @@ def _read_array(file: IO[bytes], size: int, request: Request) -> xr.DataArray:
     shape, dtype = _header(file)
     if dtype.hasobject:
         raise InputError("the file holds Python objects, not numbers.")
-    request.check_size(shape)
+    lazily = isinstance(file, io.BufferedReader) and len(shape) >= 2 and windows.stays_in_file(request, shape)
+    if not lazily:
+        request.check_size(shape)
     if (needed := file.tell() + math.prod(shape) * dtype.itemsize) > size:
         raise ValueError(f"its header describes {needed:,} bytes")
+    if lazily:
+        return with_bands(windows.pixels(request, shape, partial(_read_window, request.path)), request.band)
     file.seek(0)
     return with_bands(np.lib.format.read_array(file, allow_pickle=False), request.band)
+
+
+def _read_window(path: Path, key: tuple[slice, ...]) -> np.ndarray:
+    return np.array(np.load(path, mmap_mode="r", allow_pickle=False)[key])

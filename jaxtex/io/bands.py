@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from jaxtex.errors import InputError
-from jaxtex.images import as_data_array, has_channels_last, real_values, with_missing, working_dtype
+from jaxtex.images import as_data_array, default_dims, has_channels_last, real_values, with_missing, working_dtype
 
 _REC_601 = (0.299, 0.587, 0.114)
 
@@ -40,10 +41,13 @@ def physical_values(stored: np.ndarray, missing: np.ndarray, scale: float = 1, o
     return values if scale == 1 else values.astype(working_dtype(values.dtype)) * float(scale)
 
 
-def with_bands(values: np.ndarray | xr.DataArray, band: int | None) -> xr.DataArray:
+def with_bands(values: Any, band: int | None) -> xr.DataArray:
     """Label an array's bands from 1, and pick `band` among them or else along the only leading dimension."""
-    if isinstance(values, np.ndarray) and values.ndim == 3 and has_channels_last(values.shape):
-        values = xr.DataArray(np.moveaxis(values, -1, 0), dims=("band", "y", "x"))
+    if values.ndim == 3 and has_channels_last(values.shape):
+        values = values if isinstance(values, xr.DataArray) else xr.DataArray(values, dims=("y", "x", "band"))
+        values = values.transpose(values.dims[-1], ...)
+    elif values.ndim >= 2 and not isinstance(values, xr.DataArray):
+        values = xr.DataArray(values, dims=default_dims(values.ndim))
     image = as_data_array(values)
     if "band" in image.dims and "band" not in image.coords:
         image = image.assign_coords(band=np.arange(1, image.sizes["band"] + 1))

@@ -1,5 +1,6 @@
 """Open local rasters through rasterio, and never anything on a network."""
 
+import threading
 import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -25,6 +26,7 @@ _SETTINGS = {
     "GRASSASCIIGRID_DATATYPE": "Float64",
 }
 _DEEPEST_MOSAIC = 8
+_WARNING_FILTERS = threading.RLock()  # they are global, and windows are read in threads
 
 
 @contextmanager
@@ -32,10 +34,17 @@ def local_gdal() -> Iterator[set[str]]:
     """Yield the names of the drivers that may be used."""
     import rasterio
 
-    with warnings.catch_warnings(), rasterio.Env(**_SETTINGS) as environment:
-        for harmless in (rasterio.errors.NotGeoreferencedWarning, rasterio.errors.NodataShadowWarning):
-            warnings.simplefilter("ignore", harmless)
+    with rasterio.Env(**_SETTINGS) as environment:
         yield set(environment.drivers()) - _REMOTE_DRIVERS
+
+
+@contextmanager
+def placed_or_not() -> Iterator[None]:
+    """Opening a raster with no georeferencing is no cause for a warning."""
+    from rasterio.errors import NotGeoreferencedWarning
+
+    with _WARNING_FILTERS, warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
+        yield
 
 
 def open_raster(name: Path | str, drivers: Collection[str]) -> Any:
@@ -44,7 +53,8 @@ def open_raster(name: Path | str, drivers: Collection[str]) -> Any:
 
     if isinstance(name, Path) and _is_mosaic(name):
         _check_sources(name, drivers, depth=0)
-    return DatasetReader(str(name), driver=sorted(drivers))  # `rasterio.open` takes only one driver
+    with placed_or_not():
+        return DatasetReader(str(name), driver=sorted(drivers))  # `rasterio.open` takes only one driver
 
 
 def driver_for(path: Path, *, without: Collection[str] = ()) -> str | None:

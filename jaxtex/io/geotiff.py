@@ -10,7 +10,7 @@ import xarray as xr
 
 from jaxtex.errors import InputError
 from jaxtex.georeference import cell_transform, crs_of
-from jaxtex.io.gdal import local_gdal
+from jaxtex.io.gdal import local_gdal, placed_or_not
 from jaxtex.io.tables import plain
 from jaxtex.results import is_map, item_label, pixel_dims, summarise_draws
 
@@ -73,7 +73,7 @@ def _write(
         "bigtiff": "if_safer",
     }
     # GDAL only logs a write that fails as it closes a file, so Python does the writing.
-    with local_gdal(), rasterio.MemoryFile() as memory:
+    with local_gdal(), placed_or_not(), rasterio.MemoryFile() as memory:
         with memory.open(**profile, **layout) as file:
             file.update_tags(**{str(name): _tag(value) for name, value in tags.items()})
             for number, (name, values, index) in enumerate(bands, 1):

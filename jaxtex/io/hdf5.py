@@ -4,20 +4,33 @@ import posixpath
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from jaxtex.errors import InputError
 from jaxtex.georeference import geotransform_of
-from jaxtex.images import has_channels_last, real_values, with_missing
+from jaxtex.images import real_values, with_missing
+from jaxtex.io import windows
 from jaxtex.io.bands import physical_values, with_bands
 from jaxtex.io.gdal import local_gdal, open_raster
 from jaxtex.io.request import Request
 
 # What NetCDF leaves in cells that were never written.
 _DEFAULT_FILL = {"f4": 9.969209968386869e36, "f8": 9.969209968386869e36, "i2": -32767, "i4": -2147483647}
+_PACKING = (
+    "_FillValue",
+    "missing_value",
+    "_Unsigned",
+    "scale_factor",
+    "add_offset",
+    "valid_range",
+    "valid_min",
+    "valid_max",
+)
 _COORDINATE_NAMES = ("lat", "lon", "latitude", "longitude")
 
 
@@ -37,8 +50,9 @@ def datasets(file: Any) -> dict[str, Any]:
 
 
 def read_netcdf_3(request: Request) -> xr.DataArray:
-    with xr.open_dataset(request.path, engine="scipy", decode_cf=False, create_default_indexes=False) as file:
-        return _labelled(file, _chosen(file.variables, request), request)
+    with _open_netcdf_3(request.path) as file:
+        name = _chosen(file.variables, request)
+        return _labelled(file, name, request, partial(_netcdf_3_window, request.path, name))
 
 
 def read_hdf5(request: Request) -> xr.DataArray:
@@ -47,18 +61,18 @@ def read_hdf5(request: Request) -> xr.DataArray:
     with open_hdf5(request.path) as file:
         arrays = datasets(file)
         name = _chosen(arrays, request)
-        array = arrays[name]
+        array, read = arrays[name], partial(_hdf5_window, request.path, name)
         if not all(len(axis) for axis in array.dims):  # no NetCDF: its axes have no names
             fill = array.fillvalue
             own_fill = (
                 array.id.get_create_plist().fill_value_defined() == h5py.h5d.FILL_VALUE_USER_DEFINED and fill != 0
             )
             attrs = {**({"_FillValue": fill} if own_fill else {}), **array.attrs}
-            return _described(with_bands(_unpacked(array[()], attrs), request.band), attrs)
+            return _described(with_bands(_pixels(request, array.shape, read, attrs), request.band), attrs)
     group, variable = posixpath.split(name)
     options: dict[str, Any] = {"decode_cf": False, "create_default_indexes": False, "phony_dims": "access"}
     with xr.open_dataset(request.path, engine="h5netcdf", group=group or None, **options) as file:
-        return _labelled(file, variable, request)
+        return _labelled(file, variable, request, read)
 
 
 def _chosen(arrays: Mapping[Any, Any], request: Request) -> str:
@@ -70,17 +84,37 @@ def _chosen(arrays: Mapping[Any, Any], request: Request) -> str:
         name for name in shapes if (last := name.rsplit("/")[-1]) in helpers or last.lower() in _COORDINATE_NAMES
     ]
     name = request.choose(shapes, auxiliary=auxiliary)
-    request.check_size(shapes[name])
+    if len(shapes[name]) < 2:
+        raise InputError(f"{name} is no image: it has fewer than two dimensions.")
     return name
 
 
-def _labelled(file: xr.Dataset, name: str, request: Request) -> xr.DataArray:
+def _open_netcdf_3(path: Path) -> xr.Dataset:
+    return xr.open_dataset(path, engine="scipy", decode_cf=False, create_default_indexes=False)
+
+
+def _netcdf_3_window(path: Path, name: str, key: tuple[slice, ...]) -> np.ndarray:
+    with _open_netcdf_3(path) as file:
+        return file[name].variable[key].values
+
+
+def _hdf5_window(path: Path, name: str, key: tuple[slice, ...]) -> np.ndarray:
+    with open_hdf5(path) as file:
+        return file[name][key]
+
+
+def _pixels(request: Request, shape: tuple[int, ...], read: windows.WindowReader, attrs: Mapping[str, Any]) -> Any:
+    packing = {key: attrs[key] for key in _PACKING if key in attrs}
+    return windows.pixels(request, shape, partial(_unpacked, read, packing))
+
+
+def _labelled(file: xr.Dataset, name: str, request: Request, read: windows.WindowReader) -> xr.DataArray:
     stored = file[name].variable
     attrs = dict(stored.attrs)
     default_fill = (
         _DEFAULT_FILL.get(stored.dtype.str[1:]) if stored.dtype.kind == "f" or "scale_factor" in attrs else None
     )
-    values = _unpacked(stored.values, {**({"_FillValue": default_fill} if default_fill else {}), **attrs})
+    values = _pixels(request, stored.shape, read, {**({"_FillValue": default_fill} if default_fill else {}), **attrs})
     labels = [
         label for label in (*stored.dims, *_text(attrs.get("coordinates", "")).split()) if label in file.variables
     ]
@@ -88,8 +122,6 @@ def _labelled(file: xr.Dataset, name: str, request: Request) -> xr.DataArray:
         label: _decoded(label, file[label].variable) for label in labels if set(file[label].dims) <= set(stored.dims)
     }
     image = xr.DataArray(values, coords, stored.dims)
-    if image.ndim == 3 and has_channels_last(image.shape):
-        image = image.transpose(image.dims[-1], ...)
     image = _described(with_bands(image, request.band), attrs).rename(name)
     if (mapping := _text(attrs.get("grid_mapping", "")).partition(":")[0]) in file.variables:
         image = image.drop_vars(mapping, errors="ignore")
@@ -122,9 +154,9 @@ def _grid_mapping(attrs: Mapping[str, Any], image: xr.DataArray, request: Reques
     return mapping | (dict.fromkeys(("crs_wkt", "spatial_ref"), wkt) if wkt else {})
 
 
-def _unpacked(stored: np.ndarray, attrs: Mapping[str, Any]) -> np.ndarray:
+def _unpacked(read: windows.WindowReader, attrs: Mapping[str, Any], window: tuple[slice, ...]) -> np.ndarray:
     """xarray does not apply a valid range, and h5py applies nothing."""
-    stored = real_values(stored)
+    stored = real_values(read(window))
     signed = stored.dtype
     if _text(attrs.get("_Unsigned", "")).lower() == "true" and signed.kind == "i":
         stored = stored.view(f"u{signed.itemsize}")

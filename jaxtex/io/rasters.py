@@ -1,6 +1,7 @@
 """GeoTIFF and the other rasters that GDAL reads."""
 
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import xarray as xr
 
 from jaxtex.errors import InputError
 from jaxtex.georeference import geotransform_text
+from jaxtex.io import windows
 from jaxtex.io.bands import check_band, physical_values
 from jaxtex.io.gdal import local_gdal, open_raster
 from jaxtex.io.request import Request
@@ -51,17 +53,16 @@ def _chosen_bands(file: Any, band: int | None, name: str | None, request: Reques
 
 
 def _read_bands(file: Any, request: Request, bands: list[int]) -> xr.DataArray:
-    request.check_size((len(bands), *file.shape) if len(bands) > 1 else file.shape)
     if file.driver == "ENVI":  # GDAL reads what is cut off as zeros
         header = file.tags(ns="ENVI")
         needed = int(header.get("header_offset", 0)) + file.count * file.height * file.width * _itemsize(file)
         if header.get("file_compression", "0") == "0" and request.path.stat().st_size < needed:
             raise ValueError(f"its header describes {needed:,} bytes")
-    planes = [_physical_band(file, index) for index in bands]
-    values = np.stack(planes) if len(planes) > 1 else planes[0][np.newaxis]
+    values = windows.pixels(request, (len(bands), *file.shape), partial(_read_window, file.name, file.driver, bands))
     units = {file.units[index - 1] for index in bands}
     attrs = {"units": units.pop()} if len(units) == 1 and all(units) else {}
     image = xr.DataArray(values, {"band": bands, **_coordinates(file)}, ("band", "y", "x"), attrs=attrs)
+    image.encoding["files"] = file.files
     return image if len(bands) > 1 else image.squeeze("band", drop=request.band is None)
 
 
@@ -69,16 +70,23 @@ def _itemsize(file: Any) -> int:
     return np.dtype(file.dtypes[0]).itemsize
 
 
-def _physical_band(file: Any, index: int) -> np.ndarray:
+def _read_window(name: str, driver: str, bands: list[int], key: tuple[slice, ...]) -> np.ndarray:
+    window = tuple((span.start, span.stop) for span in key[1:])
+    with local_gdal() as drivers, open_raster(name, drivers if driver == "VRT" else [driver]) as file:
+        planes = [_physical_band(file, index, window) for index in bands[key[0]]]
+    return np.stack(planes) if len(planes) > 1 else planes[0][np.newaxis]
+
+
+def _physical_band(file: Any, index: int, window: Any) -> np.ndarray:
     """GDAL's mask follows only one of the nodata value, a stored mask and alpha. Here all three count."""
-    stored, nodata = file.read(index), file.nodatavals[index - 1]
+    stored, nodata = file.read(index, window=window), file.nodatavals[index - 1]
     missing = np.zeros(stored.shape, bool) if nodata is None else stored == nodata
     kinds = {flag.name for flag in file.mask_flag_enums[index - 1]}
     # GDAL also matches a float whose nodata value was rounded when it was written as text.
     if not kinds & {"all_valid", "alpha"} and (kinds != {"nodata"} or stored.dtype.kind == "f"):
-        missing |= file.read_masks(index) == 0
+        missing |= file.read_masks(index, window=window) == 0
     for alpha in set(_alpha_bands(file)) - {index}:
-        missing |= file.read(alpha) == 0
+        missing |= file.read(alpha, window=window) == 0
     return physical_values(stored, missing, file.scales[index - 1], file.offsets[index - 1])
 
 

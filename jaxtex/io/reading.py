@@ -18,6 +18,7 @@ from jaxtex.io.rasters import read_raster
 from jaxtex.io.request import Request
 from jaxtex.io.text_grids import read_text_grid
 from jaxtex.io.tiff import read_tiff
+from jaxtex.io.windows import stays_in_file
 from jaxtex.paths import PathArgument, first_bytes, reading
 
 _Reader = Callable[[Request], xr.DataArray | np.ndarray]
@@ -47,7 +48,12 @@ _GREEDY_DRIVERS = ("XYZ", "EHdr", "ENVI", "GenBin", "ISCE", "PAux", "ROI_PAC")
 
 
 def read_image(
-    path: PathArgument, *, band: int | None = None, variable: str | None = None, max_pixels: float | None = None
+    path: PathArgument,
+    *,
+    band: int | None = None,
+    variable: str | None = None,
+    max_pixels: float | None = None,
+    lazy: bool = False,
 ) -> xr.DataArray:
     """Read a file as physical values at full bit depth, shaped `(..., y, x)`, with NaN for missing pixels.
 
@@ -59,19 +65,21 @@ def read_image(
         band: One band or colour, counting from 1.
         variable: The image to read from a file that holds several.
         max_pixels: The most values to load. By default `JAXTEX_MAX_PIXELS` from the environment, or else 10⁹.
+        lazy: Leave a large raster, grey TIFF, NetCDF, HDF5 or NPY file on disk, whatever its size. A map then reads
+            it by windows, and so does indexing.
 
     Raises:
         InputError: The file is missing, damaged, ambiguous, too large or no image.
     """
     path = Path(path)
-    request = Request.checked(path, band, variable, max_pixels)
+    request = Request.checked(path, band, variable, max_pixels, lazy)
     with reading(path):
         driver = gdal.driver_for(request.path) if path.is_dir() else None  # such as an ArcInfo grid
     start = b"" if driver else first_bytes(path)
     with reading(path):
         reader = partial(read_raster, driver=driver) if driver else _reader_for(start, request.path)
         image = as_data_array(reader(request))
-    image.encoding["source"] = str(path.resolve())
+    image.encoding |= {"source": str(path.resolve()), "by_windows": stays_in_file(request, image.shape)}
     return image
 
 

@@ -20,19 +20,22 @@ class Request:
     band: int | None
     variable: str | None
     max_pixels: int
+    lazy: bool
 
     @classmethod
-    def checked(cls, path: Path, band: object, variable: object, max_pixels: object) -> "Request":
+    def checked(cls, path: Path, band: object, variable: object, max_pixels: object, lazy: bool) -> "Request":
         if variable is not None and not isinstance(variable, str):
             raise InputError(f"variable must be a name, not {variable!r}.")
         band = None if band is None else arguments.whole_number("band", band, minimum=1)
-        return cls(path.absolute(), band, variable, _pixel_limit(max_pixels))
+        return cls(path.absolute(), band, variable, _pixel_limit(max_pixels), lazy)
 
     def check_size(self, shape: Sequence[int]) -> None:
         if (count := math.prod(map(int, shape))) > self.max_pixels:
             raise InputError(
                 f"it is too large to load whole: {_shape_text(shape)} is {count:,} values, and the limit is "
                 f"{self.max_pixels:,}. If memory allows, raise {_LIMIT_VARIABLE} or max_pixels."
+                + " A map (--patch, or lazy=True) reads a GeoTIFF, NetCDF or NPY file by windows."
+                * (not self.lazy)
             )
 
     def choose(self, shapes: Mapping[str, Sequence[int]], *, auxiliary: Sequence[str] = ()) -> str:
@@ -70,4 +73,4 @@ def _pixel_limit(given: object) -> int:
 
 
 def _shape_text(shape: Sequence[int]) -> str:
-    return " × ".join(map(str, shape))
+    return " × ".join(map(str, shape[len(shape) > 2 and shape[0] == 1 :]))

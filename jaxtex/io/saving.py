@@ -35,9 +35,8 @@ def save(result: Any, path: PathArgument) -> None:
     """
     path = Path(path)
     is_result = isinstance(result, xr.Dataset)
-    source = getattr(result, "encoding", {}).get("source")
-    # A result that was loaded may be saved over its own NetCDF file.
-    inputs = file_identities([source] if source and not is_result else [])
+    source = getattr(result, "encoding", {}).get("input" if is_result else "source")
+    inputs = file_identities([source] if source else [])
     check_output(path, RESULT_SUFFIXES if is_result else IMAGE_SUFFIXES, inputs)
     with replacing(path) as temporary:
         if is_result:

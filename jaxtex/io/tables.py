@@ -21,9 +21,10 @@ _ROWS_AT_ONCE = 2**14
 
 
 class Table(NamedTuple):
-    """Each column runs over rows first. Any further dimensions, such as a model's poles, stay with their labels."""
+    """Each column runs over rows first, and then over any further dimensions, such as a model's poles."""
 
-    columns: dict[str, xr.DataArray]
+    columns: dict[str, np.ndarray]
+    labels: dict[str, list[list[Any]]]  # for each column, along each further dimension
     attrs: dict[str, Any]
 
 
@@ -34,17 +35,19 @@ def as_table(result: xr.Dataset, file: str | None = None, *, with_pixels: bool =
         summary = summary.drop_dims(pixel_dims(result))
     item_dims = summary.status.dims if "status" in summary else tuple(summary.dims)
     sizes = {dim: summary.sizes[dim] for dim in (*item_dims, *pixel_dims(summary))}
-    labels = [name for name, coord in summary.coords.items() if set(coord.dims) <= set(sizes)]
-    names = dict.fromkeys([*sizes, *labels, *summary.data_vars])
+    places = [name for name, coord in summary.coords.items() if set(coord.dims) <= set(sizes)]
+    names = dict.fromkeys([*sizes, *places, *summary.data_vars])
     names.pop(grid_mapping_name(summary.coords), None)
-    named = {} if file is None or "file" in names else {"file": xr.DataArray(np.array(file, object))}
+    named = {} if file is None or "file" in names else {"file": xr.DataArray(np.array(file))}
     named |= {str(name): summary[name] for name in names}
-    return Table({name: _column(values, sizes) for name, values in named.items()}, summary.attrs)
+    labels = {name: [plain(values[dim]) for dim in values.dims if dim not in sizes] for name, values in named.items()}
+    attrs = {str(name): plain(value) for name, value in summary.attrs.items()}
+    return Table({name: _column(values, sizes) for name, values in named.items()}, labels, attrs)
 
 
 def records(table: Table) -> Iterator[dict[str, Any]]:
     """Rows as JSON holds them: further dimensions are nested lists, and NaN is None."""
-    for row in _rows([column.values for column in table.columns.values()]):
+    for row in _rows(list(table.columns.values())):
         yield dict(zip(table.columns, row, strict=True))
 
 
@@ -66,10 +69,10 @@ def _text(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def _column(values: xr.DataArray, sizes: dict[Hashable, int]) -> xr.DataArray:
+def _column(values: xr.DataArray, sizes: dict[Hashable, int]) -> np.ndarray:
     further = {dim: size for dim, size in values.sizes.items() if dim not in sizes}
     data = values.variable.set_dims({**sizes, **further}).values.reshape(math.prod(sizes.values()), *further.values())
-    return xr.DataArray(data, {dim: values[dim].values for dim in further}, ("_row", *further))
+    return np.array(plain(data)) if data.dtype == object else data
 
 
 def _rows(columns: Sequence[np.ndarray]) -> Iterator[tuple[Any, ...]]:
@@ -78,8 +81,11 @@ def _rows(columns: Sequence[np.ndarray]) -> Iterator[tuple[Any, ...]]:
 
 
 def _write_json(tables: Sequence[Table], path: Path) -> None:
-    every = [{name: plain(value) for name, value in table.attrs.items()} for table in tables]
-    shared = {name: value for name, value in every[0].items() if all(attrs.get(name) == value for attrs in every)}
+    shared = {
+        name: value
+        for name, value in tables[0].attrs.items()
+        if all(table.attrs.get(name) == value for table in tables)
+    }
     with path.open("w", encoding="utf-8") as file:
         file.write(f'{{"attrs": {json.dumps(shared)},\n"rows": [')
         for number, record in enumerate(record for table in tables for record in records(table)):
@@ -102,10 +108,9 @@ def _flat_columns(table: Table) -> dict[str, np.ndarray]:
     """A column for each entry of a further dimension, such as `pole_real_y_0`, and the flags in words."""
     columns = {}
     for name, column in table.columns.items():
-        labels = [column[dim].values for dim in column.dims[1:]]
         for index in np.ndindex(column.shape[1:]):
-            ending = "".join(f"_{values[position]}" for values, position in zip(labels, index, strict=True))
-            columns[name + ending] = column.values[(slice(None), *index)]
+            ending = "".join(f"_{values[position]}" for values, position in zip(table.labels[name], index, strict=True))
+            columns[name + ending] = column[(slice(None), *index)]
     if "status" in columns and columns["status"].dtype.kind in "iu":
         kinds, kind_of_row = np.unique(columns["status"], return_inverse=True)
         columns["flags"] = np.array([" ".join(flag_names(kind)) for kind in kinds], object)[kind_of_row]

@@ -5,6 +5,7 @@ import re
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 from xml.etree import ElementTree
 
@@ -14,6 +15,7 @@ import xarray as xr
 from jaxtex.io.bands import to_grey, with_bands, with_pixel_size
 from jaxtex.io.rasters import read_raster
 from jaxtex.io.request import Request
+from jaxtex.io.windows import stays_in_file
 
 # Pixel scale, tie points, transformation, GeoKeys, GDAL's metadata and its nodata value.
 _GEO_TAGS = (33550, 33922, 34264, 34735, 42112, 42113)
@@ -35,6 +37,9 @@ def read_tiff(request: Request) -> xr.DataArray:
             return read_raster(request, "GTiff")
         chosen = _chosen_series(file, request)
         first = file.series[chosen[0]]
+        is_grey = first.axes == "YX" and getattr(first.keyframe.photometric, "name", "") == "MINISBLACK"
+        if is_grey and chosen == [0] and len(file.pages) == 1 and stays_in_file(request, first.shape):
+            return with_pixel_size(read_raster(replace(request, variable=None), "GTiff"), *_pixel_size(file, 0))
         request.check_size((len(chosen), *first.shape) if len(chosen) > 1 else first.shape)
         values = [file.series[index].asarray() for index in chosen]
         stacked, axes = (values[0], first.axes) if len(values) == 1 else (np.stack(values), "I" + first.axes)

@@ -1,0 +1,81 @@
+"""Cut a batch into blocks: what is read at once, sent to one worker, and kept when a job is interrupted."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from jaxtex.batch.chunks import Chunks, Kernel
+from jaxtex.batch.jobs import Arrays, Step, run_steps
+from jaxtex.batch.progress import Advance, progress_bar
+from jaxtex.cores import devices, thread_count
+from jaxtex.errors import InputError
+from jaxtex.images import Items, flat_positions, working_dtype
+
+_FEWEST_CHUNKS = 32
+_FEWEST_ITEMS = 128
+_WINDOW_PIXELS = 2**24
+_ROWS_OF_PATCHES = 8  # with the usual strides, windows then end where a file's tiles do
+_MOST_ITEMS = 10**8
+
+
+def map_items(
+    kernel: Kernel, items: Items, *, chunk_size: int, progress: bool = False, lazy: bool = False
+) -> dict[str, np.ndarray]:
+    """Apply `kernel` to every item, with float64 available. Outputs start with the batch shape.
+
+    With `lazy`, a batch that dask holds gives dask arrays, so the caller must do no more than label them.
+    """
+    chunks = Chunks(kernel, chunk_size, items.image_shape, working_dtype(items.dtype))
+    spans = _spans(items, chunk_size)
+    if lazy and items.source.chunks is not None and items.batch_shape:
+        from jaxtex.batch.lazy import map_lazily
+
+        return map_lazily(chunks, items, spans)
+    if (total := math.prod(items.batch_shape)) > _MOST_ITEMS:
+        raise InputError(f"{total:,} {items.noun} are too many for one result in memory. Use a larger stride, or dask.")
+
+    def steps() -> Iterator[Step]:
+        for key in itertools.product(*spans):
+            name = "_".join(f"{span.start}-{span.stop}" for span in key)
+            positions = flat_positions(key, items.batch_shape)
+            yield Step(name, partial(_read, items.block(key), positions), positions.size)
+
+    results: Arrays = {}
+    with progress_bar(total, items.noun, visible=progress) as advance:
+        finished = run_steps(partial(_measure, chunks), steps(), advance)
+        for key, outputs in zip(itertools.product(*spans), finished, strict=True):
+            for name, values in outputs.items():
+                if name not in results:
+                    results[name] = np.empty(items.batch_shape + values.shape[len(key) :], values.dtype)
+                results[name][key] = values
+    return results
+
+
+def _read(block: Items, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return block.pixels, positions
+
+
+def _measure(chunks: Chunks, block: tuple[np.ndarray, np.ndarray], advance: Advance | None) -> Arrays:
+    return chunks.run(*block, advance)
+
+
+def _spans(items: Items, chunk_size: int) -> list[list[slice]]:
+    """The slices along each batch dimension. A block is as wide as it may be, since files store rows together."""
+    chunks = max(_FEWEST_CHUNKS, 4 * thread_count())
+    pixels = math.prod(np.maximum(items.image_shape, items.stride or 0))
+    room = max(min(max(chunks * chunk_size, _FEWEST_ITEMS), _WINDOW_PIXELS * chunks // _FEWEST_CHUNKS // pixels), 1)
+    room = max(room, chunk_size, len(devices()))
+    sizes: list[int] = []
+    for axis, count in enumerate(reversed(items.batch_shape)):
+        size = room // min(items.batch_shape[-2], _ROWS_OF_PATCHES) if items.patch and axis == 0 else room
+        if items.patch and axis == 1 and _ROWS_OF_PATCHES < size < count:
+            size -= size % _ROWS_OF_PATCHES
+        sizes.insert(0, max(1, min(size, count)))
+        room //= sizes[0]
+    return [
+        [slice(start, min(start + size, count)) for start in range(0, count, size)]
+        for count, size in zip(items.batch_shape, sizes, strict=True)
+    ]
