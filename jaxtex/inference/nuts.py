@@ -66,4 +66,5 @@ def run_chain(
     start = kernel.init(jax.random.fold_in(key, chain), settings.warmup, model_args=(data,), model_kwargs={})
     _, trace = jax.lax.scan(step, start, length=settings.warmup + settings.draws)
     positions, diverging = jax.tree.map(lambda values: values[settings.warmup :], trace)
-    return jax.vmap(kernel.postprocess_fn((data,), {}))(positions), diverging
+    # Not `vmap`: it would hold the data once for each draw, and batched LAPACK calls from two threads can deadlock.
+    return jax.lax.map(kernel.postprocess_fn((data,), {}), positions), diverging
