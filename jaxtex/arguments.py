@@ -30,6 +30,13 @@ def finite_number(name: str, value: object) -> float:
     return float(value)
 
 
+def number_within(name: str, value: object, lowest: float, highest: float) -> float:
+    number = finite_number(name, value)
+    if not lowest <= number <= highest:
+        raise InputError(f"{name} must lie between {lowest:g} and {highest:g}, not {number:g}.")
+    return number
+
+
 def whole_numbers(name: str, value: object, *, minimum: int = 1) -> tuple[int, ...]:
     """Read a sequence of whole numbers. A single number stands for a pair, as in `patch=64`."""
     try:

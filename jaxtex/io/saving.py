@@ -14,6 +14,7 @@ from jaxtex.georeference import crs_of, grid_mapping_name
 from jaxtex.images import as_data_array, pixel_steps
 from jaxtex.io import geotiff
 from jaxtex.io.tables import TABLE_SUFFIXES, as_table, plain, write_tables
+from jaxtex.io.vectors import VECTOR_SUFFIXES, write_vectors
 from jaxtex.paths import PathArgument, check_output, file_identities, first_bytes, reading, replacing
 from jaxtex.version import FORMAT_VERSION
 
@@ -29,6 +30,7 @@ def save(result: Any, path: PathArgument) -> None:
 
     A result goes to NetCDF (`.nc`), which keeps all of it and which `load` reads; to GeoTIFF (`.tif`), with a named
     band for each variable of a map; to `.csv` or `.json`, with a row for each image or patch; or to `.npz`.
+    The flow of one pair also goes to Middlebury `.flo`, OpenPIV `.txt`, or `.vec` for pivpy.
 
     An image goes to TIFF or NPY, which keep every value, or to PNG, which keeps 8- and 16-bit unsigned integers and
     stretches other types over 16 bits. A TIFF keeps the georeferencing of a DataArray.
@@ -38,7 +40,8 @@ def save(result: Any, path: PathArgument) -> None:
     source = getattr(result, "encoding", {}).get("source")
     # A result that was loaded may be saved over its own NetCDF file.
     inputs = file_identities([source] if source and not is_result else [])
-    check_output(path, RESULT_SUFFIXES if is_result else IMAGE_SUFFIXES, inputs)
+    is_flow = is_result and "u" in result and "v" in result
+    check_output(path, RESULT_SUFFIXES + VECTOR_SUFFIXES * is_flow if is_result else IMAGE_SUFFIXES, inputs)
     with replacing(path) as temporary:
         if is_result:
             _write_result(result, temporary)
@@ -69,6 +72,8 @@ def _write_result(result: xr.Dataset, path: Path) -> None:
         result.to_netcdf(path, engine="h5netcdf")
     elif path.suffix in TABLE_SUFFIXES:
         write_tables([as_table(result)], path)
+    elif path.suffix in VECTOR_SUFFIXES:
+        write_vectors(result, path)
     elif path.suffix == ".npz":
         _write_npz(result, path)
     else:

@@ -27,18 +27,17 @@ _LOST_PAGES = re.compile(r"invalid page offset|corrupted|missing \d+ frames|fail
 def read_tiff(request: Request) -> xr.DataArray:
     import tifffile
 
-    with _refusing_lost_pages(), tifffile.TiffFile(request.path) as file:
+    with refusing_lost_pages(), tifffile.TiffFile(request.path) as file:
         if not file.pages:
             raise ValueError("it has no page")
-        masked = not file.is_imagej and len(file.pages) > 1 and getattr(file.pages.get(1), "is_mask", False)
-        if masked or any(tag in file.pages.first.tags for tag in _GEO_TAGS):
+        if is_geotiff(file):
             return read_raster(request, "GTiff")
         chosen = _chosen_series(file, request)
         first = file.series[chosen[0]]
         request.check_size((len(chosen), *first.shape) if len(chosen) > 1 else first.shape)
         values = [file.series[index].asarray() for index in chosen]
         stacked, axes = (values[0], first.axes) if len(values) == 1 else (np.stack(values), "I" + first.axes)
-        stacked, axes, band = _without_colour(stacked, axes, first.keyframe, file.is_imagej, request.band)
+        stacked, axes, band = without_colour(stacked, axes, first.keyframe, file.is_imagej, request.band)
         dims: list[str] = []
         for position, axis in enumerate(axes):
             name = _AXIS_NAMES.get(axis, "image")
@@ -46,8 +45,13 @@ def read_tiff(request: Request) -> xr.DataArray:
         return with_pixel_size(with_bands(xr.DataArray(stacked, dims=dims), band), *_pixel_size(file, chosen[0]))
 
 
+def is_geotiff(file: Any) -> bool:
+    masked = not file.is_imagej and len(file.pages) > 1 and getattr(file.pages.get(1), "is_mask", False)
+    return masked or any(tag in file.pages.first.tags for tag in _GEO_TAGS)
+
+
 @contextmanager
-def _refusing_lost_pages() -> Iterator[None]:
+def refusing_lost_pages() -> Iterator[None]:
     """tifffile only logs that it left out pages of a damaged file, or filled them with zeros."""
     losses, thread = [], threading.get_ident()
 
@@ -76,7 +80,7 @@ def _chosen_series(file: Any, request: Request) -> list[int]:
     return [indices[request.choose({name: series[index].shape for name, index in indices.items()})]]
 
 
-def _without_colour(
+def without_colour(
     values: np.ndarray, axes: str, page: Any, is_imagej: bool, band: int | None
 ) -> tuple[np.ndarray, str, int | None]:
     """Reduce colour to grey. Returns the values, their axes, and the band that is still to be picked."""

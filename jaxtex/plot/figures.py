@@ -29,6 +29,6 @@ def show(result: xr.Dataset, *, image: Any = None, title: str | None = None) -> 
 
 def show_image(image: np.ndarray, title: str) -> Figure:
     figure, grid = panels.grid(1, 1)
-    panels.draw_image(grid[0, 0], as_data_array(image))
+    panels.draw_image(grid[0, 0], as_data_array(image[(0,) * (image.ndim - 2)]))  # of a stack, the first
     grid[0, 0].set_title(title, fontsize="small", parse_math=False)
     return figure
