@@ -61,7 +61,7 @@ def write_data(data: Any, path: Path, name: str | None = None) -> None:
     if name is not None and path.suffix.lower() in TABLE_SUFFIXES:
         write_table([as_table(data, name)], path)
     else:
-        holds_one_array = isinstance(data, xr.Dataset) and path.suffix.lower() not in RESULT_SUFFIXES
+        holds_one_array = isinstance(data, xr.Dataset) and path.suffix.lower() in (".png", ".npy")
         save(data[data.attrs["image_variable"]] if holds_one_array else data, path)
         tell(f"wrote {path}")
 
