@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Context, Option, Typer
+from typer import Option, Typer
 
 from jaxtex.cli import options
 from jaxtex.cli.simulate import ImagePath, Size, write_simulation
@@ -26,7 +26,6 @@ def register(app: Typer, simulate: Typer) -> None:
 
 
 def _estimate(
-    context: Context,
     files: options.Files,
     patch: options.Patch = None,
     stride: options.Stride = None,
@@ -40,8 +39,6 @@ def _estimate(
     draws: options.Draws = None,
     warmup: options.Warmup = None,
     seed: options.SamplerSeed = None,
-    workers: options.Workers = None,
-    scheduler: options.Scheduler = None,
     output: options.ResultPath = None,
     plot: options.PlotPath = None,
     as_json: options.Json = False,
@@ -62,18 +59,7 @@ def _estimate(
             return multifractal.estimate_map(image, patch=patch, stride=stride, **settings)
         return multifractal.estimate(image, **settings)
 
-    run_on_files(
-        context,
-        files,
-        measure,
-        print_table,
-        by_windows=patch is not None,
-        band=band,
-        variable=variable,
-        output=output,
-        plot=plot,
-        as_json=as_json,
-    )
+    run_on_files(files, measure, print_table, band=band, variable=variable, output=output, plot=plot, as_json=as_json)
 
 
 def print_table(result: "xr.Dataset", name: str) -> None:

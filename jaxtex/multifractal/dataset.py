@@ -41,7 +41,7 @@ def settings(items: Items, layout: Layout | None, method: str, wavelet: str) -> 
         **chosen,
         "wavelet": wavelet,
         "image_shape": list(items.image_shape),
-        "precision": working_dtype(items.dtype).name,
+        "precision": working_dtype(items.pixels.dtype).name,
     }
 
 

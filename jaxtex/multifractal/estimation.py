@@ -89,7 +89,6 @@ def _run(items: Items, layout: Layout, progress: bool) -> dict[str, np.ndarray]:
         items,
         chunk_size=chunk_size_for(layout.shape),
         progress=progress,
-        lazy=True,
     )
 
 
