@@ -5,7 +5,27 @@ motion", hal-00649989, 2011.
 """
 
 from jaxtex.fbm.coefficients import analyse, synthesise
+from jaxtex.fbm.estimation import estimate
+from jaxtex.fbm.likelihood import log_likelihood, numpyro_model
+from jaxtex.fbm.posterior import map_estimate, objective
 from jaxtex.fbm.prior import fractional_laplacian, penalty
+from jaxtex.fbm.restoration import restore
+from jaxtex.fbm.sampling import sample
 from jaxtex.fbm.simulation import simulate
+from jaxtex.fbm.stats import statistics
 
-__all__ = ["analyse", "fractional_laplacian", "penalty", "simulate", "synthesise"]
+__all__ = [
+    "analyse",
+    "estimate",
+    "fractional_laplacian",
+    "log_likelihood",
+    "map_estimate",
+    "numpyro_model",
+    "objective",
+    "penalty",
+    "restore",
+    "sample",
+    "simulate",
+    "statistics",
+    "synthesise",
+]

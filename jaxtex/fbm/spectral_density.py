@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.fft import dctn, idctn
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array
+
+from jaxtex.fbm.cosines import cosine_transform, inverse_cosine_transform
 
 _ALIAS_REACH = 2  # copies of the spectrum that are summed in each direction; an integral stands for the rest
 
@@ -35,15 +36,27 @@ class Grid:
         )
 
     def forward(self, field: Array) -> Array:
-        return jnp.fft.rfft2(field, norm="ortho") if self.periodic else dctn(field, axes=(-2, -1), norm="ortho")
+        if self.periodic:
+            return jnp.fft.rfft2(field, norm="ortho")
+        return cosine_transform(cosine_transform(field).mT).mT
 
     def inverse(self, spectrum: Array) -> Array:
         if self.periodic:
             return jnp.fft.irfft2(spectrum, self.shape, norm="ortho")
-        return idctn(spectrum, axes=(-2, -1), norm="ortho")
+        return inverse_cosine_transform(inverse_cosine_transform(spectrum.mT).mT)
 
     def filter(self, field: Array, gain: Array) -> Array:
         return self.inverse(gain * self.forward(field))
+
+    def pixel_variance(self, spectrum: Array) -> Array:
+        """The variance of each pixel, when the coefficients are independent and have the variances `spectrum`."""
+        if self.periodic:
+            return jnp.full(self.shape, self.inverse(spectrum)[0, 0] / math.prod(self.shape) ** 0.5)
+        for _ in range(2):  # 2 cos² a = 1 + cos 2a, along each axis in turn
+            side = spectrum.shape[1]
+            shift = jnp.exp(-1j * np.pi / side * jnp.arange(side, dtype=self.dtype)).at[0].set(0)
+            spectrum = (spectrum.mean(1, keepdims=True) + jnp.fft.fft(spectrum * shift).real / side).T
+        return spectrum
 
     def transfer(self, psf: Array) -> Array:
         """The gain of a periodic convolution with `psf`, whose centre is at index `size // 2`."""

@@ -1,0 +1,102 @@
+"""Fit one image: choose between smooth and point sampling, widen the error bars by the misfit, and raise flags."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import chdtrc
+
+from jaxtex.fbm import likelihood
+from jaxtex.fbm.quadrature import Posterior, summarise_posterior
+from jaxtex.fbm.stats import SMALLEST_SIDE, Statistics, statistics
+from jaxtex.status import UNUSABLE, Status
+
+PARAMETERS = ("hurst", "amplitude", "noise")
+NONE_GIVEN = np.full(3, np.nan)
+
+_ALIASING_EVIDENCE = 7.0  # in deviance. Noise resembles aliases, and is the commoner of the two
+_FIELD_EVIDENCE = 14.0  # in deviance, over white noise alone
+_MISFIT_CHANCE = 1e-4
+_LEAST_MISFIT = 0.05  # rms, as a share of the power. A large image would otherwise be flagged for a trifle
+_FULL_SAY = 100  # a bin's count
+_LARGEST_HURST_SD = 0.5
+
+_statistics = jax.jit(statistics)
+
+
+class Fit(NamedTuple):
+    mean: np.ndarray  # in the order of `PARAMETERS`
+    sd: np.ndarray
+    aliased: bool
+    status: int
+    stats: Statistics | None = None  # its counts are divided by the overdispersion
+
+    def flags(self) -> dict[str, Any]:
+        return {"aliased": np.int8(self.aliased), "status": np.int32(self.status)}
+
+    def variables(self) -> dict[str, Any]:
+        sds = {f"{name}_sd": sd for name, sd in zip(PARAMETERS, self.sd, strict=True)}
+        return dict(zip(PARAMETERS, self.mean, strict=True)) | sds | self.flags()
+
+
+def _unusable(status: int) -> Fit:
+    return Fit(NONE_GIVEN, NONE_GIVEN, False, int(status))
+
+
+def fit_image(image: np.ndarray, given: np.ndarray, psf: np.ndarray | None) -> Fit:
+    """`given` has NaN for each parameter that is to be estimated. Call it with float64 available."""
+    if min(image.shape) < SMALLEST_SIDE:
+        return _unusable(Status.TOO_SMALL)
+    stats = _statistics(image.astype(np.float64), psf=psf)
+    status = int(stats.status)
+    if not status & UNUSABLE and image.dtype.kind == "f" and _only_rounding(image, float(stats.scale)):
+        status = Status.FLAT
+    if status & UNUSABLE:
+        return _unusable(status)
+
+    posterior, aliased = _best_sampling(stats, NONE_GIVEN)
+    noise_alone = likelihood.deviances(likelihood.noise_alone(stats) ** 2 * stats.white, stats)
+    if _misfits(posterior, stats) or noise_alone.sum() - posterior.deviances.sum() < _FIELD_EVIDENCE:
+        status |= Status.NO_POWER_LAW
+    if not np.isnan(given).all():
+        posterior, aliased = _best_sampling(stats, given)
+        if _misfits(posterior, stats) and not status & Status.NO_POWER_LAW:
+            status |= Status.POOR_FIT
+    stats = stats._replace(count=stats.count / _dispersion(posterior))
+    posterior = _summarise(stats, given, aliased)
+    status |= Status.AT_BOUND * bool(posterior.at_bound)
+    status |= Status.NOT_IDENTIFIABLE * bool(posterior.sd[0] > _LARGEST_HURST_SD)
+    return Fit(np.asarray(posterior.mean), np.asarray(posterior.sd), aliased, int(status), stats)
+
+
+def _only_rounding(image: np.ndarray, spread: float) -> bool:
+    """A plane in float32 is textured in float64."""
+    return spread <= np.finfo(image.dtype).eps * np.max(abs(image), where=np.isfinite(image), initial=0)
+
+
+def _summarise(stats: Statistics, given: np.ndarray, aliased: bool) -> Posterior:
+    return jax.device_get(summarise_posterior(stats, given, aliased))
+
+
+def _best_sampling(stats: Statistics, given: np.ndarray) -> tuple[Posterior, bool]:
+    smooth = _summarise(stats, given, False)
+    if given[0] < likelihood.LOWEST_ALIASED_HURST:
+        return smooth, False
+    points = _summarise(stats, given, True)
+    aliased = smooth.deviances.sum() - points.deviances.sum() > _ALIASING_EVIDENCE * _dispersion(points)
+    return (points, True) if aliased else (smooth, False)
+
+
+def _freedom(posterior: Posterior) -> int:
+    return len(posterior.deviances) - int(np.count_nonzero(posterior.sd))
+
+
+def _dispersion(posterior: Posterior) -> float:
+    return max(1.0, float(posterior.deviances.sum()) / _freedom(posterior))
+
+
+def _misfits(posterior: Posterior, stats: Statistics) -> bool:
+    """Whether the misfit is both significant and large. Well-filled bins have an equal say in its size."""
+    count = np.asarray(stats.count)
+    excess = np.average((posterior.deviances - 1) / count, weights=np.minimum(count, _FULL_SAY) ** 2)
+    return bool(chdtrc(_freedom(posterior), posterior.deviances.sum()) < _MISFIT_CHANCE and excess > _LEAST_MISFIT**2)
