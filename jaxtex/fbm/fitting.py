@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, expit
 
 from jaxtex.fbm import likelihood
 from jaxtex.fbm.quadrature import Posterior, summarise_posterior
@@ -15,6 +15,7 @@ PARAMETERS = ("hurst", "amplitude", "noise")
 NONE_GIVEN = np.full(3, np.nan)
 
 _ALIASING_EVIDENCE = 7.0  # in deviance. Noise resembles aliases, and is the commoner of the two
+_ALIASED_LOG_ODDS = -1.0
 _FIELD_EVIDENCE = 14.0  # in deviance, over white noise alone
 _MISFIT_CHANCE = 1e-4
 _LEAST_MISFIT = 0.05  # rms, as a share of the power. A large image would otherwise be flagged for a trifle
@@ -64,9 +65,9 @@ def fit_image(image: np.ndarray, given: np.ndarray, psf: np.ndarray | None) -> F
             status |= Status.POOR_FIT
     stats = stats._replace(count=stats.count / _dispersion(posterior))
     posterior = _summarise(stats, given, aliased)
-    status |= Status.AT_BOUND * bool(posterior.at_bound)
-    status |= Status.NOT_IDENTIFIABLE * bool(posterior.sd[0] > _LARGEST_HURST_SD)
-    return Fit(np.asarray(posterior.mean), np.asarray(posterior.sd), aliased, int(status), stats)
+    sd = _allowing_for(_summarise(stats, given, not aliased), posterior, rival_aliased=not aliased)
+    status |= Status.AT_BOUND * bool(posterior.at_bound) | Status.NOT_IDENTIFIABLE * bool(sd[0] > _LARGEST_HURST_SD)
+    return Fit(np.asarray(posterior.mean), sd, aliased, int(status), stats)
 
 
 def _only_rounding(image: np.ndarray, spread: float) -> bool:
@@ -85,6 +86,14 @@ def _best_sampling(stats: Statistics, given: np.ndarray) -> tuple[Posterior, boo
     points = _summarise(stats, given, True)
     aliased = smooth.deviances.sum() - points.deviances.sum() > _ALIASING_EVIDENCE * _dispersion(points)
     return (points, True) if aliased else (smooth, False)
+
+
+def _allowing_for(rival: Posterior, chosen: Posterior, rival_aliased: bool) -> np.ndarray:
+    """Standard deviations that include the chance of the other sampling. To that of the noise it adds nothing: aliases
+    that cannot be told from noise count as noise."""
+    log_odds = (chosen.deviances.sum() - rival.deviances.sum()) / 2 + _ALIASED_LOG_ODDS * (1 if rival_aliased else -1)
+    chance = expit(log_odds) * np.array([1, 1, 0])
+    return np.hypot(chosen.sd, np.sqrt(chance) * (rival.mean - chosen.mean))
 
 
 def _freedom(posterior: Posterior) -> int:

@@ -71,8 +71,9 @@ def numpyro_model(
         relative = numpyro.sample("relative_amplitude", LogNormal(PRIOR_MEAN[1], PRIOR_SD[1]))
         amplitude = numpyro.deterministic("amplitude", relative * stats.scale)
     if noise is None:
-        relative = numpyro.sample("relative_noise", Uniform(0, highest_noise(stats)))
-        noise = numpyro.deterministic("noise", relative * stats.scale)
+        # With a sign, a noise of 0 is an ordinary point. On a log scale it would be a long tail, which mixes slowly.
+        signed = numpyro.sample("signed_noise", Uniform(-highest_noise(stats), highest_noise(stats)))
+        noise = numpyro.deterministic("noise", abs(signed) * stats.scale)
     numpyro.factor("whittle", log_likelihood(hurst, amplitude, noise, stats, aliased=aliased))
 
 

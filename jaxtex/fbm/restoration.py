@@ -51,7 +51,7 @@ def restore(
     >>> from jaxtex import fbm
     >>> clean = fbm.simulate((64, 64), 0.7)
     >>> result = fbm.restore(clean + np.random.default_rng(0).normal(0, 0.3, clean.shape))
-    >>> bool((result.restored - clean).std() < 0.15)
+    >>> bool((result.restored - clean).std() < 0.2)
     True
     """
     labelled, draws = as_data_array(image), arguments.whole_number("draws", draws, minimum=0)

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 
 from jaxtex.plot import panels
 from jaxtex.results import item_label, summarise_draws
@@ -78,6 +79,7 @@ def _draw_spectra(axes: Axes, item: xr.Dataset) -> None:
     if noise > 0:
         axes.axhline(noise**2, color="grey", linestyle=":", label=f"noise {noise:.3g}")
     axes.set(xlabel="|k| (radians a pixel)", ylabel="spectral density", title="spectra", ylim=limits)
+    axes.xaxis.set_minor_formatter(NullFormatter())
     axes.legend(frameon=False, fontsize="small")
 
 

@@ -1,0 +1,55 @@
+"""Time and memory of `fbm.restore`. Run `python -m benchmarks.fbm_speed bm3d`, `tasks` or `memory`."""
+
+import resource
+import sys
+
+import numpy as np
+from scipy.signal import fftconvolve
+
+from benchmarks.fbm_fields import crop, gaussian_psf, holes, with_noise
+from benchmarks.reporting import print_header, print_row, timed
+from jaxtex import fbm
+
+rng = np.random.default_rng(3)
+
+
+def beside_bm3d():
+    from bm3d import bm3d
+
+    image = crop(1024, 0, rng) + rng.normal(0, 0.5, (1024, 1024))
+    fbm.restore(image), bm3d(image[:64, :64], 0.5)
+    ours, theirs = (
+        np.median([timed(lambda: fbm.restore(image))[1] for _ in range(5)]),
+        timed(lambda: bm3d(image, 0.5))[1],
+    )
+    print_header("jaxtex", "BM3D", "ratio")
+    print_row(f"{ours:.2f} s", f"{theirs:.1f} s", f"{theirs / ours:.0f}")
+
+
+def tasks():
+    psf = gaussian_psf(1.5)
+    image = with_noise(crop(256, 0.5, rng), 0.05, rng)
+    cases = {
+        "denoise": (image, None),
+        "fill": (np.where(holes(image.shape, 0.2, (4, 16), rng), np.nan, image), None),
+        "deblur": (with_noise(fftconvolve(crop(264, 0.5, rng), psf, "valid"), 0.01, rng), psf),
+    }
+    print_header("256 × 256", "first call", "later calls", "with `draws=0`")
+    for name, (pixels, kernel) in cases.items():
+        seconds = [timed(lambda: fbm.restore(pixels, psf=kernel, draws=draws))[1] for draws in (32, 32, 0)]  # noqa: B023
+        print_row(name, *(f"{value:.2f} s" for value in seconds))
+
+
+def memory():
+    image = fbm.simulate(4096, 0.5, amplitude=1)
+    image += rng.normal(0, 0.5, image.shape)
+    result, seconds = timed(lambda: fbm.restore(image))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    print_header("size", "H", "first call", "peak memory of the process")
+    print_row(
+        "4096 × 4096", f"{float(result.hurst):.4f} ± {float(result.hurst_sd):.4f}", f"{seconds:.1f} s", f"{peak:.2f} GB"
+    )
+
+
+if __name__ == "__main__":
+    {"bm3d": beside_bm3d, "tasks": tasks, "memory": memory}[sys.argv[1]]()
