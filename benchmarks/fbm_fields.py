@@ -34,5 +34,5 @@ def holes(shape, share, radii, rng):
 
 
 def gaussian_psf(width):
-    line = np.exp(-((np.arange(-round(3 * width), round(3 * width) + 1) / width) ** 2) / 2)
+    line = np.exp(-((np.arange(-np.ceil(3 * width), np.ceil(3 * width) + 1) / width) ** 2) / 2)
     return np.outer(line, line) / line.sum() ** 2

@@ -32,7 +32,7 @@ def tasks():
     cases = {
         "denoise": (image, None),
         "fill": (np.where(holes(image.shape, 0.2, (4, 16), rng), np.nan, image), None),
-        "deblur": (with_noise(fftconvolve(crop(264, 0.5, rng), psf, "valid"), 0.01, rng), psf),
+        "deblur": (with_noise(fftconvolve(crop(266, 0.5, rng), psf, "valid"), 0.01, rng), psf),
     }
     print_header("256 × 256", "first call", "later calls", "with `draws=0`")
     for name, (pixels, kernel) in cases.items():

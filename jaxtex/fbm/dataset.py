@@ -25,7 +25,7 @@ def descriptions(images: xr.DataArray) -> dict[str, dict[str, Any]]:
         "amplitude": ("root of the field's spectral density at 1 radian a pixel", units),
         "noise": ("standard deviation of the white noise", units),
     }
-    described = {}
+    described: dict[str, dict[str, Any]] = {}
     for name, (meaning, unit) in measured.items():
         described |= {name: describe(meaning, unit), f"{name}_sd": describe(f"standard deviation of {name}", unit)}
     return described | {

@@ -63,7 +63,7 @@ def fit_image(image: np.ndarray, given: np.ndarray, psf: np.ndarray | None) -> F
         posterior, aliased = _best_sampling(stats, given)
         if _misfits(posterior, stats) and not status & Status.NO_POWER_LAW:
             status |= Status.POOR_FIT
-    stats = stats._replace(count=stats.count / _dispersion(posterior))
+    stats = stats._replace(counts=stats.counts / _dispersion(posterior))
     posterior = _summarise(stats, given, aliased)
     sd = _allowing_for(_summarise(stats, given, not aliased), posterior, rival_aliased=not aliased)
     status |= Status.AT_BOUND * bool(posterior.at_bound) | Status.NOT_IDENTIFIABLE * bool(sd[0] > _LARGEST_HURST_SD)
@@ -106,6 +106,6 @@ def _dispersion(posterior: Posterior) -> float:
 
 def _misfits(posterior: Posterior, stats: Statistics) -> bool:
     """Whether the misfit is both significant and large. Well-filled bins have an equal say in its size."""
-    count = np.asarray(stats.count)
+    count = np.asarray(stats.counts)
     excess = np.average((posterior.deviances - 1) / count, weights=np.minimum(count, _FULL_SAY) ** 2)
     return bool(chdtrc(_freedom(posterior), posterior.deviances.sum()) < _MISFIT_CHANCE and excess > _LEAST_MISFIT**2)

@@ -82,13 +82,14 @@ def expected_power(
 ) -> Array:
     """The mean of `stats.power`. `amplitude` and `noise` are in units of `stats.scale`."""
     aliases = jnp.exp(_interpolate(stats.log_aliases, hurst)) / jnp.maximum(hurst, LOWEST_ALIASED_HURST)
-    return amplitude**2 * (jnp.exp(_interpolate(stats.log_law, hurst)) + aliased * aliases) + noise**2 * stats.white
+    field = jnp.exp(_interpolate(stats.log_law, hurst)) + aliases * aliased
+    return field * jnp.square(amplitude) + stats.white * jnp.square(noise)
 
 
 def deviances(mean: Array, stats: Statistics) -> Array:
     # A strictly periodic pattern leaves bins empty.
     ratio = jnp.maximum(stats.power / mean, jnp.finfo(mean.dtype).eps)
-    return 2 * stats.count * (ratio - 1 - jnp.log(ratio))
+    return 2 * stats.counts * (ratio - 1 - jnp.log(ratio))
 
 
 def lowest_hurst(aliased: ArrayLike) -> Array:
@@ -97,7 +98,7 @@ def lowest_hurst(aliased: ArrayLike) -> Array:
 
 def noise_alone(stats: Statistics) -> Array:
     """The noise level that best explains the image with no field at all, in units of `stats.scale`."""
-    return jnp.sqrt(jnp.average(stats.power / stats.white, weights=stats.count))
+    return jnp.sqrt(jnp.average(stats.power / stats.white, weights=stats.counts))
 
 
 def highest_noise(stats: Statistics) -> Array:

@@ -56,7 +56,7 @@ def _padded(values: Array, widths: tuple[int, int], grid: Grid) -> Array:
 def _convolve(values: Array, axis: int, stride: int = 1, dilation: int = 1, padding: tuple[int, int] = (0, 0)) -> Array:
     """XLA compiles and runs this several times faster than the same sum of slices."""
     order = 1 if axis == 0 else -1
-    kernel = _REFINEMENT.astype(values.dtype).reshape(1, 1, *(-1, 1)[::order])
+    kernel = jnp.asarray(_REFINEMENT, values.dtype).reshape(1, 1, *(-1, 1)[::order])
     return jax.lax.conv_general_dilated(
         values[None, None],
         kernel,

@@ -117,12 +117,12 @@ def _sum_over_tiles(function: Callable[[Array, Array, Array], Any], image: Array
     """Σ function(tile, taper, cover), where `cover` is the sum of the squared tapers of all tiles."""
     grid = tile_grid(image)
     starts, tapers, covers = zip(*map(_tiles_along, image.shape, grid.shape), strict=True)
-    taper = jnp.outer(*tapers).astype(image.dtype)
+    taper = jnp.outer(tapers[0], tapers[1]).astype(image.dtype)
 
     def of_tile(index: Array) -> Any:
         rows, columns = (jnp.asarray(values)[at] for values, at in zip(starts, index, strict=True))
-        cover = jnp.outer(*(jnp.asarray(values, image.dtype)[at] for values, at in zip(covers, index, strict=True)))
-        return function(jax.lax.dynamic_slice(image, (rows, columns), grid.shape), taper, cover)
+        down, along = (jnp.asarray(values, image.dtype)[at] for values, at in zip(covers, index, strict=True))
+        return function(jax.lax.dynamic_slice(image, (rows, columns), grid.shape), taper, jnp.outer(down, along))
 
     def add(total: Any, index: Array) -> tuple[Any, None]:
         return jax.tree.map(jnp.add, total, of_tile(index)), None

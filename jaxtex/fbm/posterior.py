@@ -31,14 +31,14 @@ class Model(NamedTuple):
     """data = blur ⊛ field + noise on a canvas, with the image at its top left. Powers are over amplitude²."""
 
     grid: Grid
-    blur: Array | int
+    blur: Array
     prior: Array
     noise_power: Array
     missing: Array | None
 
     def precision(self) -> Array:
         """The inverse spectrum of complete data, whose mean is free."""
-        total = (squared_size(jnp.asarray(self.blur)) * self.prior + self.noise_power).at[0, 0].set(1)
+        total = (squared_size(self.blur) * self.prior + self.noise_power).at[0, 0].set(1)
         return (1 / total).at[0, 0].set(0)
 
     def gain(self) -> Array:
@@ -157,18 +157,19 @@ def build_model(
         )
         inside = False if missing is None else missing
         missing = jnp.ones(grid.shape, bool).at[: image.shape[0], : image.shape[1]].set(inside)
-    blur = 1 if psf is None else grid.transfer(as_float(psf))
+        missing = jax.lax.optimization_barrier(missing)  # XLA is slow to fold constants as large as an image
+    blur = jnp.ones((), image.dtype) if psf is None else grid.transfer(as_float(psf))
     return Model(grid, blur, density(grid, hurst, aliased), jnp.asarray(noise / amplitude, image.dtype) ** 2, missing)
 
 
 def _without_plane(image: Array, model: Model, psf: ArrayLike | None) -> tuple[Array, Array]:
     """The data less their least-squares plane, and the plane that the blur turns into that one, on the canvas."""
-    data, weight = model.on_canvas(image), model.on_canvas(jnp.ones_like(image))
+    data, weight = model.on_canvas(image), jax.lax.optimization_barrier(model.on_canvas(jnp.ones_like(image)))
 
     def mean(values: Array) -> Array:
         return (weight * values).sum() / weight.sum()
 
-    rows, columns = (jnp.arange(side, dtype=image.dtype) for side in model.grid.shape)
+    rows, columns = jax.lax.optimization_barrier([jnp.arange(side, dtype=image.dtype) for side in model.grid.shape])
     ramps = [ramp - mean(ramp) for ramp in (rows[:, None], columns)]
     level = mean(data)
     gram = jnp.array([[mean(first * second) for second in ramps] for first in ramps])

@@ -66,25 +66,25 @@ def penalty(
     1.0
     """
     arguments.one_of("form", form, _FORMS)
-    values = as_fields(values, flows=vector and form == "fourier")
-    shape = values.shape[-2:]
+    terms = as_fields(values, flows=vector and form == "fourier")
+    shape = terms.shape[-2:]
     if form == "fourier":
-        grid = Grid(shape, values.dtype)
+        grid = Grid(shape, terms.dtype)
         down, along = grid.frequencies()
         gain = radial_power(down, along, jnp.asarray(hurst) + 1) * _in_band(down, along, band)
-        return (grid.filter(values, gain) ** 2).sum((-3, -2, -1) if vector else (-2, -1)) / 2
+        return (grid.filter(terms, gain) ** 2).sum((-3, -2, -1) if vector else (-2, -1)) / 2
     bank = filter_bank(wavelet)
-    constant = np.outer(*(transform_matrix(bank, side).sum(1) / side**0.5 for side in shape)).astype(values.dtype)
-    values = values - constant * (constant * values).sum((-2, -1), keepdims=True)
+    constant = np.outer(*(transform_matrix(bank, side).sum(1) / side**0.5 for side in shape)).astype(terms.dtype)
+    terms = terms - constant * (constant * terms).sum((-2, -1), keepdims=True)
     if form == "spatial":
         # A flow's coefficients are those of its stream function, which is one order smoother.
         power = arguments.finite_number("For the form 'spatial', hurst", hurst) + (2 if vector else 1)
         if power <= 0:
             raise InputError(f"For the form 'spatial', hurst must be over {-2 if vector else -1}, not {hurst}.")
         if band is None:
-            return (values * laplacian_power(values, power, bank)).sum((-2, -1)) / 2
-        values = laplacian_power(values, power / 2, bank)
-    return (values**2 * _wavelets_in_band(shape, band)).sum((-2, -1)) / 2
+            return (terms * laplacian_power(terms, power, bank)).sum((-2, -1)) / 2
+        terms = laplacian_power(terms, power / 2, bank)
+    return (terms**2 * _wavelets_in_band(shape, band)).sum((-2, -1)) / 2
 
 
 def as_fields(values: ArrayLike, *, flows: bool = False) -> Array:

@@ -44,8 +44,8 @@ def summarise_posterior(stats: Statistics, given: Array, aliased: bool) -> Poste
         """From a point (H, ln amplitude): a better one, and the deviances and information at the old one."""
         point = state[0]
         mean, slopes = jnp.exp(log_power(point, noise)), jax.jacfwd(log_power)(point, noise).T
-        gradient = (slopes * stats.count * (stats.power / mean - 1)).sum(-1) - precision * (point - centre)
-        information = (slopes[:, None] * slopes * stats.count).sum(-1) + jnp.diag(precision)
+        gradient = (slopes * stats.counts * (stats.power / mean - 1)).sum(-1) - precision * (point - centre)
+        information = (slopes[:, None] * slopes * stats.counts).sum(-1) + jnp.diag(precision)
         step = jnp.clip((_inverse(information)[0] * gradient).sum(), -_LONGEST_STEP[0], _LONGEST_STEP[0])
         hurst = jnp.clip(point[0] + step, lowest, HIGHEST_HURST)
         step = (gradient[1] - information[1, 0] * (hurst - point[0])) / information[1, 1]

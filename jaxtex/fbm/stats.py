@@ -25,7 +25,7 @@ class Statistics(NamedTuple):
     """The mean of `power` is amplitude² exp(log_law) + noise² white, with both parameters in units of `scale`."""
 
     power: Array  # (bin,)
-    count: Array  # (bin,): the shape of each power's gamma law
+    counts: Array  # (bin,): the shape of each power's gamma law
     log_law: Array  # (node, bin), at `HURST_NODES`
     log_aliases: Array  # the same for the aliases of point samples, times H
     white: Array  # (bin,)
@@ -73,7 +73,7 @@ def statistics(image: ArrayLike, *, psf: ArrayLike | None = None) -> Statistics:
     }
     return Statistics(
         power=sum_in_bins(measured.power, grid),
-        count=sum_in_bins(jnp.ones_like(measured.power), grid) / 2 * measured.pixels / math.prod(grid.shape),
+        counts=sum_in_bins(jnp.ones_like(measured.power), grid) / 2 * measured.pixels / math.prod(grid.shape),
         log_law=jnp.log(jax.lax.map(lambda hurst: response(blur * density(grid, hurst)), nodes)),
         log_aliases=jnp.log(jax.lax.map(lambda spectrum: response(blur * spectrum), aliases)),
         white=response(1),

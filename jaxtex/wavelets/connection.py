@@ -42,7 +42,7 @@ def laplacian_power(
     if whole != power:
         weights, down, along = _heat_kernels(bank, shape, whole - power)
 
-        def add(total: Array, term: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        def add(total: Array, term: tuple[Array, ...]) -> tuple[Array, None]:
             return total + term[0] * along_both_axes(term[1], coefficients, term[2]), None
 
         terms = tuple(jnp.asarray(values, coefficients.dtype) for values in (weights, down, along))

@@ -29,7 +29,7 @@ def test_the_model_is_the_mean_of_the_periodogram_despite_holes():
         ratios.append(stats.power / expected_power(0.4, 1 / stats.scale, 0.2 / stats.scale, stats, False))
     errors = (np.mean(ratios, 0) - 1) / np.sqrt(np.var(ratios, 0) / 60)
     assert abs(errors).max() < 4
-    assert 0.5 < np.mean(np.var(ratios, 0) * stats.count) < 1.1  # the counts promise no more than the bins hold
+    assert 0.5 < np.mean(np.var(ratios, 0) * stats.counts) < 1.1  # the counts promise no more than the bins hold
 
 
 def test_tiles_count_each_pixel_about_once():
