@@ -1,4 +1,4 @@
-"""`fbm.restore` beside other methods. Run `python -m benchmarks.fbm_restoration denoise`, `fill` or `deblur`."""
+"""`fbm.restore` beside other methods. Name a study: `denoise`, `fill`, `borders` or `deblur`."""
 
 import sys
 import warnings
@@ -73,6 +73,15 @@ def fill():
         print_row(name, "{}–{}".format(*radii), f"{share:.0%}", mean_and_error(ratios), wins, cover)
 
 
+def borders():
+    print_header("H", "RMS of error over `restored_sd`, outermost pixels", "±2 sd covers, all pixels")
+    for hurst in (0.8, 1.4, 2, 3):
+        clean = np.stack([crop(128, hurst, rng) for _ in range(6)])
+        result = fbm.restore([with_noise(image, 0.02, rng) for image in clean])
+        errors = ((result.restored - clean) / result.restored_sd).values
+        print_row(hurst, f"{rms([errors[:, [0, -1]], errors.mT[:, [0, -1]]]):.1f}", f"{np.mean(abs(errors) < 2):.0%}")
+
+
 def deblur():
     print_header("blur", "RMSE over the blurred image's", "over the tuned Laplacian's", "±2 sd covers")
     for name, psf in (("Gaussian, 1.5 pixels", gaussian_psf(1.5)), ("diagonal streak, 11 pixels", np.eye(11) / 11)):
@@ -92,4 +101,4 @@ def deblur():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", StatusWarning)
-    {"denoise": denoise, "fill": fill, "deblur": deblur}[sys.argv[1]]()
+    {"denoise": denoise, "fill": fill, "borders": borders, "deblur": deblur}[sys.argv[1]]()

@@ -21,6 +21,8 @@ _MISFIT_CHANCE = 1e-4
 _LEAST_MISFIT = 0.05  # rms, as a share of the power. A large image would otherwise be flagged for a trifle
 _FULL_SAY = 100  # a bin's count
 _LARGEST_HURST_SD = 0.5
+_LONGER_LAGS, _SIDES_PER_LAG = (2, 4, 8), 8
+_GOOD_ENOUGH, _CLEARLY_BETTER = 0.02, 0.75
 
 _statistics = jax.jit(statistics)
 
@@ -31,6 +33,11 @@ class Fit(NamedTuple):
     aliased: bool
     status: int
     stats: Statistics | None = None  # its counts are divided by the overdispersion
+
+    @property
+    def doubt(self) -> float:
+        """The larger of the error of H and the relative error of the amplitude."""
+        return np.inf if self.status & UNUSABLE else max(self.sd[0], self.sd[1] / self.mean[1])
 
     def flags(self) -> dict[str, Any]:
         return {"aliased": np.int8(self.aliased), "status": np.int32(self.status)}
@@ -48,7 +55,19 @@ def fit_image(image: np.ndarray, given: np.ndarray, psf: np.ndarray | None) -> F
     """`given` has NaN for each parameter that is to be estimated. Call it with float64 available."""
     if min(image.shape) < SMALLEST_SIDE:
         return _unusable(Status.TOO_SMALL)
-    stats = _statistics(image.astype(np.float64), psf=psf)
+    fit = _fit_at_lag(image, given, psf, 1)
+    if not np.isfinite(image).all():
+        for lag in _LONGER_LAGS:
+            if _SIDES_PER_LAG * lag > min(image.shape) or fit.status == Status.FLAT or fit.doubt <= _GOOD_ENOUGH:
+                break
+            other = _fit_at_lag(image, given, psf, lag)
+            # It must be clearly better, or the choice would favour whichever error bar is small by chance.
+            fit = other if other.doubt < _CLEARLY_BETTER * fit.doubt else fit
+    return fit
+
+
+def _fit_at_lag(image: np.ndarray, given: np.ndarray, psf: np.ndarray | None, lag: int) -> Fit:
+    stats = _statistics(image.astype(np.float64, copy=False), psf=psf, lag=lag)
     status = int(stats.status)
     if not status & UNUSABLE and image.dtype.kind == "f" and _only_rounding(image, float(stats.scale)):
         status = Status.FLAT

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from jaxtex.fbm.spectral_density import Grid
@@ -37,11 +38,11 @@ def tile_grid(image: Array) -> Grid:
     return Grid(tuple(min(side, _TILE) for side in image.shape), image.dtype)
 
 
-def periodogram(image: Array) -> Periodogram:
+def periodogram(image: Array, lag: ArrayLike = 1) -> Periodogram:
     grid = tile_grid(image)
-    weight, cover, variance, fourth = _moments(image)
+    weight, cover, variance, fourth = _moments(image, lag)
     # Too few differences let the longest waves leak into every bin, even when noise hides them from single pixels.
-    block_weight, _, block_variance, _ = _moments(_block_means(image, min(grid.shape) // _BLOCKS))
+    block_weight, _, block_variance, _ = _moments(_block_means(image, min(grid.shape) // _BLOCKS), 1)
     affordable = (weight > jnp.maximum(FEWEST_PAIRS, _LEAST_SHARE * weight[0])).sum() - 1
     chosen = jnp.maximum(
         _best_order(weight, variance), jnp.minimum(_best_order(block_weight, block_variance), affordable)
@@ -49,7 +50,7 @@ def periodogram(image: Array) -> Periodogram:
     safe_variance = jnp.where(variance[chosen] > 0, variance[chosen], 1)
 
     def spectra(tile: Array, taper: Array, _: Array) -> tuple[Array, Array]:
-        differences, window = _differences(tile, taper, jnp.asarray(_TAPS, image.dtype)[chosen])
+        differences, window = _differences(tile, taper, jnp.asarray(_TAPS, image.dtype)[chosen], lag)
         return squared_size(grid.forward(differences * window)).sum(0), squared_size(grid.forward(window))
 
     power, leak = _sum_over_tiles(spectra, image)
@@ -80,11 +81,13 @@ def _bins(shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
     return np.unique(labels, return_inverse=True)[1].reshape(labels.shape), np.where(along % 0.5 == 0, 1, 2)
 
 
-def _moments(image: Array) -> Array:
+def _moments(image: Array, lag: ArrayLike) -> Array:
     """For each order of difference: the sum of the weights, and the mean cover, square and fourth power."""
 
     def of_tile(tile: Array, taper: Array, cover: Array) -> Array:
-        differences, window = jax.vmap(_differences, (None, None, 0))(tile, taper, jnp.asarray(_TAPS, image.dtype))
+        differences, window = jax.vmap(_differences, (None, None, 0, None))(
+            tile, taper, jnp.asarray(_TAPS, image.dtype), lag
+        )
         return jnp.stack([(window**2 * term).sum((1, 2, 3)) for term in (1, cover, differences**2, differences**4)])
 
     sums = _sum_over_tiles(of_tile, image)
@@ -102,9 +105,11 @@ def _block_means(image: Array, block: int) -> Array:
     return blocks.mean((1, 3), where=jnp.isfinite(blocks))
 
 
-def _differences(tile: Array, taper: Array, taps: Array) -> tuple[Array, Array]:
+def _differences(tile: Array, taper: Array, taps: Array, lag: ArrayLike) -> tuple[Array, Array]:
     """The centred differences along each axis, and the window that holds those which touch no missing pixel."""
-    shifted = jnp.array([[jnp.roll(tile, -offset, axis) for axis in (0, 1)] for offset in range(-1, 3)])
+    rows, columns = (jnp.arange(side) + jnp.arange(-1, 3)[:, None] * lag for side in tile.shape)
+    down, along = (tile.at[index].get(mode="fill", wrap_negative_indices=False) for index in (rows, np.s_[:, columns]))
+    shifted = jnp.stack([down, along.swapaxes(0, 1)], 1)  # NaN beyond the tile
     known, taps = jnp.isfinite(shifted), taps[:, None, None, None]
     differences = (taps * jnp.where(known, shifted, 0)).sum(0)
     window = taper * (known | (taps == 0)).all(0)
@@ -132,7 +137,7 @@ def _sum_over_tiles(function: Callable[[Array, Array, Array], Any], image: Array
 
 
 def _tiles_along(length: int, side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Where each tile starts, their taper, and the cover over each. The taper is 0 where a difference would wrap."""
+    """Where each tile starts, their taper, and the cover over each. The taper is 0 where a difference would leave the tile."""
     ramp, position = max(side // 12, 2), np.arange(side)
     taper = np.sin(np.pi / 2 * np.clip(np.minimum(position, side - 2 - position) / ramp, 0, 1)) ** 2
     starts = np.linspace(0, length - side, 1 + math.ceil((length - side) / (side - ramp))).round().astype(int)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 from scipy.fft import next_fast_len
@@ -23,7 +24,7 @@ _LEAST_GAP = 32  # pixels between opposite borders on a periodic canvas
 
 class Restoration(NamedTuple):
     restored: Array
-    canvas: Array  # `restored`, continued past the bottom and the right if there is a psf
+    canvas: Array  # `restored`, continued past the bottom and the right if it is not mirrored
     status: Array
 
 
@@ -58,11 +59,14 @@ def map_estimate(
     mask: ArrayLike | None = None,
     psf: ArrayLike | None = None,
     aliased: bool = False,
+    open_borders: bool = False,
 ) -> Restoration:
     """The minimum of `objective`: the core of `restore`, for one image and given parameters.
 
-    `mask` is true at missing pixels; a NaN outside it spreads and raises the flag `missing`. Without `mask` and `psf`
-    there is a closed form. Otherwise L-BFGS runs, and derivatives are those of the exact solution, by one more run.
+    `mask` is true at missing pixels; a NaN outside it spreads and raises the flag `missing`. `open_borders` continues
+    the image beyond its borders instead of mirroring it, which H over 1.5 needs. Without `mask`, `psf` and
+    `open_borders` there is a closed form. Otherwise L-BFGS runs, and derivatives are those of the exact solution, by
+    one more run.
 
     Returns:
         A named tuple of `restored`, `canvas` and `status`.
@@ -76,7 +80,7 @@ def map_estimate(
     ()
     """
     image = as_float(image)
-    model = build_model(image, hurst, amplitude, noise, mask, psf, aliased)
+    model = build_model(image, hurst, amplitude, noise, mask, psf, aliased, open_borders)
     data, plane = _without_plane(image, model, psf)
     status = jnp.int32(0)
     if model.missing is not None:
@@ -97,13 +101,14 @@ def objective(
     mask: ArrayLike | None = None,
     psf: ArrayLike | None = None,
     aliased: bool = False,
+    open_borders: bool = False,
 ) -> Array:
     """Minus the log-posterior of a restoration u of the image y, after (3.1) and (3.6) of Héas et al. (2011):
 
         J = Σ_observed (psf ⊛ u − y)² / (2 noise²) + Σ_k |k|^(2H+2) |v̂(k)|² / (2 amplitude²)
 
-    v is u less the plane that best fits y, mirrored at its borders. With a psf, light comes in from beyond the
-    borders, so `candidate` is a larger, periodic field, shaped like the `canvas` of `map_estimate`.
+    v is u less the plane that best fits y, mirrored at its borders. With `psf` or `open_borders`, `candidate` is
+    instead a larger, periodic field, shaped like the `canvas` of `map_estimate`.
 
     >>> from jaxtex import fbm
     >>> image = fbm.simulate((32, 48), 0.5, amplitude=1)
@@ -112,7 +117,7 @@ def objective(
     True
     """
     image, candidate = as_float(image), as_float(candidate)
-    model = build_model(image, hurst, amplitude, noise, mask, psf, aliased)
+    model = build_model(image, hurst, amplitude, noise, mask, psf, aliased, open_borders)
     if candidate.shape != model.grid.shape:
         raise InputError(f"candidate must have the shape {model.grid.shape}, not {candidate.shape}.")
     data, plane = _without_plane(image, model, psf)
@@ -144,17 +149,18 @@ def build_model(
     mask: ArrayLike | None,
     psf: ArrayLike | None,
     aliased: bool,
+    open_borders: bool,
 ) -> Model:
     if image.ndim != 2 or (mask is not None and jnp.shape(mask) != image.shape):
         raise InputError(f"Expected one image (y, x), and a mask of its shape if any; the image is {image.shape}.")
     missing = None if mask is None else jnp.asarray(mask, bool)
     grid = Grid(image.shape, image.dtype, periodic=False)
-    if psf is not None:
+    if open_borders or psf is not None:
         # Cosines do not diagonalise a lopsided blur. A periodic canvas does, and a gap of missing data unwraps it.
-        gaps = (max(_LEAST_GAP, 2 * size) for size in jnp.shape(psf))
-        grid = Grid(
-            tuple(next_fast_len(side + gap, True) for side, gap in zip(image.shape, gaps, strict=True)), image.dtype
-        )
+        # A smooth field needs more room to join its opposite borders.
+        gaps = np.maximum(np.array(image.shape) // (2 if open_borders else 8), _LEAST_GAP)
+        sides = image.shape + np.maximum(gaps, 0 if psf is None else 2 * np.array(jnp.shape(psf)))
+        grid = Grid(tuple(next_fast_len(int(side), True) for side in sides), image.dtype)
         inside = False if missing is None else missing
         missing = jnp.ones(grid.shape, bool).at[: image.shape[0], : image.shape[1]].set(inside)
         missing = jax.lax.optimization_barrier(missing)  # XLA is slow to fold constants as large as an image

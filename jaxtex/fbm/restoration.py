@@ -14,6 +14,7 @@ from jaxtex.fbm.posterior import build_model, map_estimate, relative_sd
 from jaxtex.images import as_data_array
 from jaxtex.status import UNUSABLE, Status
 
+_SMOOTHEST_MIRRORED = 1.5  # in H. A smoother field has no kinks, so those of a mirror would ring far into the image
 _LEAST_NOISE_WITH_PSF = 1e-3  # over the amplitude. Without noise, a zero of the blur's gain would be divided by
 
 
@@ -69,25 +70,31 @@ def _restore_one(image: np.ndarray, given: np.ndarray, psf: np.ndarray | None, d
     restored = sd = np.broadcast_to(np.nan, image.shape)
     if not fit.status & UNUSABLE:
         hurst, amplitude, noise = fit.mean
-        ratio = max(noise / amplitude, 0 if psf is None else _LEAST_NOISE_WITH_PSF)
-        scaled, mask = image.astype(np.float64) / amplitude, missing if missing.any() else None
-        peak, status = _peak(scaled, hurst, ratio, mask, psf, fit.aliased)
+        # A noise level that is barely seen errs by as much as itself, so the spread takes its root mean square.
+        ratios = np.maximum(np.hypot(noise, [0, fit.sd[2]]) / amplitude, 0 if psf is None else _LEAST_NOISE_WITH_PSF)
+        problem = image.astype(np.float64) / amplitude, hurst, missing if missing.any() else None, psf
+        kind = fit.aliased, bool(hurst > _SMOOTHEST_MIRRORED)
+        peak, status = _peak(*problem, ratios[0], kind)
         restored, fit = amplitude * np.asarray(peak), fit._replace(status=fit.status | int(status))
         if noise == 0 and psf is None:  # to the last digit
             restored = np.where(missing, restored, image)
         if draws:
-            sd = amplitude * np.asarray(_spread(scaled, hurst, ratio, mask, psf, fit.aliased, draws))
+            sd = amplitude * np.asarray(_spread(*problem, ratios[1], kind, draws))
     fields = {"restored": restored, "observed": image} | ({"restored_sd": sd} if draws else {})
     return fit.variables() | {name: field.astype(image.dtype, copy=False) for name, field in fields.items()}
 
 
-@jax.jit(static_argnames="aliased")
-def _peak(image: Array, hurst: float, noise: float, mask: Any, psf: Any, aliased: bool) -> tuple[Array, Array]:
-    found = map_estimate(image, hurst, 1.0, noise, mask=mask, psf=psf, aliased=aliased)
+@jax.jit(static_argnames="kind")
+def _peak(
+    image: Array, hurst: float, mask: Any, psf: Any, noise: float, kind: tuple[bool, bool]
+) -> tuple[Array, Array]:
+    found = map_estimate(image, hurst, 1.0, noise, mask=mask, psf=psf, aliased=kind[0], open_borders=kind[1])
     return found.restored, found.status
 
 
-@jax.jit(static_argnames=("aliased", "draws"))
-def _spread(image: Array, hurst: float, noise: float, mask: Any, psf: Any, aliased: bool, draws: int) -> Array:
-    model = build_model(image, hurst, 1.0, noise, mask, psf, aliased)
+@jax.jit(static_argnames=("kind", "draws"))
+def _spread(
+    image: Array, hurst: float, mask: Any, psf: Any, noise: float, kind: tuple[bool, bool], draws: int
+) -> Array:
+    model = build_model(image, hurst, 1.0, noise, mask, psf, *kind)
     return relative_sd(model, jax.random.key(0), draws)[: image.shape[0], : image.shape[1]]

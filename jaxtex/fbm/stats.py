@@ -33,12 +33,13 @@ class Statistics(NamedTuple):
     status: Array
 
 
-def statistics(image: ArrayLike, *, psf: ArrayLike | None = None) -> Statistics:
+def statistics(image: ArrayLike, *, psf: ArrayLike | None = None, lag: ArrayLike = 1) -> Statistics:
     """All that `log_likelihood` needs from one image, in which NaN marks missing pixels. Use `jax.vmap` for several.
 
     The image is differenced along each axis, which removes a plane and flattens the spectrum, and then tapered. Its
     periodogram is summed over tiles, rings and sectors. The model goes through the same steps, holes included, so
-    that none of them biases the fit. `psf` is a blur that acted before the noise.
+    that none of them biases the fit. `psf` is a blur that acted before the noise. `lag` is the step of the
+    differences in pixels; a longer one helps where many holes would leak noise over the long waves.
 
     >>> import jax
     >>> from jaxtex import fbm
@@ -52,10 +53,12 @@ def statistics(image: ArrayLike, *, psf: ArrayLike | None = None) -> Statistics:
     # A power of two changes no digit, and keeps fourth powers in range.
     largest = jnp.max(jnp.where(jnp.isfinite(image), abs(image), 0))
     size = jnp.ldexp(jnp.ones((), image.dtype), jnp.frexp(jax.lax.stop_gradient(largest))[1] - 1)
-    measured = periodogram(image / size)
+    measured = periodogram(image / size, lag)
 
     down, along = grid.frequencies()
-    gains = jnp.stack(jnp.broadcast_arrays(*((2 * jnp.sin(k / 2)) ** (2 * measured.order) for k in (down, along))))
+    gains = jnp.stack(
+        jnp.broadcast_arrays(*((2 * jnp.sin(k * lag / 2)) ** (2 * measured.order) for k in (down, along)))
+    )
     overlaps = grid.inverse(measured.leak) / math.prod(grid.shape) ** 0.5
     blur = 1 if psf is None else squared_size(grid.transfer(as_float(psf)))
 

@@ -47,6 +47,12 @@ def test_point_samples_are_told_from_a_noisy_band_limited_field(rng):
     assert abs(smooth.hurst - 0.3) < 3 * smooth.hurst_sd < 0.03
 
 
+def test_scattered_holes_do_not_hide_a_smooth_field_in_its_noise(rng):
+    image = crop(SIDE, 1.2, rng) + rng.normal(0, 0.7, (SIDE, SIDE))
+    result = fbm.estimate(np.where(rng.random(image.shape) < 0.25, np.nan, image))
+    assert abs(result.hurst - 1.2) < 3 * result.hurst_sd < 1
+
+
 def test_a_known_blur_and_noise_are_used(rng):
     psf = gaussian_psf(1)
     image = fftconvolve(crop(SIDE + 6, 0.5, rng), psf, "valid") + rng.normal(0, 0.01, (SIDE, SIDE))

@@ -56,7 +56,7 @@ def test_peak_and_spread_match_dense_algebra(mask, tolerance):
 
     @jax.jit
     def solve(image):
-        model = build_model(image, *PARAMETERS, mask, None, False)
+        model = build_model(image, *PARAMETERS, mask, None, False, False)
         return fbm.map_estimate(image, *PARAMETERS, mask=mask), amplitude * relative_sd(model, jax.random.key(0), 800)
 
     found, sd = solve(np.where(seen.reshape(IMAGE.shape), IMAGE, np.nan))

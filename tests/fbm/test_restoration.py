@@ -48,12 +48,28 @@ def test_holes_are_filled_better_than_by_biharmonic_inpainting(clean, rng):
 def test_without_noise_valid_pixels_stay_and_a_sparse_grid_is_filled(clean):
     sparse = np.full(SHAPE, np.inf)
     sparse[::2, ::2] = clean[0, ::2, ::2]
-    with pytest.raises(InputError, match="given hurst, amplitude and noise"):
-        fbm.restore(sparse)
-    result = fbm.restore(sparse, hurst=0.5, amplitude=1, noise=0)
+    result = fbm.restore(sparse, noise=0)
+    assert abs(result.hurst - 0.5) < 3 * result.hurst_sd < 0.3
     np.testing.assert_array_equal(result.restored[::2, ::2], clean[0, ::2, ::2])
     assert result.restored_sd[::2, ::2].max() < 1e-10
     assert float(rms((result.restored - clean[0])[1::2] / result.restored_sd[1::2])) == pytest.approx(1, abs=0.1)
+
+
+def test_a_few_points_need_every_parameter(clean):
+    sparse = np.full(SHAPE, np.nan)
+    sparse[::11, ::11] = clean[0, ::11, ::11]
+    with pytest.raises(InputError, match="given hurst, amplitude and noise"):
+        fbm.restore(sparse, hurst=0.5)
+    result = fbm.restore(sparse, hurst=0.5, amplitude=1, noise=0.1)
+    assert float(rms((result.restored - clean[0]) / result.restored_sd)) == pytest.approx(1, abs=0.25)
+
+
+def test_a_smooth_field_is_not_mirrored(rng):
+    """Mirrored, its borders would err by ten standard deviations."""
+    clean = np.stack([crop(64, 2.2, rng) for _ in range(3)])
+    result = fbm.restore(clean + rng.normal(0, 1, clean.shape))
+    errors = ((result.restored - clean) / result.restored_sd).values
+    assert 0.7 < rms([errors[:, 0], errors[:, -1], errors[..., 0], errors[..., -1]]) < 1.4
 
 
 def test_a_lopsided_blur_is_undone_up_to_the_borders(rng):
