@@ -137,7 +137,7 @@ def _sum_over_tiles(function: Callable[[Array, Array, Array], Any], image: Array
 
 
 def _tiles_along(length: int, side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Where each tile starts, their taper, and the cover over each. The taper is 0 where a difference would leave the tile."""
+    """Where each tile starts, their taper, and the cover over each. The taper is 0 on the outermost pixels."""
     ramp, position = max(side // 12, 2), np.arange(side)
     taper = np.sin(np.pi / 2 * np.clip(np.minimum(position, side - 2 - position) / ramp, 0, 1)) ** 2
     starts = np.linspace(0, length - side, 1 + math.ceil((length - side) / (side - ramp))).round().astype(int)
