@@ -28,7 +28,7 @@ def log_likelihood(
 
     >>> import jax
     >>> from jaxtex import fbm
-    >>> stats = jax.jit(fbm.statistics)(fbm.simulate((32, 48), 0.5, amplitude=1))
+    >>> stats = jax.jit(fbm.statistics)(fbm.simulate((64, 64), 0.5, amplitude=1))
     >>> bool(fbm.log_likelihood(0.5, 1.0, 0.0, stats) > fbm.log_likelihood(0.8, 1.0, 0.0, stats))
     True
     """
@@ -55,7 +55,7 @@ def numpyro_model(
     >>> import jax
     >>> import numpyro
     >>> from jaxtex import fbm
-    >>> stats = jax.jit(fbm.statistics)(fbm.simulate((32, 48), 0.5))
+    >>> stats = jax.jit(fbm.statistics)(fbm.simulate((64, 64), 0.5))
     >>> sites = numpyro.handlers.trace(numpyro.handlers.seed(fbm.numpyro_model, 0)).get_trace(stats, noise=0.0)
     >>> "hurst" in sites, "noise" in sites
     (True, False)

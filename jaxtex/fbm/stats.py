@@ -43,7 +43,7 @@ def statistics(image: ArrayLike, *, psf: ArrayLike | None = None, lag: ArrayLike
 
     >>> import jax
     >>> from jaxtex import fbm
-    >>> int(jax.jit(fbm.statistics)(fbm.simulate((32, 48), 0.5)).status)
+    >>> int(jax.jit(fbm.statistics)(fbm.simulate((64, 64), 0.5)).status)
     0
     """
     image = as_float(image)

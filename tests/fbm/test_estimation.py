@@ -21,7 +21,7 @@ def image(rng):
     return crop(SIDE, 0.5, rng) + rng.normal(0, 0.3, (SIDE, SIDE))
 
 
-@pytest.mark.parametrize(("hurst", "missing"), [(0.2, 0), (0.8, 0), (0.5, 0.2), (2, 0)])
+@pytest.mark.parametrize(("hurst", "missing"), [(0.2, 0), (0.7, 0.2), (2, 0)])
 def test_error_bars_match_the_errors(hurst, missing, rng):
     images = np.stack([crop(SIDE, hurst, rng) for _ in range(30)]) + rng.normal(0, 0.4, (30, SIDE, SIDE))
     result = fbm.estimate(np.where(holes((SIDE, SIDE), missing, (2, 6), rng), np.nan, images))

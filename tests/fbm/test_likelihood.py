@@ -17,7 +17,7 @@ statistics = jax.jit(fbm.statistics)
 @pytest.fixture
 def stats(float64):
     rng = np.random.default_rng(0)
-    return statistics(3 * crop(64, 0.6, rng) + rng.normal(0, 0.3, (64, 64)), psf=None)
+    return statistics(3 * crop(64, 0.6, rng) + rng.normal(0, 0.3, (64, 64)))
 
 
 def test_the_model_is_the_mean_of_the_periodogram_despite_holes():
@@ -25,7 +25,7 @@ def test_the_model_is_the_mean_of_the_periodogram_despite_holes():
     mask = holes((64, 64), 0.3, (1, 6), rng)
     ratios = []
     for _ in range(60):
-        stats = statistics(np.where(mask, np.nan, crop(64, 0.4, rng) + rng.normal(0, 0.2, (64, 64))), psf=None)
+        stats = statistics(np.where(mask, np.nan, crop(64, 0.4, rng) + rng.normal(0, 0.2, (64, 64))))
         ratios.append(stats.power / expected_power(0.4, 1 / stats.scale, 0.2 / stats.scale, stats, False))
     errors = (np.mean(ratios, 0) - 1) / np.sqrt(np.var(ratios, 0) / 60)
     assert abs(errors).max() < 4
@@ -69,13 +69,13 @@ def test_gradients_match_finite_differences(stats):
 def test_failure_is_a_value(stats):
     assert fbm.log_likelihood(4.5, 3.0, 0.3, stats) == -np.inf
     assert fbm.log_likelihood(0.0, 3.0, 0.3, stats, aliased=True) == -np.inf
-    assert np.isnan(fbm.log_likelihood(0.5, 3.0, 0.3, statistics(np.ones((64, 64)), psf=None)))
+    assert np.isnan(fbm.log_likelihood(0.5, 3.0, 0.3, statistics(np.ones((64, 64)))))
 
 
 def test_float32_agrees_is_differentiable_in_the_pixels_and_lowers_for_cuda():
     image = crop(64, 0.6, np.random.default_rng(3))
     image[3, 4] = np.nan
-    expected = float(fbm.log_likelihood(0.6, 1.0, 0.1, statistics(image, psf=None)))
+    expected = float(fbm.log_likelihood(0.6, 1.0, 0.1, statistics(image)))
     function = jax.jit(jax.value_and_grad(lambda pixels: fbm.log_likelihood(0.6, 1.0, 0.1, fbm.statistics(pixels))))
     value, gradient = function(image.astype(np.float32))
     assert value.dtype == np.float32
