@@ -1,1 +1,11 @@
-"""flow."""
+"""How did the fluid move? Dense flow between two images, under a fractional Brownian prior.
+
+Héas, Kadri-Harouna and Dérian, "Effective wavelet-based regularization of divergence-free fractional Brownian
+motion", hal-00649989.
+"""
+
+from jaxtex.flow.likelihood import objective
+from jaxtex.flow.simulation import simulate
+from jaxtex.flow.warping import warp
+
+__all__ = ["objective", "simulate", "warp"]

@@ -1,0 +1,96 @@
+"""Prepare a pair of frames at every scale: padded, blurred, and as splines."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxtex.flow.modes import Basis, wave_numbers
+from jaxtex.flow.warping import spline
+
+_LEAST_PADDING = 24
+_COARSEST_SIDE = 48  # or up to twice as much
+_FINEST_BLUR, _FINEST_LIGHT = 0.6, 8.0
+_COARSE_BLUR, _COARSE_LIGHT = 0.4, 2.5
+_ANTI_ALIASING = 1.2
+
+
+class Gaussian(NamedTuple):
+    """A periodic blur of the last two axes, by its gain along each."""
+
+    along_y: np.ndarray
+    along_x: np.ndarray
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], width: float) -> "Gaussian":
+        # With its aliases this is a sampled Gaussian, which does not ring however narrow it is.
+        gains = [
+            sum(np.exp(-0.5 * (width * (k + 2 * np.pi * alias)) ** 2) for alias in (-1, 0, 1)) + np.zeros(1)
+            for k in wave_numbers(shape)
+        ]
+        return cls(*((gain / gain.max()).astype(np.float32) for gain in gains))
+
+    def __call__(self, values: Array) -> Array:
+        return jnp.fft.irfft2(jnp.fft.rfft2(values) * (self.along_y * self.along_x), values.shape[-2:])
+
+
+class Level(NamedTuple):
+    """Both frames on one periodic canvas."""
+
+    splines: Array  # (2, y + 3, x + 3)
+    support: Array  # (2, y, x): 1 amid known pixels, falling to 0 at missing ones and in the padding
+    basis: Basis
+    light: Gaussian  # light is taken to be even over this window
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.support.shape[1], self.support.shape[2]
+
+
+class Stage(NamedTuple):
+    level: Level
+    stride: int  # pixels of the frames for each pixel of the canvas
+    scale: int  # the size of the details that are left, in pixels of the canvas
+
+
+def canvas_side(side: int) -> int:
+    """Room for the flow to wrap around, rounded up to 4, 5, 6 or 7 times a power of 2 so that sizes share code."""
+    needed = side + max(_LEAST_PADDING, side // 10)
+    step = 2 ** (needed.bit_length() - 3)
+    return -(-needed // step) * step
+
+
+def build(frames: np.ndarray) -> list[Stage]:
+    """The stages of float32 frames `(2, y, x)` with NaN for missing pixels, the coarsest first."""
+    padding = [(0, 0), *((0, canvas_side(side) - side) for side in frames.shape[1:])]
+    canvas = np.pad(frames, padding, constant_values=np.nan)
+    level, halved = _level(canvas, _FINEST_BLUR, _FINEST_LIGHT)
+    stages = [Stage(level, 1, 1)]
+    while min(level.shape) >= 2 * _COARSEST_SIDE:
+        canvas = halved
+        level, halved = _level(canvas, _COARSE_BLUR, _COARSE_LIGHT)
+        stages.append(Stage(level, 2 * stages[-1].stride, 1))
+    # Still coarser stages only blur more: a new shape would take longer to compile than these take to run.
+    for scale in (2, 4):
+        stages.append(Stage(_level(canvas, 0.7 * scale, _COARSE_LIGHT * scale)[0], stages[-1].stride, scale))
+    return stages[::-1]
+
+
+def _level(canvas: np.ndarray, blur: float, light: float) -> tuple[Level, np.ndarray]:
+    narrow, wide, window = (Gaussian.of(canvas.shape, width) for width in (blur, _ANTI_ALIASING, light))
+    splines, support, halved = _prepare(canvas, narrow, wide)
+    return Level(splines, support, Basis.of(canvas.shape), window), np.asarray(halved)
+
+
+@jax.jit
+def _prepare(frames: Array, narrow: Gaussian, wide: Gaussian) -> tuple[Array, Array, Array]:
+    """The splines and the support of `frames`, and the frames at half the size."""
+    known = jnp.isfinite(frames)
+    layers = jnp.stack([jnp.where(known, frames, 0), known.astype(frames.dtype)])
+    (total, weight), (wide_total, nearby) = narrow(layers), wide(layers)
+    # A little of the wide blur carries the frames on into the gaps, where the splines would otherwise ring.
+    filled = (total + 0.01 * wide_total) / (weight + 0.01 * nearby + 1e-5)
+    halved = jnp.where(nearby > 0.4, wide_total / nearby, jnp.nan)[:, ::2, ::2]
+    return spline(filled, periodic=True), known * nearby**5, halved

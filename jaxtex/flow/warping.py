@@ -1,0 +1,81 @@
+"""Cubic B-spline interpolation of an image along a flow."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxtex.errors import InputError
+
+
+def warp(image: ArrayLike, flow: ArrayLike, *, periodic: bool = False) -> Float[Array, "y x"]:
+    """Return I(x + u(x)), with I the cubic B-spline through the pixels of `image` (Unser, 1999).
+
+    `flow` has shape `(2, y, x)`: u along columns, then v along rows, in pixels. Beyond its border the image keeps its
+    border values, or repeats if `periodic`. The result is differentiable in both arguments.
+
+    >>> import jax.numpy as jnp
+    >>> from jaxtex import flow
+    >>> one_to_the_right = jnp.zeros((2, 3, 4)).at[0].set(1)
+    >>> flow.warp(jnp.arange(1, 13).reshape(3, 4), one_to_the_right)[0].round(3).tolist()
+    [2.0, 3.0, 4.0, 4.0]
+    """
+    image, flow = jnp.asarray(image), jnp.asarray(flow)
+    if image.ndim != 2 or min(image.shape) < 2 or flow.shape != (2, *image.shape):
+        raise InputError(f"warp needs an image (y, x) and a flow (2, y, x); got {image.shape} and {flow.shape}.")
+    return interpolate(spline(image, periodic=periodic), flow, periodic=periodic)[0]
+
+
+def spline(image: Float[ArrayLike, "*batch y x"], *, periodic: bool = False) -> Float[Array, "*batch y+3 x+3"]:
+    """The coefficients of the interpolating spline, with one more before and two more after each axis."""
+    values = jnp.asarray(image, jnp.result_type(image, 1.0))
+    height, width = values.shape[-2:]
+    batch = [(0, 0)] * (values.ndim - 2)
+    if not periodic:  # the mirrored image is periodic
+        values = jnp.pad(values, [*batch, (0, height - 2), (0, width - 2)], "reflect")
+    rows, columns = values.shape[-2:]
+    along_y, along_x = (
+        ((2 + np.cos(2 * np.pi * frequency)) / 3).astype(values.dtype)
+        for frequency in (np.fft.fftfreq(rows)[:, None], np.fft.rfftfreq(columns))
+    )
+    coefficients = jnp.fft.irfft2(jnp.fft.rfft2(values) / along_y / along_x, (rows, columns))
+    return jnp.pad(coefficients[..., :height, :width], [*batch, (1, 2), (1, 2)], "wrap" if periodic else "reflect")
+
+
+def interpolate(coefficients: Array, flow: Array, *, periodic: bool = False) -> tuple[Array, Array]:
+    """The value `(y, x)` and the gradient `(2, y, x)` of a spline at x + u(x). The gradient is along x, then y."""
+    row, down = _split(flow[1], 0, coefficients.shape[0] - 3, periodic)
+    column, across = _split(flow[0], 1, coefficients.shape[1] - 3, periodic)
+
+    def neighbours(top: Array, left: Array) -> Array:
+        return lax.dynamic_slice(coefficients, (top, left), (4, 4), allow_negative_indices=False)
+
+    # On a CPU, one gather of 4 × 4 is three times as fast as sixteen of one.
+    block = jax.vmap(jax.vmap(neighbours))(row, column)
+
+    def combine(along_y: list[Array], along_x: list[Array]) -> Array:
+        rows = [sum(block[..., i, j] * along_x[j] for j in range(4)) for i in range(4)]
+        return jnp.asarray(sum(values * weight for values, weight in zip(rows, along_y, strict=True)))
+
+    slopes = [combine(_weights(down), _slopes(across)), combine(_slopes(down), _weights(across))]
+    return combine(_weights(down), _weights(across)), jnp.stack(slopes)
+
+
+def _split(shift: Array, axis: int, size: int, periodic: bool) -> tuple[Array, Array]:
+    """The pixel before each position and the fraction beyond it. Apart, they lose no digits in a large image."""
+    whole = jnp.floor(shift)
+    index = lax.broadcasted_iota(jnp.int32, shift.shape, axis) + whole.astype(jnp.int32)
+    if periodic:
+        return index % size, shift - whole
+    return jnp.clip(index, 0, size - 1), jnp.where((index < 0) | (index >= size - 1), 0, shift - whole)
+
+
+def _weights(after: Array) -> list[Array]:
+    before = 1 - after
+    return [before**3 / 6, 2 / 3 - after**2 * (1 - after / 2), 2 / 3 - before**2 * (1 - before / 2), after**3 / 6]
+
+
+def _slopes(after: Array) -> list[Array]:
+    before = 1 - after
+    return [-(before**2) / 2, after * (1.5 * after - 2), before * (2 - 1.5 * before), after**2 / 2]
