@@ -4,8 +4,9 @@ Héas, Kadri-Harouna and Dérian, "Effective wavelet-based regularization of div
 motion", hal-00649989.
 """
 
+from jaxtex.flow.estimation import estimate
 from jaxtex.flow.likelihood import objective
 from jaxtex.flow.simulation import simulate
 from jaxtex.flow.warping import warp
 
-__all__ = ["objective", "simulate", "warp"]
+__all__ = ["estimate", "objective", "simulate", "warp"]

@@ -56,9 +56,11 @@ def match(level: Level, modes: Array) -> Match:
     return Match(flow, frames, slope, overlap, gain, offset, jnp.sqrt(mean(frames**2).mean() + 1e-12))
 
 
-def nearest(values: Array, flow: Array) -> Array:
-    """`values` at the pixel nearest to x + u(x), or 0 beyond the border."""
+def nearest(values: Array, flow: Array, *, periodic: bool = False) -> Array:
+    """`values` at the pixel nearest to x + u(x). Beyond the border they are 0, or repeat."""
     columns, rows = jnp.indices(values.shape, jnp.int32)[::-1] + jnp.round(flow).astype(jnp.int32)
+    if periodic:
+        return values[rows % values.shape[0], columns % values.shape[1]]
     return values.at[rows, columns].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
 

@@ -10,7 +10,7 @@ from jaxtex.errors import InputError
 
 
 def warp(image: ArrayLike, flow: ArrayLike, *, periodic: bool = False) -> Float[Array, "y x"]:
-    """Return I(x + u(x)), with I the cubic B-spline through the pixels of `image` (Unser, 1999).
+    """Return I(x + u(x)), with I the cubic B-spline through the pixels of `image`.
 
     `flow` has shape `(2, y, x)`: u along columns, then v along rows, in pixels. Beyond its border the image keeps its
     border values, or repeats if `periodic`. The result is differentiable in both arguments.

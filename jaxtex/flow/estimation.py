@@ -1,0 +1,133 @@
+"""The verb `estimate`."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxtex import arguments
+from jaxtex.batch import map_items
+from jaxtex.errors import InputError
+from jaxtex.flow import dataset
+from jaxtex.flow.fields import SMALLEST_SIDE, measure
+from jaxtex.flow.fitting import Settings
+from jaxtex.flow.likelihood import ANCHORS
+from jaxtex.flow.simulation import number_within
+from jaxtex.flow.solvers import SOLVERS
+from jaxtex.images import as_data_array, whole_images
+
+
+def estimate(
+    first: Any,
+    second: Any,
+    *,
+    mask: Any = None,
+    smoothing: float | str = "auto",
+    divergence_free: bool | str = "auto",
+    anchor: str = "midpoint",
+    dt: float | None = None,
+    pixel_size: float | None = None,
+    uncertainty: bool = False,
+    hurst: float = 2.0,
+    robust: bool = True,
+    solver: str = "gauss-newton",
+    progress: bool = False,
+) -> xr.Dataset:
+    """Estimate the flow u that carries `first` onto `second`: I1(x − u/2) = I2(x + u/2).
+
+    It is the minimum of `objective`, the MAP estimate under the fBm prior of Héas et al. (hal-00649989), found from
+    coarse to fine. Displacements may reach an eighth of the shorter side.
+
+    Args:
+        first: A NumPy array, JAX array or DataArray shaped `(..., y, x)`, with NaN for missing pixels.
+        second: The later frames, of the same shape.
+        mask: True where pixels are to be ignored, shaped `(y, x)` or like the frames.
+        smoothing: The length ℓ in pixels; waves shorter than about 2πℓ are smoothed away. "auto" takes the one that
+            best predicts held-out pixels.
+        divergence_free: True, False, or "auto" to choose in the same way.
+        anchor: Give each vector at the "midpoint" of its path, or where it starts in the "first" frame.
+        dt: Seconds between the frames.
+        pixel_size: The side of a pixel in metres.
+        uncertainty: Add `u_sd` and `v_sd`.
+        hurst: H of the prior, from 0 to 4. 0 penalises the gradient of the flow, and 1 that of its vorticity.
+        robust: Use the Cauchy loss, which discounts what only one frame shows. Otherwise the loss is quadratic.
+        solver: "gauss-newton", or the slower "lbfgs". They minimise the same objective.
+        progress: Show a progress bar on standard error.
+
+    Returns:
+        `u` (along columns), `v` (along rows, down positive), `vorticity`, `divergence` and `valid` over
+        `(..., y, x)`, and for each pair `rms_speed`, `valid_fraction`, the `smoothing` and `divergence_free` that were
+        used, and `status`. Where `valid` is false, the vector is a guess.
+
+    Raises:
+        InputError: An option is wrong, the frames differ in size or are tiny, or a single pair is blank.
+
+    >>> from jaxtex import flow
+    >>> pair = flow.simulate(96, displacement=1, drift=(5, 0))
+    >>> result = flow.estimate(pair["first"], pair["second"])
+    >>> bool(abs(result.u - pair.u).median() < 0.1)
+    True
+    """
+    settings = Settings(
+        smoothing=None if _is_auto(smoothing) else number_within('smoothing, unless "auto",', smoothing, 0.25, 1000),
+        divergence_free=None if _is_auto(divergence_free) else _yes_or_no("divergence_free", divergence_free),
+        hurst=number_within("hurst", hurst, 0, 4),
+        robust=_yes_or_no("robust", robust),
+        solver=arguments.one_of("solver", solver, SOLVERS),
+        anchor=arguments.one_of("anchor", anchor, ANCHORS),
+        uncertainty=_yes_or_no("uncertainty", uncertainty),
+    )
+    dt = None if dt is None else number_within("dt", dt, 1e-15, 1e15)
+    pixel_size = None if pixel_size is None else number_within("pixel_size", pixel_size, 1e-15, 1e15)
+    images, later = _checked_frames(first, second)
+    later_pixels, ignored = later.values, _checked_mask(mask, images.shape)
+
+    def kernel(pixels: np.ndarray, positions: np.ndarray) -> dict[str, np.ndarray]:
+        index = np.unravel_index(positions[0], images.shape[:-2])
+        fields = measure(pixels[0], later_pixels[index], ignored[index], settings)
+        return {name: values[np.newaxis] for name, values in fields.items()}
+
+    values = map_items(kernel, replace(whole_images(images), noun="pairs"), chunk_size=1, progress=progress)
+    return dataset.assemble(images, values | ({} if mask is None else {"mask": ignored.copy()}), settings, dt, pixel_size)
+
+
+def _is_auto(value: object) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def _yes_or_no(name: str, value: Any) -> bool:
+    if np.shape(value) != () or np.asarray(value).dtype != bool:
+        raise InputError(f"{name} must be True or False{', or auto' * (name == 'divergence_free')}; got {value!r}.")
+    return bool(value)
+
+
+def _checked_frames(first: Any, second: Any) -> tuple[xr.DataArray, xr.DataArray]:
+    earlier, later = as_data_array(first), as_data_array(second)
+    if earlier.shape != later.shape:
+        raise InputError(f"The frames differ in size: {_size(earlier.shape)} and {_size(later.shape)}.")
+    if min(earlier.shape[-2:]) < SMALLEST_SIDE:
+        raise InputError(f"The frames are too small: {_size(earlier.shape[-2:])} pixels, under {SMALLEST_SIDE} a side.")
+    for one, other in zip(earlier.dims[-2:], later.dims[-2:], strict=True):
+        if one in earlier.coords and other in later.coords and not _same_grid(earlier[one].values, later[other].values):
+            raise InputError(f"The frames lie on different grids: their coordinates {one!r} differ. Align them first.")
+    return earlier, later
+
+
+def _same_grid(one: np.ndarray, other: np.ndarray) -> bool:
+    if one.dtype.kind not in "iuf" or other.dtype.kind not in "iuf":
+        return np.array_equal(one, other)
+    return np.allclose(one, other, rtol=0, atol=0.01 * np.ptp(one.astype(float)) / len(one))
+
+
+def _checked_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
+    if mask is None:
+        return np.broadcast_to(False, shape)
+    values = as_data_array(mask).values
+    if values.shape not in (shape, shape[-2:]):
+        raise InputError(f"The mask is {_size(values.shape)}, but the frames are {_size(shape)}.")
+    return np.broadcast_to(values != 0, shape)
+
+
+def _size(shape: tuple[int, ...]) -> str:
+    return " × ".join(map(str, shape))
