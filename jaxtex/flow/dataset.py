@@ -1,5 +1,6 @@
 """Turn fields in pixels into a labelled result in the user's units."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxtex.flow.fitting import Settings
 from jaxtex.results import describe
 from jaxtex.status import Status, report
 
+_INDICES = ("pixel_row", "pixel_column")  # for frames that bring coordinates of their own
 _SPEEDS = {
     "u": "motion along the columns",
     "v": "motion along the rows, positive towards higher rows",
@@ -35,18 +37,21 @@ _ADVICE = {
 }
 
 
-def assemble(
-    images: xr.DataArray, values: dict[str, np.ndarray], settings: Settings, dt: float | None, pixel_size: float | None
-) -> xr.Dataset:
+def in_units(fields: dict[str, np.ndarray], settings: Settings) -> dict[str, np.ndarray]:
+    rate = 1 / (settings.dt or 1)
+    factors = dict.fromkeys(_SPEEDS, rate * (settings.pixel_size or 1)) | dict.fromkeys(_RATES, rate)
+    return {name: values * factors[name] if name in factors else values for name, values in fields.items()}
+
+
+def assemble(images: xr.DataArray, values: dict[str, np.ndarray], settings: Settings) -> xr.Dataset:
     report(values["status"], items="pairs", advice=_ADVICE)
+    dt, pixel_size = settings.dt, settings.pixel_size
     length, per_time = "pixel" if pixel_size is None else "m", "frame-1" if dt is None else "s-1"
-    descriptions: dict[str, dict[str, Any]] = {}
-    for names, factor, units in ((_SPEEDS, pixel_size or 1, f"{length} {per_time}"), (_RATES, 1, per_time)):
-        for name in filter(values.__contains__, names):
-            values[name] *= factor / (dt or 1)
-            descriptions[name] = describe(names[name], units)
+    descriptions = {name: describe(text, f"{length} {per_time}") for name, text in _SPEEDS.items()}
+    descriptions |= {name: describe(text, per_time) for name, text in _RATES.items()}
     attrs = {
         "family": "flow",
+        "image_shape": list(images.shape[-2:]),
         "anchor": settings.anchor,
         "smoothing_setting": settings.smoothing or "auto",
         "divergence_free_setting": {None: "auto", True: "yes", False: "no"}[settings.divergence_free],
@@ -55,9 +60,21 @@ def assemble(
         "solver": settings.solver,
         **{name: value for name, value in {"dt": dt, "pixel_size": pixel_size}.items() if value is not None},
     }
-    positions = {
-        dim: (dim, np.arange(images.sizes[dim]) * (pixel_size or 1), {"units": length})
-        for dim in images.dims[-2:]
-        if dim not in images.coords
-    }
-    return results.pixel_dataset(images.assign_coords(positions), values, descriptions | _OTHERS, attrs)
+    coords: dict[Hashable, Any] = {}
+    for dim, name in zip(images.dims[-2:], _INDICES, strict=True):
+        index = np.arange(images.sizes[dim])
+        if dim in images.coords:
+            coords[name] = (dim, index)
+        else:
+            coords[dim] = (dim, index * (pixel_size or 1), {"units": length})
+    return results.pixel_dataset(images.assign_coords(coords), values, descriptions | _OTHERS, attrs)
+
+
+def pixel_positions(result: xr.Dataset) -> list[np.ndarray]:
+    """The rows and the columns of the frames on which the vectors lie, also after the result was thinned or cropped."""
+    return [
+        result[name].values
+        if name in result.coords
+        else np.round(result[dim].values / result.attrs.get("pixel_size", 1))
+        for dim, name in zip(results.pixel_dims(result) or result.u.dims[-2:], _INDICES, strict=True)
+    ]

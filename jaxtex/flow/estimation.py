@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 
 from jaxtex import arguments
+from jaxtex.arguments import number_within
 from jaxtex.batch import map_items
 from jaxtex.errors import InputError
 from jaxtex.flow import dataset
 from jaxtex.flow.fields import SMALLEST_SIDE, measure
 from jaxtex.flow.fitting import Settings
 from jaxtex.flow.likelihood import ANCHORS
-from jaxtex.flow.simulation import number_within
 from jaxtex.flow.solvers import SOLVERS
 from jaxtex.images import as_data_array, whole_images
 
@@ -69,7 +69,33 @@ def estimate(
     >>> bool(abs(result.u - pair.u).median() < 0.1)
     True
     """
-    settings = Settings(
+    settings = checked_settings(smoothing, divergence_free, anchor, dt, pixel_size, uncertainty, hurst, robust, solver)
+    images, later = _checked_frames(first, second)
+    later_pixels, ignored = later.values, _checked_mask(mask, images.shape)
+
+    def kernel(pixels: np.ndarray, positions: np.ndarray) -> dict[str, np.ndarray]:
+        index = np.unravel_index(positions[0], images.shape[:-2])
+        fields = dataset.in_units(measure(pixels[0], later_pixels[index], ignored[index], settings), settings)
+        if mask is not None:
+            fields["mask"] = ignored[index]
+        return {name: np.asarray(values)[np.newaxis] for name, values in fields.items()}
+
+    values = map_items(kernel, replace(whole_images(images), noun="pairs"), chunk_size=1, progress=progress)
+    return dataset.assemble(images, values, settings)
+
+
+def checked_settings(
+    smoothing: object,
+    divergence_free: object,
+    anchor: object,
+    dt: object,
+    pixel_size: object,
+    uncertainty: object,
+    hurst: object,
+    robust: object,
+    solver: object,
+) -> Settings:
+    return Settings(
         smoothing=None if _is_auto(smoothing) else number_within('smoothing, unless "auto",', smoothing, 0.25, 1000),
         divergence_free=None if _is_auto(divergence_free) else _yes_or_no("divergence_free", divergence_free),
         hurst=number_within("hurst", hurst, 0, 4),
@@ -77,19 +103,9 @@ def estimate(
         solver=arguments.one_of("solver", solver, SOLVERS),
         anchor=arguments.one_of("anchor", anchor, ANCHORS),
         uncertainty=_yes_or_no("uncertainty", uncertainty),
+        dt=None if dt is None else number_within("dt", dt, 1e-15, 1e15),
+        pixel_size=None if pixel_size is None else number_within("pixel_size", pixel_size, 1e-15, 1e15),
     )
-    dt = None if dt is None else number_within("dt", dt, 1e-15, 1e15)
-    pixel_size = None if pixel_size is None else number_within("pixel_size", pixel_size, 1e-15, 1e15)
-    images, later = _checked_frames(first, second)
-    later_pixels, ignored = later.values, _checked_mask(mask, images.shape)
-
-    def kernel(pixels: np.ndarray, positions: np.ndarray) -> dict[str, np.ndarray]:
-        index = np.unravel_index(positions[0], images.shape[:-2])
-        fields = measure(pixels[0], later_pixels[index], ignored[index], settings)
-        return {name: values[np.newaxis] for name, values in fields.items()}
-
-    values = map_items(kernel, replace(whole_images(images), noun="pairs"), chunk_size=1, progress=progress)
-    return dataset.assemble(images, values | ({} if mask is None else {"mask": ignored.copy()}), settings, dt, pixel_size)
 
 
 def _is_auto(value: object) -> bool:

@@ -37,7 +37,7 @@ def measure(first: np.ndarray, second: np.ndarray, mask: np.ndarray, settings: S
     smooth = np.concatenate([np.asarray(matched.flow), _derivatives(fit)])
     others = {"valid": valid}
     if settings.uncertainty:
-        others["u_sd"], others["v_sd"] = standard_deviations(fit, matched)
+        others["u_sd"], others["v_sd"] = standard_deviations(fit, matched, valid)
     if settings.anchor == "first":
         smooth, others = jax.device_get(_at_first_frame(smooth, others))
     fields = dict(zip(_SMOOTH_FIELDS, smooth, strict=True)) | others
@@ -75,7 +75,10 @@ def _at_first_frame(smooth: Array, others: dict[str, Array]) -> tuple[Array, dic
         return lax.map(lambda one: interpolate(one, shift, periodic=True)[0], coefficients)
 
     shift = lax.fori_loop(0, _INVERSIONS, lambda _, shift: sampled(splines[:2], shift) / 2, smooth[:2] / 2)
-    moved, others = sampled(splines, shift), {name: nearest(values, shift, periodic=True) for name, values in others.items()}
+    moved, others = (
+        sampled(splines, shift),
+        {name: nearest(values, shift, periodic=True) for name, values in others.items()},
+    )
     # Where the flow folds over, no single midpoint exists.
     return moved, others | {"valid": others["valid"] & (jnp.abs(moved[:2] / 2 - shift).max(0) < 0.1)}
 

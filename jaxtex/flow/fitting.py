@@ -14,13 +14,13 @@ from jaxtex.flow.solvers import SOLVERS, Effort, Problem
 
 _COARSE_SMOOTHING = 2.0
 _COARSE_EFFORT = Effort(steps=5, tolerance=0.05, iterations=12)
-_FINAL_EFFORT = Effort(steps=10, tolerance=0.01, iterations=8)
+_FINAL_EFFORT = Effort(steps=10, tolerance=0.02, iterations=8)
 _LEAST_SEARCHED_STRIDE = 4
 
 
 @dataclass(frozen=True)
 class Settings:
-    """None stands for "auto"."""
+    """The checked options of `estimate`. For the first two, None stands for "auto"."""
 
     smoothing: float | None
     divergence_free: bool | None
@@ -29,6 +29,8 @@ class Settings:
     solver: str
     anchor: str
     uncertainty: bool
+    dt: float | None
+    pixel_size: float | None
 
 
 class Fit(NamedTuple):

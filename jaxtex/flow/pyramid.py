@@ -27,7 +27,7 @@ class Gaussian(NamedTuple):
     def of(cls, shape: tuple[int, ...], width: float) -> "Gaussian":
         # With its aliases this is a sampled Gaussian, which does not ring however narrow it is.
         gains = [
-            sum(np.exp(-0.5 * (width * (k + 2 * np.pi * alias)) ** 2) for alias in (-1, 0, 1)) + np.zeros(1)
+            np.sum([np.exp(-0.5 * (width * (k + 2 * np.pi * alias)) ** 2) for alias in (-1, 0, 1)], axis=0)
             for k in wave_numbers(shape)
         ]
         return cls(*((gain / gain.max()).astype(np.float32) for gain in gains))
@@ -56,10 +56,10 @@ class Stage(NamedTuple):
 
 
 def canvas_side(side: int) -> int:
-    """Room for the flow to wrap around, rounded up to 4, 5, 6 or 7 times a power of 2 so that sizes share code."""
+    """Room for the flow to wrap around, rounded up to one of five sides an octave, so that sizes share their code."""
     needed = side + max(_LEAST_PADDING, side // 10)
-    step = 2 ** (needed.bit_length() - 3)
-    return -(-needed // step) * step
+    sides = (eighths * 2 ** (needed.bit_length() - 4) for eighths in (8, 9, 10, 12, 14, 16))
+    return next(side for side in sides if side >= needed)
 
 
 def build(frames: np.ndarray) -> list[Stage]:

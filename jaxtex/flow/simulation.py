@@ -56,16 +56,16 @@ def simulate(
     arguments.whole_number("each side", min(rows, columns), minimum=2)
     settings = {
         "hurst": arguments.finite_number("hurst", hurst),
-        "displacement": number_within("displacement", displacement, 0, max(rows, columns)),
-        "smallest_eddy": number_within("smallest_eddy", smallest_eddy, 0, max(rows, columns, 100)),
-        "density": number_within("density", density, 0, 1),
-        "diameter": number_within("diameter", diameter, 0.1, 32),
-        "lost": number_within("lost", lost, 0, 1),
-        "noise": number_within("noise", noise, 0, math.inf),
+        "displacement": arguments.number_within("displacement", displacement, 0, max(rows, columns)),
+        "smallest_eddy": arguments.number_within("smallest_eddy", smallest_eddy, 0, max(rows, columns, 100)),
+        "density": arguments.number_within("density", density, 0, 1),
+        "diameter": arguments.number_within("diameter", diameter, 0.1, 32),
+        "lost": arguments.number_within("lost", lost, 0, 1),
+        "noise": arguments.number_within("noise", noise, 0, math.inf),
     }
     if np.shape(drift) != (2,):
         raise InputError(f"drift must be two numbers, (u, v); got {drift!r}.")
-    mean = np.array([number_within("drift", part, -max(rows, columns), max(rows, columns)) for part in drift])
+    mean = np.array([arguments.number_within("drift", part, -max(rows, columns), max(rows, columns)) for part in drift])
     arguments.one_of("tracer", tracer, ("particles", "dye"))
     random = np.random.default_rng(arguments.random_seed(seed))
 
@@ -90,13 +90,6 @@ def simulate(
     }
     attrs = {**settings, "drift": mean.tolist(), "tracer": tracer, "seed": seed, "anchor": "midpoint"}
     return xr.Dataset({name: (("y", "x"), *variable) for name, variable in variables.items()}, attrs=attrs)
-
-
-def number_within(name: str, value: object, lowest: float, highest: float) -> float:
-    number = arguments.finite_number(name, value)
-    if not lowest <= number <= highest:
-        raise InputError(f"{name} must lie between {lowest:g} and {highest:g}, not {number:g}.")
-    return number
 
 
 def _sample(field: np.ndarray, positions: np.ndarray) -> np.ndarray:

@@ -14,12 +14,22 @@ _DRAWS, _ITERATIONS = 16, 30
 _WINDOW = 7.0  # pixels over which the noise and the roughness are taken to be even
 # The next three are calibrated on simulated pairs.
 _UNRESOLVED = 2.0  # turbulence holds more energy in the eddies that the fit cannot see than the prior expects
-_NOISE_POWER = 2  # noise in the image gradient makes the problem less linear
+_NOISE_POWER = 4  # noise in the image gradient makes the problem less linear
 _PEAK_LOCKING = 0.1  # pixels by which noise alone would draw the flow towards some fractions of a pixel
 
 
-def standard_deviations(fit: Fit, matched: Match) -> np.ndarray:
-    """Of u and v, shaped `(2, y, x)`."""
+def standard_deviations(fit: Fit, matched: Match, valid: np.ndarray) -> np.ndarray:
+    """Of u and v, shaped `(2, y, x)`. NaN if no vector is valid."""
+    flow = np.asarray(matched.flow)
+    if not valid.any():
+        return np.full_like(flow, np.nan)
+    # The solves stop long before they reach into a gap. There the flow may change as fast as it does elsewhere.
+    steepness = np.mean(np.stack(np.gradient(flow, axis=(1, 2)))[..., valid] ** 2)
+    in_gaps = np.minimum(steepness * ndimage.distance_transform_edt(~valid) ** 2, 2 * flow[:, valid].var(1).mean())
+    return np.sqrt(_variances(fit, matched) + in_gaps).astype(np.float32)
+
+
+def _variances(fit: Fit, matched: Match) -> np.ndarray:
     basis, slope, frames = fit.problem.level.basis, np.asarray(matched.slope), np.asarray(matched.frames)
     curvature, force = map(np.asarray, linearise(fit.problem, matched))
     information = curvature[0] + curvature[2]
@@ -52,7 +62,7 @@ def standard_deviations(fit: Fit, matched: Match) -> np.ndarray:
         unseen = colour * np.asarray(basis.to_modes(np.sqrt(roughness) * white(2)))
         variance += response(unit_force * np.sqrt(noise) * white(), unseen) ** 2 / _DRAWS
     variance = ndimage.gaussian_filter(variance, 2, mode="wrap", axes=(1, 2))
-    return np.sqrt(variance + (_PEAK_LOCKING * (1 - shared)) ** 2) / shared**_NOISE_POWER
+    return (variance + (_PEAK_LOCKING * (1 - shared)) ** 2) / shared**_NOISE_POWER
 
 
 def _correlation_area(residual: np.ndarray, slope: np.ndarray) -> np.float32:

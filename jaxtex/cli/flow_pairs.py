@@ -1,0 +1,168 @@
+"""Run `jaxtex flow` over its pairs, holding one at a time."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import typer
+import xarray as xr
+
+from jaxtex import flow
+from jaxtex.batch.progress import progress_bar
+from jaxtex.cli.files import naming
+from jaxtex.cli.messages import printable, tell
+from jaxtex.cli.outputs import check_outputs, write_data, write_figure
+from jaxtex.cli.tables import print_items, print_json
+from jaxtex.errors import InputError, StatusWarning
+from jaxtex.flow.estimation import checked_settings
+from jaxtex.georeference import grid_mapping_name
+from jaxtex.io.saving import RESULT_SUFFIXES, save
+from jaxtex.io.sequences import Frame, appending
+from jaxtex.io.vectors import VECTOR_SUFFIXES
+from jaxtex.results import pixel_dims
+from jaxtex.status import UNUSABLE, report
+
+_PLACEHOLDER = "{name}"
+_SUFFIXES = (*RESULT_SUFFIXES, *VECTOR_SUFFIXES)
+_COLUMNS = (
+    ("rms speed", "{rms_speed:.4g}"),
+    ("valid", "{valid_fraction:.1%}"),
+    ("smoothing", "{smoothing:.3g}"),
+    ("divergence-free", "{divergence_free}"),
+)
+
+Pair = tuple[Frame, Frame]
+
+
+class Destinations(NamedTuple):
+    output: Path | None
+    plot: Path | None
+    spacing: int
+    as_json: bool
+    inputs: Sequence[Path]
+
+
+def paired(frames: Sequence[Frame], stride: int) -> list[Pair]:
+    if len(frames) < 2:
+        raise InputError(f"{frames[0].name}: this is one frame, and a flow needs two. Name a second file.")
+    if len(frames) % stride:
+        raise InputError(f"--pairing separate needs an even number of frames, and there are {len(frames)}.")
+    return list(zip(frames[:-1:stride], frames[1::stride], strict=True))
+
+
+def run_on_pairs(pairs: Sequence[Pair], settings: Mapping[str, Any], to: Destinations) -> None:
+    several = len(pairs) > 1
+    gathered = to.output if several and to.output and _gathers(to.output) else None
+    outputs = [None if gathered else _path_for(to.output, pairs, index) for index in range(len(pairs))]
+    each_drawn = _PLACEHOLDER in str(to.plot)
+    plots = [_path_for(to.plot, pairs, index) if each_drawn else None for index in range(len(pairs))]
+    plots[0] = plots[0] or to.plot
+    check_outputs([*outputs, gathered], plots, inputs=to.inputs, suffixes=_SUFFIXES)
+    if several:
+        checked_settings(**{name: value for name, value in settings.items() if name != "mask"})
+        summary = _run_sequence(pairs, settings, to.spacing, gathered, outputs, plots)
+    else:
+        images = [frame.read() for frame in pairs[0]]
+        with naming(Path(_title(pairs[0]))):
+            summary = flow.estimate(*images, **settings)
+        if outputs[0] is not None:
+            write_data(_thinned(summary, to.spacing), outputs[0], pairs[0][0].name)
+        _draw(summary, images[0], pairs[0], plots[0])
+    _print(summary, (pairs[0][0], pairs[-1][1]), len(pairs), to.as_json)
+    if several and (failures := len(pairs) - summary.sizes["pair"]):
+        tell(f"{failures} of {len(pairs)} pairs failed.")
+        raise typer.Exit(2)
+
+
+def _run_sequence(
+    pairs: Sequence[Pair],
+    settings: Mapping[str, Any],
+    spacing: int,
+    gathered: Path | None,
+    outputs: Sequence[Path | None],
+    plots: Sequence[Path | None],
+) -> xr.Dataset:
+    """A pair that cannot be read is reported and left out; the rest go on. Returns what is known of each pair."""
+    rows: list[dict[Any, Any]] = []
+    with ExitStack() as stack:
+        append: Callable[[xr.Dataset], None] | None = gathered and stack.enter_context(appending(gathered, "pair"))
+        advance = stack.enter_context(progress_bar(len(pairs), "pairs", visible=True))
+        stack.enter_context(warnings.catch_warnings(action="ignore", category=StatusWarning))
+        for number, (pair, output, plot) in enumerate(zip(pairs, outputs, plots, strict=True), 1):
+            try:
+                first, second = (_as_batch(frame.read()) for frame in pair)
+                with naming(Path(_title(pair))):
+                    result = flow.estimate(first, second, **settings).assign_coords(_labels(pair, number))
+                    if append is not None:
+                        append(_thinned(result, spacing))
+                    elif output is not None:
+                        save(_thinned(result, spacing), output)
+                _draw(result, first, pair, plot)
+                summary = result.drop_dims(pixel_dims(result))
+                rows.append({name: one.values[0] for name, one in summary.variables.items() if one.ndim})
+            except InputError as error:
+                tell(f"error: {error}")
+            advance(1)
+        if all(row["status"] & UNUSABLE.value for row in rows):
+            raise InputError("No pair could be measured.")
+    if gathered or outputs[0]:
+        tell(f"wrote {gathered}" if gathered else f"wrote {len(rows)} files like {outputs[0]}")
+    columns = {name: ("pair", np.array([row[name] for row in rows]), summary[name].attrs) for name in rows[0]}
+    report(columns["status"][1], items="pairs", advice={})
+    return xr.Dataset(columns, attrs=summary.attrs)
+
+
+def _as_batch(image: xr.DataArray) -> xr.DataArray:
+    """In a batch a blank frame is flagged, and keeps its place. Its own labels, such as a time, would go stale."""
+    mapping = grid_mapping_name(image.coords)
+    stale = [name for name, coord in image.coords.items() if coord.ndim == 0 and name != mapping]
+    return image.drop_vars(stale).expand_dims("pair")
+
+
+def _labels(pair: Pair, number: int) -> dict[str, Any]:
+    names = {
+        f"{which}_frame": ("pair", [printable(frame.name)])
+        for which, frame in zip(("first", "second"), pair, strict=True)
+    }
+    return {"pair": [number], **names}
+
+
+def _gathers(output: Path) -> bool:
+    return output.suffix.lower() == ".nc" and _PLACEHOLDER not in str(output)
+
+
+def _path_for(pattern: Path | None, pairs: Sequence[Pair], index: int) -> Path | None:
+    first = pairs[index][0]
+    if _PLACEHOLDER in str(pattern):
+        return Path(str(pattern).replace(_PLACEHOLDER, first.path.stem + (f"-{first.page:04d}" if first.page else "")))
+    return (
+        pattern.with_stem(f"{pattern.stem}-{index + 1:04d}") if pattern and pattern.name and len(pairs) > 1 else pattern
+    )
+
+
+def _thinned(result: xr.Dataset, spacing: int) -> xr.Dataset:
+    return result.isel({dim: slice(min(spacing, result.sizes[dim]) // 2, None, spacing) for dim in pixel_dims(result)})
+
+
+def _title(pair: Pair) -> str:
+    return printable(f"{pair[0].name} → {pair[1].name}")
+
+
+def _draw(result: xr.Dataset, image: xr.DataArray, pair: Pair, path: Path | None) -> None:
+    if path is not None:
+        from jaxtex.plot import show
+
+        write_figure(show(result, image=image, title=_title(pair)), path)
+
+
+def _print(summary: xr.Dataset, ends: Pair, count: int, as_json: bool) -> None:
+    if as_json:
+        names = {} if count > 1 else {"first_frame": ends[0].name, "second_frame": ends[1].name}
+        print_json(summary.assign_coords(names), ends[0].name)
+        return
+    size = "{} × {} pixels".format(*summary.attrs["image_shape"])
+    print(f"{_title(ends)}: {f'{count} pairs of ' * (count > 1)}{size}, speed in {summary.rms_speed.attrs['units']}")
+    print_items(summary, _COLUMNS, spread_of=("rms_speed", "valid_fraction", "smoothing"))
