@@ -68,9 +68,13 @@ def _estimate(
     }
 
     from jaxtex.cli.flow_pairs import Destinations, paired, run_on_pairs
+    from jaxtex.cli.messages import tell
     from jaxtex.io.sequences import in_natural_order, open_frames, read_one_image
 
-    with open_frames(in_natural_order(files) if len(files) > 2 else files, band, variable) as frames:
+    ordered = in_natural_order(files) if len(files) > 2 else files
+    if ordered != files:
+        tell(f"taking the files in natural order: {ordered[0]}, {ordered[1]}, {ordered[2]}, …")
+    with open_frames(ordered, band, variable) as frames:
         destinations = Destinations(output, plot, step, as_json, inputs=[*files, *filter(None, [mask])])
         run_on_pairs(paired(frames, stride), {**settings, "mask": mask and read_one_image(mask)}, destinations)
 

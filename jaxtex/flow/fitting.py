@@ -12,9 +12,10 @@ from jaxtex.flow.modes import Prior, refine
 from jaxtex.flow.search import rescue
 from jaxtex.flow.solvers import SOLVERS, Effort, Problem
 
-_COARSE_SMOOTHING = 2.0
-_COARSE_EFFORT = Effort(steps=5, tolerance=0.05, iterations=12)
-_FINAL_EFFORT = Effort(steps=10, tolerance=0.02, iterations=8)
+_COARSE_SMOOTHING, _LAST_COARSE_SMOOTHING = 2.0, 1.4  # the least, in details of the stage
+_TYPICAL_SMOOTHING = 4.0
+_COARSE_EFFORT = Effort(steps=5, tolerance=0.06, iterations=10)
+_FINAL_EFFORT = Effort(steps=10, tolerance=0.025, iterations=7)
 _LEAST_SEARCHED_STRIDE = 4
 
 
@@ -57,7 +58,8 @@ def _start(coarse: list[pyramid.Stage], finest: pyramid.Stage, divergence_free: 
     rows, columns = coarse[0].level.shape
     modes = jnp.asarray(np.zeros((2, rows, columns // 2 + 1), np.complex64))
     for stage, following in zip(coarse, [*coarse[1:], finest], strict=True):
-        smoothing = max(_COARSE_SMOOTHING * stage.scale, (settings.smoothing or 0) / stage.stride)
+        least = stage.scale * (_LAST_COARSE_SMOOTHING if following is finest else _COARSE_SMOOTHING)
+        smoothing = max(least, (settings.smoothing or _TYPICAL_SMOOTHING) / stage.stride)
         prior = Prior(smoothing, settings.hurst, divergence_free)
         solver, problem = SOLVERS[settings.solver], Problem.of(stage.level, settings.robust)
         modes, _ = solver(problem, modes, prior, _COARSE_EFFORT)

@@ -1,5 +1,6 @@
 """Prepare a pair of frames at every scale: padded, blurred, and as splines."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax
@@ -78,10 +79,13 @@ def build(frames: np.ndarray) -> list[Stage]:
     return stages[::-1]
 
 
+_basis = lru_cache(maxsize=8)(Basis.of)
+
+
 def _level(canvas: np.ndarray, blur: float, light: float) -> tuple[Level, np.ndarray]:
     narrow, wide, window = (Gaussian.of(canvas.shape, width) for width in (blur, _ANTI_ALIASING, light))
     splines, support, halved = _prepare(canvas, narrow, wide)
-    return Level(splines, support, Basis.of(canvas.shape), window), np.asarray(halved)
+    return Level(splines, support, _basis(canvas.shape), window), np.asarray(halved)
 
 
 @jax.jit

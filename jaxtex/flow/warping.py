@@ -1,5 +1,7 @@
 """Cubic B-spline interpolation of an image along a flow."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxtex.errors import InputError
+
+_PIXELS_AT_ONCE, _STRIP = 2**18, 16
 
 
 def warp(image: ArrayLike, flow: ArrayLike, *, periodic: bool = False) -> Float[Array, "y x"]:
@@ -48,18 +52,21 @@ def interpolate(coefficients: Array, flow: Array, *, periodic: bool = False) -> 
     row, down = _split(flow[1], 0, coefficients.shape[0] - 3, periodic)
     column, across = _split(flow[0], 1, coefficients.shape[1] - 3, periodic)
 
-    def neighbours(top: Array, left: Array) -> Array:
-        return lax.dynamic_slice(coefficients, (top, left), (4, 4), allow_negative_indices=False)
+    def at_pixel(row: Array, column: Array, down: Array, across: Array) -> tuple[Array, Array, Array]:
+        # On a CPU, one gather of 4 × 4 is three times as fast as sixteen of one.
+        block = lax.dynamic_slice(coefficients, (row, column), (4, 4), allow_negative_indices=False)
 
-    # On a CPU, one gather of 4 × 4 is three times as fast as sixteen of one.
-    block = jax.vmap(jax.vmap(neighbours))(row, column)
+        def combine(along_y: list[Array], along_x: list[Array]) -> Array:
+            rows = [sum(block[i, j] * along_x[j] for j in range(4)) for i in range(4)]
+            return jnp.asarray(sum(values * weight for values, weight in zip(rows, along_y, strict=True)))
 
-    def combine(along_y: list[Array], along_x: list[Array]) -> Array:
-        rows = [sum(block[..., i, j] * along_x[j] for j in range(4)) for i in range(4)]
-        return jnp.asarray(sum(values * weight for values, weight in zip(rows, along_y, strict=True)))
+        along_y, along_x = _weights(down), _weights(across)
+        return combine(along_y, along_x), combine(along_y, _slopes(across)), combine(_slopes(down), along_x)
 
-    slopes = [combine(_weights(down), _slopes(across)), combine(_slopes(down), _weights(across))]
-    return combine(_weights(down), _weights(across)), jnp.stack(slopes)
+    # A large image goes in strips, so that the gathered blocks stay in the cache.
+    strip = len(row) if row.size <= _PIXELS_AT_ONCE else math.gcd(len(row), _STRIP)
+    value, *slopes = lax.map(lambda part: jax.vmap(at_pixel)(*part), (row, column, down, across), batch_size=strip)
+    return value, jnp.stack(slopes)
 
 
 def _split(shift: Array, axis: int, size: int, periodic: bool) -> tuple[Array, Array]:
