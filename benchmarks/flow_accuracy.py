@@ -70,7 +70,9 @@ def simulated():
         print_row(label, f"{ours:.3f}", f"{theirs:.3f}", f"{ours / theirs:.2f}", f"{covered:.1%}", f"{valid:.0%}")
         ratios[options.get("tracer", "particles")].append(ours / theirs)
     for tracer, values in ratios.items():
-        print(f"\njaxtex / OpenPIV on {tracer}, geometric mean: {geometric_mean(values)}")
+        print(
+            f"\njaxtex / OpenPIV on {tracer}: geometric mean {geometric_mean(values)}, median {np.median(values):.2f}"
+        )
 
 
 def hard_cases():

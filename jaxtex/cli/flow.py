@@ -72,9 +72,9 @@ def _estimate(
     from jaxtex.io.sequences import in_natural_order, open_frames, read_one_image
 
     ordered = in_natural_order(files) if len(files) > 2 else files
-    if ordered != files:
-        tell(f"taking the files in natural order: {ordered[0]}, {ordered[1]}, {ordered[2]}, …")
     with open_frames(ordered, band, variable) as frames:
+        if ordered != files:
+            tell(f"taking the files in natural order: {ordered[0]}, {ordered[1]}, {ordered[2]}, …")
         destinations = Destinations(output, plot, step, as_json, inputs=[*files, *filter(None, [mask])])
         run_on_pairs(paired(frames, stride), {**settings, "mask": mask and read_one_image(mask)}, destinations)
 

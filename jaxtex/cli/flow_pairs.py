@@ -17,7 +17,7 @@ from jaxtex.cli.messages import printable, tell
 from jaxtex.cli.outputs import check_outputs, write_data, write_figure
 from jaxtex.cli.tables import print_items, print_json
 from jaxtex.errors import InputError, StatusWarning
-from jaxtex.flow.estimation import checked_settings
+from jaxtex.flow.estimation import checked_mask, checked_settings
 from jaxtex.georeference import grid_mapping_name
 from jaxtex.io.saving import RESULT_SUFFIXES, save
 from jaxtex.io.sequences import Frame, appending
@@ -62,6 +62,9 @@ def run_on_pairs(pairs: Sequence[Pair], settings: Mapping[str, Any], to: Destina
     plots[0] = plots[0] or to.plot
     check_outputs([*outputs, gathered], plots, inputs=to.inputs, suffixes=_SUFFIXES)
     if several:
+        # A bad option would otherwise fail once for every pair.
+        if settings["mask"] is not None:
+            checked_mask(settings["mask"], pairs[0][0].read().shape)
         checked_settings(**{name: value for name, value in settings.items() if name != "mask"})
         summary = _run_sequence(pairs, settings, to.spacing, gathered, outputs, plots)
     else:

@@ -64,14 +64,14 @@ def estimate(
         InputError: An option is wrong, the frames differ in size or are tiny, or a single pair is blank.
 
     >>> from jaxtex import flow
-    >>> pair = flow.simulate(96, displacement=1, drift=(5, 0))
+    >>> pair = flow.simulate((96, 112), displacement=1, drift=(5, 0))
     >>> result = flow.estimate(pair["first"], pair["second"])
     >>> bool(abs(result.u - pair.u).median() < 0.1)
     True
     """
     settings = checked_settings(smoothing, divergence_free, anchor, dt, pixel_size, uncertainty, hurst, robust, solver)
     images, later = _checked_frames(first, second)
-    later_pixels, ignored = later.values, _checked_mask(mask, images.shape)
+    later_pixels, ignored = later.values, checked_mask(mask, images.shape)
 
     def kernel(pixels: np.ndarray, positions: np.ndarray) -> dict[str, np.ndarray]:
         index = np.unravel_index(positions[0], images.shape[:-2])
@@ -136,7 +136,7 @@ def _same_grid(one: np.ndarray, other: np.ndarray) -> bool:
     return np.allclose(one, other, rtol=0, atol=0.01 * np.ptp(one.astype(float)) / len(one))
 
 
-def _checked_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
+def checked_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
     if mask is None:
         return np.broadcast_to(False, shape)
     values = as_data_array(mask).values

@@ -42,7 +42,7 @@ def objective(
     >>> import jax, jax.numpy as jnp
     >>> from jaxtex import flow
     >>> first, second = jax.random.normal(jax.random.key(0), (2, 32, 32))
-    >>> jax.grad(flow.objective)(jnp.zeros((2, 48, 48)), first, second, smoothing=2.0).shape
+    >>> jax.jit(jax.grad(flow.objective))(jnp.zeros((2, 48, 48)), first, second, smoothing=2.0).shape
     (2, 48, 48)
     """
     flow, first, second = jnp.asarray(flow, jnp.result_type(flow, 1.0)), jnp.asarray(first), jnp.asarray(second)

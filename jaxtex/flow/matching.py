@@ -49,7 +49,10 @@ def match(level: Level, modes: Array) -> Match:
     area = jnp.maximum(sums[0], 1e-4)
     offset = sums[1:] / area
     variance = jnp.maximum(level.light(weight * (warped - offset) ** 2), 0) / area
-    gain = jax.lax.rsqrt(variance + _CONTRAST_FLOOR * mean(jnp.sqrt(variance)) ** 2 + 1e-12)
+    typical = mean(jnp.sqrt(variance)) + 1e-6
+    spread = jnp.sqrt(variance / typical**2 + 1e-3)
+    # Both frames fade alike where they are faint, so that their contrasts stay equal.
+    gain = jax.lax.rsqrt(1 + _CONTRAST_FLOOR / (spread[0] * spread[1])) / (spread * typical)
     gain = gain * jax.lax.rsqrt(mean(gain**2 * (gradients**2).sum(1)).mean() / 2 + 1e-12)
     frames = gain * (warped - offset)
     slope = (gain[0] * gradients[0] + gain[1] * gradients[1]) / 2

@@ -11,27 +11,32 @@ from jaxtyping import Array
 from jaxtex.flow.modes import Basis, wave_numbers
 from jaxtex.flow.warping import spline
 
-_LEAST_PADDING = 24
+_LEAST_PADDING = 48  # with less, a smooth flow is bent near the borders to meet its other end
 _COARSEST_SIDE = 48  # or up to twice as much
-_FINEST_BLUR, _FINEST_LIGHT = 0.6, 8.0
-_COARSE_BLUR, _COARSE_LIGHT = 0.4, 2.5
+_BLUR = 0.4
+_FINEST_LIGHT, _COARSE_LIGHT = 8.0, 2.5
 _ANTI_ALIASING = 1.2
 
 
-class Gaussian(NamedTuple):
-    """A periodic blur of the last two axes, by its gain along each."""
+class Filter(NamedTuple):
+    """A periodic filter of the last two axes, by its gain along each."""
 
     along_y: np.ndarray
     along_x: np.ndarray
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], width: float) -> "Gaussian":
+    def gaussian(cls, shape: tuple[int, ...], width: float) -> "Filter":
         # With its aliases this is a sampled Gaussian, which does not ring however narrow it is.
         gains = [
             np.sum([np.exp(-0.5 * (width * (k + 2 * np.pi * alias)) ** 2) for alias in (-1, 0, 1)], axis=0)
             for k in wave_numbers(shape)
         ]
         return cls(*((gain / gain.max()).astype(np.float32) for gain in gains))
+
+    @classmethod
+    def notch(cls, shape: tuple[int, ...]) -> "Filter":
+        """Removes the waves near the Nyquist frequency, which are aliased and which a spline does not shift truly."""
+        return cls(*((1 - np.sin(k / 2) ** 8).astype(np.float32) for k in wave_numbers(shape)))
 
     def __call__(self, values: Array) -> Array:
         return jnp.fft.irfft2(jnp.fft.rfft2(values) * (self.along_y * self.along_x), values.shape[-2:])
@@ -43,7 +48,7 @@ class Level(NamedTuple):
     splines: Array  # (2, y + 3, x + 3)
     support: Array  # (2, y, x): 1 amid known pixels, falling to 0 at missing ones and in the padding
     basis: Basis
-    light: Gaussian  # light is taken to be even over this window
+    light: Filter  # light is taken to be even over this window
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -57,9 +62,10 @@ class Stage(NamedTuple):
 
 
 def canvas_side(side: int) -> int:
-    """Room for the flow to wrap around, rounded up to one of five sides an octave, so that sizes share their code."""
+    """Room for the flow to wrap around, rounded up to a few sides an octave, so that sizes share their code."""
     needed = side + max(_LEAST_PADDING, side // 10)
-    sides = (eighths * 2 ** (needed.bit_length() - 4) for eighths in (8, 9, 10, 12, 14, 16))
+    steps = (8, 10, 12, 14, 16) if needed < 512 else (8, 9, 10, 12, 14, 16)
+    sides = (eighths * 2 ** (needed.bit_length() - 4) for eighths in steps)
     return next(side for side in sides if side >= needed)
 
 
@@ -67,11 +73,11 @@ def build(frames: np.ndarray) -> list[Stage]:
     """The stages of float32 frames `(2, y, x)` with NaN for missing pixels, the coarsest first."""
     padding = [(0, 0), *((0, canvas_side(side) - side) for side in frames.shape[1:])]
     canvas = np.pad(frames, padding, constant_values=np.nan)
-    level, halved = _level(canvas, _FINEST_BLUR, _FINEST_LIGHT)
+    level, halved = _level(canvas, _BLUR, _FINEST_LIGHT)
     stages = [Stage(level, 1, 1)]
     while min(level.shape) >= 2 * _COARSEST_SIDE:
         canvas = halved
-        level, halved = _level(canvas, _COARSE_BLUR, _COARSE_LIGHT)
+        level, halved = _level(canvas, _BLUR, _COARSE_LIGHT)
         stages.append(Stage(level, 2 * stages[-1].stride, 1))
     # Still coarser stages only blur more: a new shape would take longer to compile than these take to run.
     for scale in (2, 4):
@@ -83,13 +89,13 @@ _basis = lru_cache(maxsize=8)(Basis.of)
 
 
 def _level(canvas: np.ndarray, blur: float, light: float) -> tuple[Level, np.ndarray]:
-    narrow, wide, window = (Gaussian.of(canvas.shape, width) for width in (blur, _ANTI_ALIASING, light))
-    splines, support, halved = _prepare(canvas, narrow, wide)
+    narrow, wide, window = (Filter.gaussian(canvas.shape, width) for width in (blur, _ANTI_ALIASING, light))
+    splines, support, halved = _prepare(canvas, narrow, wide, Filter.notch(canvas.shape))
     return Level(splines, support, _basis(canvas.shape), window), np.asarray(halved)
 
 
 @jax.jit
-def _prepare(frames: Array, narrow: Gaussian, wide: Gaussian) -> tuple[Array, Array, Array]:
+def _prepare(frames: Array, narrow: Filter, wide: Filter, notch: Filter) -> tuple[Array, Array, Array]:
     """The splines and the support of `frames`, and the frames at half the size."""
     known = jnp.isfinite(frames)
     layers = jnp.stack([jnp.where(known, frames, 0), known.astype(frames.dtype)])
@@ -97,4 +103,4 @@ def _prepare(frames: Array, narrow: Gaussian, wide: Gaussian) -> tuple[Array, Ar
     # A little of the wide blur carries the frames on into the gaps, where the splines would otherwise ring.
     filled = (total + 0.01 * wide_total) / (weight + 0.01 * nearby + 1e-5)
     halved = jnp.where(nearby > 0.4, wide_total / nearby, jnp.nan)[:, ::2, ::2]
-    return spline(filled, periodic=True), known * nearby**5, halved
+    return spline(notch(filled), periodic=True), known * nearby**5, halved

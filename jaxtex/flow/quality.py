@@ -34,7 +34,7 @@ def assess(matched: Match, smoothing: float, known: np.ndarray) -> tuple[np.ndar
     cells = nearby & ~ndimage.binary_dilation(empty, iterations=2) & plausible & _has_two_directions(frames, overlap)
     valid = cells.repeat(_CELL, 0).repeat(_CELL, 1) & (overlap > 0) & known
 
-    contrast = _pooled((1 / np.asarray(matched.gain)).sum(0))
+    contrast = _pooled(np.asarray(matched.gain).prod(0) ** -0.5)
     textured = area * (contrast * area.sum() >= 0.6 * np.sum(area * contrast))
     unmatched = 1 - np.sum(textured * (widely & plausible)) / (textured.sum() + 1e-20)
     if unmatched > _MOST_UNMATCHED:

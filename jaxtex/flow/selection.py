@@ -1,6 +1,7 @@
 """Choose the smoothing, and whether the flow is divergence-free, by how well they predict held-out pixels."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,61 +14,78 @@ from jaxtex.flow.matching import Match, match
 from jaxtex.flow.modes import Prior
 from jaxtex.flow.solvers import Effort, Problem, Solver
 
-LADDER = (0.85, 1.1, 1.4, 1.8, 2.4, 3.2, 4.5, 6.3, 9.0, 13.0, 18.0, 25.0)
-_FIRST_RUNG = LADDER.index(3.2)
+_LADDER = (0.85, 1.1, 1.4, 1.8, 2.4, 3.2, 4.5, 6.3, 9.0, 13.0, 18.0, 25.0)
+_FIRST_RUNG = 3.2
 _BLOCK = 8  # wider than a particle, whose pixels would otherwise give each other away
 _HIDDEN_SHARE = 0.15
+_ENOUGH, _FOLDS = 30_000, 3  # with fewer pixels, other blocks are hidden in turn, up to so many times
 _PLASTIC = 1.324717957  # its powers give an even lattice in two dimensions
+# Where only chance parts two flows, the simpler wins: twice the smoothing, or no divergence, is worth 1% of the error.
+_PREFERENCE = 0.015
 _EFFORT = Effort(steps=3, tolerance=0.03, iterations=8)
 
 
 class Trial(NamedTuple):
     error: float
     prior: Prior
-    modes: Array
+    modes: Sequence[Array]  # for each fold
 
 
 def choose(
     problem: Problem, starts: Mapping[bool, Array], smoothing: float | None, hurst: float, solver: Solver
 ) -> tuple[Prior, Array]:
     """The best prior and its modes. `starts` has the modes to start from for each candidate of `divergence_free`."""
-    visible, scored = _split(problem.level.shape)
-    training = problem._replace(visible=jnp.asarray(visible))
     # Every trial is scored on the same pixels.
-    overlaps = [np.asarray(match(problem.level, modes).overlap) for modes in starts.values()]
-    held_out = scored * np.min(overlaps, axis=0)
+    overlap = np.min([np.asarray(match(problem.level, modes).overlap) for modes in starts.values()], axis=0)
+    folds = [_split(problem.level.shape, fold) for fold in range(min(int(_ENOUGH / (overlap.sum() + 1)) + 1, _FOLDS))]
 
-    def attempt(prior: Prior, start: Array) -> Trial:
-        modes, _ = solver(training, start, prior, _EFFORT)
-        return Trial(float(_error(match(problem.level, modes), held_out, problem.outlier_scale)), prior, modes)
-
-    def walk(divergence_free: bool, rung: int) -> Trial:
-        best = attempt(Prior(smoothing or LADDER[rung], hurst, divergence_free), starts[divergence_free])
-        for ladder in () if smoothing else (LADDER[:rung][::-1], LADDER[rung + 1 :]):
-            for length in ladder:
-                trial = attempt(best.prior._replace(smoothing=length), best.modes)
-                if not trial.error < best.error:
-                    break
-                best = trial
-            if best.prior.smoothing != LADDER[rung]:
-                break
-        return best
+    def attempt(prior: Prior, start: Sequence[Array]) -> Trial:
+        error, fits = 0.0, []
+        for (visible, scored), modes in zip(folds, start, strict=True):
+            fits.append(solver(problem._replace(visible=visible), modes, prior, _EFFORT)[0])
+            error += float(_error(match(problem.level, fits[-1]), scored * overlap, problem.outlier_scale))
+        return Trial(error * (prior.smoothing * (2 if prior.divergence_free else 1)) ** -_PREFERENCE, prior, fits)
 
     winners: list[Trial] = []
-    for divergence_free in starts:
-        rung = LADDER.index(winners[0].prior.smoothing) if winners and not smoothing else _FIRST_RUNG
-        winners.append(walk(divergence_free, rung))
-    _, prior, modes = min(winners, key=lambda trial: trial.error)
-    return prior, modes
+    for divergence_free, start in starts.items():
+        first = smoothing or (_nearest_rung(winners[0].prior.smoothing) if winners else _FIRST_RUNG)
+        trial = attempt(Prior(first, hurst, divergence_free), [start] * len(folds))
+        winners.append(trial if smoothing else _walk(trial, attempt))
+    _, prior, fits = min(winners, key=lambda trial: trial.error)
+    return prior, fits[0]
 
 
-def _split(shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+def _walk(best: Trial, attempt: Callable[[Prior, Sequence[Array]], Trial]) -> Trial:
+    """Go down the ladder, or else up, while the error falls. A parabola then places the smoothing between the rungs."""
+    start = best.prior.smoothing
+    errors = {start: best.error}
+    for lengths in ([rung for rung in _LADDER[::-1] if rung < start], [rung for rung in _LADDER if rung > start]):
+        for length in lengths if best.prior.smoothing == start else ():
+            trial = attempt(best.prior._replace(smoothing=length), best.modes)
+            errors[length] = trial.error
+            if not trial.error < best.error:
+                break
+            best = trial
+    index = _LADDER.index(best.prior.smoothing)
+    if 0 < index < len(_LADDER) - 1:
+        around = _LADDER[index - 1 : index + 2]
+        curvature, slope, _ = np.polyfit(np.log(around), [errors[length] - best.error for length in around], 2)
+        if curvature > 0:
+            return best._replace(prior=best.prior._replace(smoothing=round(math.exp(-slope / (2 * curvature)), 2)))
+    return best
+
+
+def _nearest_rung(length: float) -> float:
+    return min(_LADDER, key=lambda rung: abs(math.log(rung / length)))
+
+
+def _split(shape: tuple[int, int], fold: int) -> tuple[Array, np.ndarray]:
     """The pixels to fit and those to score. Hidden blocks lie on a lattice, so that they never merge into holes."""
     rows, columns = np.ogrid[: shape[0], : shape[1]]
-    hidden = (rows // _BLOCK * _PLASTIC**-1 + columns // _BLOCK * _PLASTIC**-2) % 1 < _HIDDEN_SHARE
+    hidden = (rows // _BLOCK * _PLASTIC**-1 + columns // _BLOCK * _PLASTIC**-2 + fold / _FOLDS) % 1 < _HIDDEN_SHARE
     # The rim of a block is not scored: the blur lets the fitted pixels see it.
     inner = ((rows + 1) % _BLOCK > 1) & ((columns + 1) % _BLOCK > 1)
-    return (~hidden).astype(np.float32), hidden & inner
+    return jnp.asarray((~hidden).astype(np.float32)), hidden & inner
 
 
 @jax.jit

@@ -12,9 +12,10 @@ from jaxtex.flow.solvers import linearise, solve
 
 _DRAWS, _ITERATIONS = 16, 30
 _WINDOW = 7.0  # pixels over which the noise and the roughness are taken to be even
-# The next three are calibrated on simulated pairs.
+# The next four are calibrated on simulated pairs.
 _UNRESOLVED = 2.0  # turbulence holds more energy in the eddies that the fit cannot see than the prior expects
 _NOISE_POWER = 4  # noise in the image gradient makes the problem less linear
+_INTERPOLATION = 0.01  # pixels by which splines misplace small particles; 0 at whole-pixel displacements
 _PEAK_LOCKING = 0.1  # pixels by which noise alone would draw the flow towards some fractions of a pixel
 
 
@@ -26,7 +27,7 @@ def standard_deviations(fit: Fit, matched: Match, valid: np.ndarray) -> np.ndarr
     # The solves stop long before they reach into a gap. There the flow may change as fast as it does elsewhere.
     steepness = np.mean(np.stack(np.gradient(flow, axis=(1, 2)))[..., valid] ** 2)
     in_gaps = np.minimum(steepness * ndimage.distance_transform_edt(~valid) ** 2, 2 * flow[:, valid].var(1).mean())
-    return np.sqrt(_variances(fit, matched) + in_gaps).astype(np.float32)
+    return np.sqrt(_variances(fit, matched) + in_gaps + (_INTERPOLATION * np.sin(np.pi * flow)) ** 2).astype(np.float32)
 
 
 def _variances(fit: Fit, matched: Match) -> np.ndarray:

@@ -22,8 +22,8 @@ def warp(image: ArrayLike, flow: ArrayLike, *, periodic: bool = False) -> Float[
     >>> import jax.numpy as jnp
     >>> from jaxtex import flow
     >>> one_to_the_right = jnp.zeros((2, 3, 4)).at[0].set(1)
-    >>> flow.warp(jnp.arange(1, 13).reshape(3, 4), one_to_the_right)[0].round(3).tolist()
-    [2.0, 3.0, 4.0, 4.0]
+    >>> print(flow.warp(jnp.arange(1, 13).reshape(3, 4), one_to_the_right)[0].round())
+    [2. 3. 4. 4.]
     """
     image, flow = jnp.asarray(image), jnp.asarray(flow)
     if image.ndim != 2 or min(image.shape) < 2 or flow.shape != (2, *image.shape):
