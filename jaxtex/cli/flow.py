@@ -11,8 +11,8 @@ from jaxtex.errors import InputError
 
 _ANSWERS = {"auto": "auto", "yes": True, "no": False}
 _OUTPUT_HELP = (
-    "Save the flow: .nc, Middlebury .flo, OpenPIV .txt, .vec for pivpy, .tif, .csv, .json or .npz. A sequence goes into "
-    "one .nc, or else into numbered files; {name} stands for each pair's first frame."
+    "Save the flow: .nc, Middlebury .flo, OpenPIV .txt, .vec for pivpy, .tif, .csv, .json or .npz. A sequence goes "
+    "into one .nc, or else into numbered files; {name} stands for each pair's first frame."
 )
 
 
@@ -69,14 +69,14 @@ def _estimate(
 
     from jaxtex.cli.flow_pairs import Destinations, paired, run_on_pairs
     from jaxtex.cli.messages import tell
-    from jaxtex.io.sequences import in_natural_order, open_frames, read_one_image
+    from jaxtex.io.sequences import in_natural_order, list_frames, read_one_image
 
     ordered = in_natural_order(files) if len(files) > 2 else files
-    with open_frames(ordered, band, variable) as frames:
-        if ordered != files:
-            tell(f"taking the files in natural order: {ordered[0]}, {ordered[1]}, {ordered[2]}, …")
-        destinations = Destinations(output, plot, step, as_json, inputs=[*files, *filter(None, [mask])])
-        run_on_pairs(paired(frames, stride), {**settings, "mask": mask and read_one_image(mask)}, destinations)
+    pairs = paired(list_frames(ordered, band, variable), stride)
+    if ordered != files:
+        tell(f"taking the files in natural order: {ordered[0]}, {ordered[1]}, {ordered[2]}, …")
+    destinations = Destinations(output, plot, step, as_json, inputs=[*files, *filter(None, [mask])])
+    run_on_pairs(pairs, {**settings, "mask": mask and read_one_image(mask)}, destinations)
 
 
 def _simulate(

@@ -1,7 +1,7 @@
 """Run `jaxtex flow` over its pairs, holding one at a time."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -73,7 +73,7 @@ def run_on_pairs(pairs: Sequence[Pair], settings: Mapping[str, Any], to: Destina
             summary = flow.estimate(*images, **settings)
         if outputs[0] is not None:
             write_data(_thinned(summary, to.spacing), outputs[0], pairs[0][0].name)
-        _draw(summary, images[0], pairs[0], plots[0])
+        _draw(summary, pairs[0], plots[0])
     _print(summary, (pairs[0][0], pairs[-1][1]), len(pairs), to.as_json)
     if several and (failures := len(pairs) - summary.sizes["pair"]):
         tell(f"{failures} of {len(pairs)} pairs failed.")
@@ -91,19 +91,18 @@ def _run_sequence(
     """A pair that cannot be read is reported and left out; the rest go on. Returns what is known of each pair."""
     rows: list[dict[Any, Any]] = []
     with ExitStack() as stack:
-        append: Callable[[xr.Dataset], None] | None = gathered and stack.enter_context(appending(gathered, "pair"))
+        append = stack.enter_context(appending(gathered, "pair")) if gathered else None
         advance = stack.enter_context(progress_bar(len(pairs), "pairs", visible=True))
         stack.enter_context(warnings.catch_warnings(action="ignore", category=StatusWarning))
         for number, (pair, output, plot) in enumerate(zip(pairs, outputs, plots, strict=True), 1):
             try:
-                first, second = (_as_batch(frame.read()) for frame in pair)
+                result = _measure(pair, number, settings)
                 with naming(Path(_title(pair))):
-                    result = flow.estimate(first, second, **settings).assign_coords(_labels(pair, number))
                     if append is not None:
                         append(_thinned(result, spacing))
                     elif output is not None:
                         save(_thinned(result, spacing), output)
-                _draw(result, first, pair, plot)
+                _draw(result, pair, plot)
                 summary = result.drop_dims(pixel_dims(result))
                 rows.append({name: one.values[0] for name, one in summary.variables.items() if one.ndim})
             except InputError as error:
@@ -118,19 +117,19 @@ def _run_sequence(
     return xr.Dataset(columns, attrs=summary.attrs)
 
 
+def _measure(pair: Pair, number: int, settings: Mapping[str, Any]) -> xr.Dataset:
+    first, second = (_as_batch(frame.read()) for frame in pair)
+    with naming(Path(_title(pair))):
+        result = flow.estimate(first, second, **settings)
+    first_name, second_name = (("pair", [printable(frame.name)]) for frame in pair)
+    return result.assign_coords(pair=[number], first_frame=first_name, second_frame=second_name)
+
+
 def _as_batch(image: xr.DataArray) -> xr.DataArray:
     """In a batch a blank frame is flagged, and keeps its place. Its own labels, such as a time, would go stale."""
     mapping = grid_mapping_name(image.coords)
     stale = [name for name, coord in image.coords.items() if coord.ndim == 0 and name != mapping]
     return image.drop_vars(stale).expand_dims("pair")
-
-
-def _labels(pair: Pair, number: int) -> dict[str, Any]:
-    names = {
-        f"{which}_frame": ("pair", [printable(frame.name)])
-        for which, frame in zip(("first", "second"), pair, strict=True)
-    }
-    return {"pair": [number], **names}
 
 
 def _gathers(output: Path) -> bool:
@@ -154,11 +153,11 @@ def _title(pair: Pair) -> str:
     return printable(f"{pair[0].name} → {pair[1].name}")
 
 
-def _draw(result: xr.Dataset, image: xr.DataArray, pair: Pair, path: Path | None) -> None:
+def _draw(result: xr.Dataset, pair: Pair, path: Path | None) -> None:
     if path is not None:
         from jaxtex.plot import show
 
-        write_figure(show(result, image=image, title=_title(pair)), path)
+        write_figure(show(result, image=pair[0].read(), title=_title(pair)), path)
 
 
 def _print(summary: xr.Dataset, ends: Pair, count: int, as_json: bool) -> None:

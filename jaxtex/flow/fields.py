@@ -9,7 +9,7 @@ from scipy import fft
 
 from jaxtex.flow import fitting, quality
 from jaxtex.flow.fitting import Fit, Settings
-from jaxtex.flow.matching import match, nearest
+from jaxtex.flow.matching import nearest
 from jaxtex.flow.uncertainty import standard_deviations
 from jaxtex.flow.warping import interpolate, spline
 from jaxtex.status import Status
@@ -30,14 +30,13 @@ def measure(first: np.ndarray, second: np.ndarray, mask: np.ndarray, settings: S
         return _unusable(first.shape, Status.FLAT, settings)
 
     fit = fitting.fit(frames, settings)
-    matched = match(fit.problem.level, fit.modes)
-    valid, status = quality.assess(matched, fit.prior.smoothing, (np.asarray(fit.problem.level.support) > 0).all(0))
+    valid, status = quality.assess(fit.matched, fit.prior.smoothing, np.asarray(fit.problem.level.support).min(0) > 0)
     if not status and not fit.last_step < _UNFINISHED_STEP:
         status = Status.FIT_UNFINISHED
-    smooth = np.concatenate([np.asarray(matched.flow), _derivatives(fit)])
+    smooth = np.concatenate([np.asarray(fit.matched.flow), _derivatives(fit)])
     others = {"valid": valid}
     if settings.uncertainty:
-        others["u_sd"], others["v_sd"] = standard_deviations(fit, matched, valid)
+        others["u_sd"], others["v_sd"] = standard_deviations(fit, valid)
     if settings.anchor == "first":
         smooth, others = jax.device_get(_at_first_frame(smooth, others))
     fields = dict(zip(_SMOOTH_FIELDS, smooth, strict=True)) | others
@@ -63,7 +62,7 @@ def _standardised(frame: np.ndarray, mask: np.ndarray) -> np.ndarray:
 def _derivatives(fit: Fit) -> np.ndarray:
     """∂v/∂x − ∂u/∂y and ∂u/∂x + ∂v/∂y, which are i|k| times the two kinds of modes."""
     basis = fit.problem.level.basis
-    return fft.irfft2(1j * np.asarray(basis.length) / np.asarray(basis.scale) * np.asarray(fit.modes))
+    return fft.irfft2(1j * np.asarray(basis.length) / np.asarray(basis.scale) * np.asarray(fit.matched.modes))
 
 
 @jax.jit

@@ -3,20 +3,22 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
+from jaxtex.cores import on_all_cores
 from jaxtex.flow import pyramid, selection
+from jaxtex.flow.matching import Match, match
 from jaxtex.flow.modes import Prior, refine
 from jaxtex.flow.search import rescue
-from jaxtex.flow.solvers import SOLVERS, Effort, Problem
+from jaxtex.flow.solvers import Effort, Problem, improve
 
 _COARSE_SMOOTHING, _LAST_COARSE_SMOOTHING = 2.0, 1.4  # the least, in details of the stage
 _TYPICAL_SMOOTHING = 4.0
 _COARSE_EFFORT = Effort(steps=5, tolerance=0.06, iterations=10)
 _FINAL_EFFORT = Effort(steps=10, tolerance=0.025, iterations=7)
 _LEAST_SEARCHED_STRIDE = 4
+
+_compiled: set[tuple[tuple[int, int], str]] = set()
 
 
 @dataclass(frozen=True)
@@ -37,35 +39,50 @@ class Settings:
 class Fit(NamedTuple):
     problem: Problem
     prior: Prior
-    modes: Array
+    matched: Match
     last_step: float  # in pixels
 
 
 def fit(frames: np.ndarray, settings: Settings) -> Fit:
     *coarse, finest = pyramid.build(frames)
-    solver, problem = SOLVERS[settings.solver], Problem.of(finest.level, settings.robust)
+    _compile_side_by_side([stage.level for stage in (finest, *coarse)], settings.solver)
+    problem = Problem.of(finest.level, settings.robust)
     candidates = (False, True) if settings.divergence_free is None else (settings.divergence_free,)
     # Each candidate needs a start of its own: taking the divergence out of the padding would bend the whole flow.
     starts = {candidate: _start(coarse, finest, candidate, settings) for candidate in candidates}
     if settings.smoothing is None or settings.divergence_free is None:
-        prior, modes = selection.choose(problem, starts, settings.smoothing, settings.hurst, solver)
+        prior, matched = selection.choose(problem, starts, settings.smoothing, settings.hurst, settings.solver)
     else:
-        prior, modes = Prior(settings.smoothing, settings.hurst, settings.divergence_free), starts[candidates[0]]
-    return Fit(problem, prior, *solver(problem, modes, prior, _FINAL_EFFORT))
+        prior, matched = Prior(settings.smoothing, settings.hurst, settings.divergence_free), starts[candidates[0]]
+    starts.clear()  # they are large
+    return Fit(problem, prior, *improve(problem, matched, prior, _FINAL_EFFORT, settings.solver))
 
 
-def _start(coarse: list[pyramid.Stage], finest: pyramid.Stage, divergence_free: bool, settings: Settings) -> Array:
-    rows, columns = coarse[0].level.shape
-    modes = jnp.asarray(np.zeros((2, rows, columns // 2 + 1), np.complex64))
+def _start(coarse: list[pyramid.Stage], finest: pyramid.Stage, divergence_free: bool, settings: Settings) -> Match:
+    modes = _at_rest(coarse[0].level)
     for stage, following in zip(coarse, [*coarse[1:], finest], strict=True):
         least = stage.scale * (_LAST_COARSE_SMOOTHING if following is finest else _COARSE_SMOOTHING)
         smoothing = max(least, (settings.smoothing or _TYPICAL_SMOOTHING) / stage.stride)
-        prior = Prior(smoothing, settings.hurst, divergence_free)
-        solver, problem = SOLVERS[settings.solver], Problem.of(stage.level, settings.robust)
-        modes, _ = solver(problem, modes, prior, _COARSE_EFFORT)
+        problem, prior = Problem.of(stage.level, settings.robust), Prior(smoothing, settings.hurst, divergence_free)
+        matched, _ = improve(problem, match(stage.level, modes), prior, _COARSE_EFFORT, settings.solver)
         searched = stage.scale == 1 and stage.stride >= min(_LEAST_SEARCHED_STRIDE, coarse[0].stride)
-        if searched and (rescued := rescue(stage.level, modes, prior)) is not None:
-            modes, _ = solver(problem, rescued, prior, _COARSE_EFFORT)
-        if following.stride < stage.stride:
-            modes = jnp.asarray(refine(np.asarray(modes)))
-    return modes
+        if searched and (rescued := rescue(stage.level, matched, prior)) is not None:
+            matched, _ = improve(problem, rescued, prior, _COARSE_EFFORT, settings.solver)
+        modes = refine(np.asarray(matched.modes)) if following.stride < stage.stride else np.asarray(matched.modes)
+    return match(finest.level, modes)
+
+
+def _at_rest(level: pyramid.Level) -> np.ndarray:
+    return np.zeros((2, *level.basis.length.shape), np.complex64)
+
+
+def _compile_side_by_side(levels: list[pyramid.Level], solver: str) -> None:
+    """Take one idle step on each new shape. The fit itself would compile them one after another."""
+
+    def idle_step(level: pyramid.Level) -> None:
+        improve(Problem.of(level, True), match(level, _at_rest(level)), Prior(1.0, 1.0, True), Effort(1, 0, 0), solver)
+        _compiled.add((level.shape, solver))
+
+    new = {level.shape: level for level in levels if (level.shape, solver) not in _compiled}
+    with on_all_cores(idle_step, new.values(), most=len(new)) as steps:
+        list(steps)

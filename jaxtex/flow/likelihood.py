@@ -78,7 +78,9 @@ def data_term(
 
 
 def loss(residual: Array, outlier_scale: ArrayLike | None) -> Array:
-    return residual**2 if outlier_scale is None else outlier_scale**2 * jnp.log1p((residual / outlier_scale) ** 2)
+    if outlier_scale is None:
+        return residual**2
+    return jnp.square(outlier_scale) * jnp.log1p((residual / outlier_scale) ** 2)
 
 
 def penalty(modes: Array, basis: Basis, prior: Prior) -> Array:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from scipy import ndimage
 
 from jaxtex.flow.pyramid import Level
 from jaxtex.flow.warping import interpolate
@@ -19,6 +20,7 @@ _GLARE = 3.0  # a difference of this many standard deviations tells nothing abou
 
 
 class Match(NamedTuple):
+    modes: Array
     flow: Array  # (2, y, x)
     frames: Array  # (2, y, x): gain × (warped − offset), scaled so that the mean of |∇I|² / 2 is 1
     slope: Array  # (2, y, x): how their difference changes with u and v
@@ -39,24 +41,34 @@ def match(level: Level, modes: Array) -> Match:
     warped, gradients = meet(level.splines, flow)
     overlap = nearest(level.support[0], -flow / 2) * nearest(level.support[1], flow / 2)
 
-    def mean(values: Array) -> Array:
-        return jnp.sum(overlap * values, (-2, -1), keepdims=True) / (overlap.sum() + 1e-20)
-
     difference = warped[1] - warped[0]
-    glare = (difference - mean(difference)) / (_GLARE * jnp.maximum(mean(abs(difference)), 0.3))
-    weight = overlap / (1 + glare**4)
-    sums = level.light(jnp.concatenate([weight[None], weight * warped]))
-    area = jnp.maximum(sums[0], 1e-4)
-    offset = sums[1:] / area
-    variance = jnp.maximum(level.light(weight * (warped - offset) ** 2), 0) / area
-    typical = mean(jnp.sqrt(variance)) + 1e-6
-    spread = jnp.sqrt(variance / typical**2 + 1e-3)
+    usual = jnp.sum(overlap * abs(difference)) / (overlap.sum() + 1e-20)
+    weight = overlap / (1 + (difference / (_GLARE * jnp.maximum(usual, 0.3))) ** 4)
+
+    # Light changes slowly, so it is measured on cells of 2 × 2 pixels.
+    area = _halved(weight)
+    sums = level.light(jnp.concatenate([area[None], _halved(weight * warped)]))
+    nearby = jnp.maximum(sums[0], 1e-4)
+    offset = _doubled(sums[1:] / nearby)
+    energy = _halved(weight * (warped - offset) ** 2)
+    spread = jnp.sqrt(jnp.maximum(level.light(energy), 0) / nearby)
+    typical = jnp.sum(nearby * spread, (1, 2), keepdims=True) / nearby.sum() + 1e-6
+    spread = jnp.sqrt((spread / typical) ** 2 + 1e-3)
     # Both frames fade alike where they are faint, so that their contrasts stay equal.
     gain = jax.lax.rsqrt(1 + _CONTRAST_FLOOR / (spread[0] * spread[1])) / (spread * typical)
-    gain = gain * jax.lax.rsqrt(mean(gain**2 * (gradients**2).sum(1)).mean() / 2 + 1e-12)
-    frames = gain * (warped - offset)
+    steepness = jnp.sum(gain**2 * _halved(weight * (gradients[:, 0] ** 2 + gradients[:, 1] ** 2))) / 2 + 1e-12
+    contrast = jnp.sqrt(jnp.sum(gain**2 * energy) / steepness + 1e-12)
+    gain = _doubled(gain * jnp.sqrt(2 * area.sum() / steepness + 1e-12))
     slope = (gain[0] * gradients[0] + gain[1] * gradients[1]) / 2
-    return Match(flow, frames, slope, overlap, gain, offset, jnp.sqrt(mean(frames**2).mean() + 1e-12))
+    return Match(modes, flow, gain * (warped - offset), slope, overlap, gain, offset, contrast)
+
+
+def _halved(values: Array) -> Array:
+    return values[..., ::2, ::2] + values[..., ::2, 1::2] + values[..., 1::2, ::2] + values[..., 1::2, 1::2]
+
+
+def _doubled(values: Array) -> Array:
+    return values.repeat(2, -2).repeat(2, -1)
 
 
 def nearest(values: Array, flow: Array, *, periodic: bool = False) -> Array:
@@ -67,6 +79,9 @@ def nearest(values: Array, flow: Array, *, periodic: bool = False) -> Array:
     return values.at[rows, columns].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
 
-def fine_detail(frames: np.ndarray) -> np.ndarray:
-    """The Laplacian. A background hardly shows in it, and no smooth flow can make it match by chance."""
-    return 4 * frames - sum(np.roll(frames, step, axis) for step in (-1, 1) for axis in (-2, -1))
+def fine_detail(matched: Match, blur: float = 0.0) -> np.ndarray:
+    """The Laplacian of both frames. A background hardly shows in it, and a smooth flow cannot make it match by chance."""
+    gain = np.asarray(matched.gain)
+    warped = np.asarray(matched.frames) / gain + np.asarray(matched.offset)  # both frames share the offset's steps
+    warped = ndimage.gaussian_filter(warped, blur, mode="wrap", axes=(1, 2))
+    return gain * (4 * warped - sum(np.roll(warped, step, axis) for step in (-1, 1) for axis in (1, 2)))

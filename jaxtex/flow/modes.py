@@ -6,6 +6,7 @@ The two Nyquist lines are left out: a wave there has no direction, so it cannot 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
@@ -40,7 +41,7 @@ class Basis(NamedTuple):
         # Each mode off the first column also stands for its conjugate.
         scale = np.sqrt((1 + (along_x > 0)) / (rows * columns))
         parts = length, np.where(length > 0, along_x * inverse, 1), along_y * inverse, scale
-        return cls(*(jnp.asarray(part.astype(dtype)) for part in parts))
+        return cls(*(jax.device_put(part.astype(dtype)) for part in parts))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -70,7 +71,7 @@ def wave_numbers(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def inner(left: Array, right: Array) -> Array:
-    return jnp.sum(left.real * right.real + left.imag * right.imag)
+    return jnp.sum((left.conj() * right).real)
 
 
 def refine(modes: np.ndarray) -> np.ndarray:

@@ -48,7 +48,8 @@ class Level(NamedTuple):
     splines: Array  # (2, y + 3, x + 3)
     support: Array  # (2, y, x): 1 amid known pixels, falling to 0 at missing ones and in the padding
     basis: Basis
-    light: Filter  # light is taken to be even over this window
+    half_basis: Basis  # of a grid of half the size
+    light: Filter  # on that grid, the window over which light is taken to be even
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -73,11 +74,11 @@ def build(frames: np.ndarray) -> list[Stage]:
     """The stages of float32 frames `(2, y, x)` with NaN for missing pixels, the coarsest first."""
     padding = [(0, 0), *((0, canvas_side(side) - side) for side in frames.shape[1:])]
     canvas = np.pad(frames, padding, constant_values=np.nan)
-    level, halved = _level(canvas, _BLUR, _FINEST_LIGHT)
+    level, smaller = _level(canvas, _BLUR, _FINEST_LIGHT)
     stages = [Stage(level, 1, 1)]
     while min(level.shape) >= 2 * _COARSEST_SIDE:
-        canvas = halved
-        level, halved = _level(canvas, _BLUR, _COARSE_LIGHT)
+        canvas = smaller
+        level, smaller = _level(canvas, _BLUR, _COARSE_LIGHT)
         stages.append(Stage(level, 2 * stages[-1].stride, 1))
     # Still coarser stages only blur more: a new shape would take longer to compile than these take to run.
     for scale in (2, 4):
@@ -85,13 +86,16 @@ def build(frames: np.ndarray) -> list[Stage]:
     return stages[::-1]
 
 
-_basis = lru_cache(maxsize=8)(Basis.of)
+_basis = lru_cache(maxsize=10)(Basis.of)
 
 
 def _level(canvas: np.ndarray, blur: float, light: float) -> tuple[Level, np.ndarray]:
-    narrow, wide, window = (Filter.gaussian(canvas.shape, width) for width in (blur, _ANTI_ALIASING, light))
-    splines, support, halved = _prepare(canvas, narrow, wide, Filter.notch(canvas.shape))
-    return Level(splines, support, _basis(canvas.shape), window), np.asarray(halved)
+    narrow, wide = (Filter.gaussian(canvas.shape, width) for width in (blur, _ANTI_ALIASING))
+    splines, support, smaller = _prepare(canvas, narrow, wide, Filter.notch(canvas.shape))
+    level = Level(
+        splines, support, _basis(canvas.shape), _basis(smaller.shape), Filter.gaussian(smaller.shape, light / 2)
+    )
+    return level, np.asarray(smaller)
 
 
 @jax.jit
@@ -102,5 +106,5 @@ def _prepare(frames: Array, narrow: Filter, wide: Filter, notch: Filter) -> tupl
     (total, weight), (wide_total, nearby) = narrow(layers), wide(layers)
     # A little of the wide blur carries the frames on into the gaps, where the splines would otherwise ring.
     filled = (total + 0.01 * wide_total) / (weight + 0.01 * nearby + 1e-5)
-    halved = jnp.where(nearby > 0.4, wide_total / nearby, jnp.nan)[:, ::2, ::2]
-    return spline(notch(filled), periodic=True), known * nearby**5, halved
+    smaller = jnp.where(nearby > 0.4, wide_total / nearby, jnp.nan)[:, ::2, ::2]
+    return spline(notch(filled), periodic=True), known * nearby**5, smaller

@@ -22,10 +22,9 @@ def assess(matched: Match, smoothing: float, known: np.ndarray) -> tuple[np.ndar
     """`valid` for each pixel of the canvas, and the status of the pair. `known` is true where both frames have data."""
     frames, overlap = np.asarray(matched.frames), np.asarray(matched.overlap)
     area = _pooled(overlap)
-    nearby, widely = _beats_chance(fine_detail(frames), overlap, smoothing)
+    nearby, widely = _beats_chance(fine_detail(matched), overlap, smoothing)
     if np.sum(area * ~nearby) > 0.01 * area.sum():  # the finest details of smooth dye can be all noise
-        coarse = ndimage.gaussian_filter(frames, (0, _COARSE_BLUR, _COARSE_BLUR), mode="wrap")
-        more_nearby, more_widely = _beats_chance(fine_detail(coarse), overlap, smoothing)
+        more_nearby, more_widely = _beats_chance(fine_detail(matched, _COARSE_BLUR), overlap, smoothing)
         nearby, widely = nearby | more_nearby, widely | more_widely
     steepness = _pooled((_differences(np.asarray(matched.flow)) ** 2).sum((0, 1)) * overlap)
     plausible = _smoothed(steepness, _WIDE) <= _STEEPEST**2 * _smoothed(area, _WIDE)

@@ -4,14 +4,13 @@ Those levels fail when a still background, such as uneven light, outshines the b
 """
 
 import numpy as np
-from jaxtyping import Array
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
-from jaxtex.flow.matching import fine_detail, match
+from jaxtex.flow.linear import solve
+from jaxtex.flow.matching import Match, fine_detail, match
 from jaxtex.flow.modes import Prior
 from jaxtex.flow.pyramid import Level
-from jaxtex.flow.solvers import solve
 
 _REACH = 11  # an eighth of the largest frame on the coarsest canvas
 _WINDOW, _STEP = 32, 8
@@ -21,19 +20,18 @@ _AGREEMENT = 3  # pixels from the median of the neighbouring shifts
 _ITERATIONS = 30
 
 
-def rescue(level: Level, modes: Array, prior: Prior) -> Array | None:
+def rescue(level: Level, matched: Match, prior: Prior) -> Match | None:
     """Bend the flow towards whole-pixel shifts, wherever they match much better. None if they do so nowhere."""
-    matched = match(level, modes)
-    first, second = _windows(fine_detail(np.asarray(matched.frames)))
+    first, second = _windows(fine_detail(matched))
     weight = _windows(np.asarray(matched.overlap)) * _TAPER**2
-    sums = (np.einsum("...ij,...ij->...", weight, term) for term in (first * second, first**2, second**2))
-    present = _score(*sums, weight.sum((-2, -1)))
+    sums = (np.einsum("...ij,...ij->...", weight, term) for term in (first * second, first**2, second**2, weight > 0))
+    present = _score(*sums)
     support = _windows(np.asarray(level.support))
     doubtful = (present < _SOUND) & (support[..., _WINDOW // 2, _WINDOW // 2] > 0).all(0)
     if not doubtful.any():
         return None
 
-    still = _windows(fine_detail(np.asarray(match(level, 0 * np.asarray(modes)).frames)))
+    still = _windows(fine_detail(match(level, 0 * np.asarray(matched.modes))))
     best, shifts = np.zeros_like(present), np.array(matched.flow)[:, _STEP // 2 :: _STEP, _STEP // 2 :: _STEP]
     best[doubtful], shifts[:, doubtful] = _best_shifts(still[:, doubtful], support[:, doubtful] * _TAPER)
     agreed = abs(shifts - ndimage.median_filter(shifts, (1, 3, 3))).max(0) <= _AGREEMENT
@@ -52,7 +50,8 @@ def rescue(level: Level, modes: Array, prior: Prior) -> Array | None:
     trust = on_pixels(np.where(better | (present > _CONVINCING), 1, 0.01))
     force = on_pixels(better) * (on_pixels(shifts) - np.asarray(matched.flow))
     curvature = np.stack([trust, 0 * trust, trust])
-    return modes + solve(level.basis, curvature, force, modes, prior._replace(smoothing=_STEP / 2), _ITERATIONS)[0]
+    step, _ = solve(level, curvature, force, matched.modes, prior._replace(smoothing=_STEP / 2), _ITERATIONS)
+    return match(level, matched.modes + step)
 
 
 def _windows(values: np.ndarray) -> np.ndarray:

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxtex.flow.likelihood import loss
-from jaxtex.flow.matching import Match, match
+from jaxtex.flow.matching import Match
 from jaxtex.flow.modes import Prior
-from jaxtex.flow.solvers import Effort, Problem, Solver
+from jaxtex.flow.solvers import Effort, Problem, improve
 
 _LADDER = (0.85, 1.1, 1.4, 1.8, 2.4, 3.2, 4.5, 6.3, 9.0, 13.0, 18.0, 25.0)
 _FIRST_RUNG = 3.2
@@ -28,22 +28,22 @@ _EFFORT = Effort(steps=3, tolerance=0.03, iterations=8)
 class Trial(NamedTuple):
     error: float
     prior: Prior
-    modes: Sequence[Array]  # for each fold
+    fits: Sequence[Match]  # for each fold
 
 
 def choose(
-    problem: Problem, starts: Mapping[bool, Array], smoothing: float | None, hurst: float, solver: Solver
-) -> tuple[Prior, Array]:
-    """The best prior and its modes. `starts` has the modes to start from for each candidate of `divergence_free`."""
+    problem: Problem, starts: Mapping[bool, Match], smoothing: float | None, hurst: float, solver: str
+) -> tuple[Prior, Match]:
+    """The best prior and its fit. `starts` has the match to start from for each candidate of `divergence_free`."""
     # Every trial is scored on the same pixels.
-    overlap = np.min([np.asarray(match(problem.level, modes).overlap) for modes in starts.values()], axis=0)
+    overlap = np.min([np.asarray(start.overlap) for start in starts.values()], axis=0)
     folds = [_split(problem.level.shape, fold) for fold in range(min(int(_ENOUGH / (overlap.sum() + 1)) + 1, _FOLDS))]
 
-    def attempt(prior: Prior, start: Sequence[Array]) -> Trial:
+    def attempt(prior: Prior, start: Sequence[Match]) -> Trial:
         error, fits = 0.0, []
-        for (visible, scored), modes in zip(folds, start, strict=True):
-            fits.append(solver(problem._replace(visible=visible), modes, prior, _EFFORT)[0])
-            error += float(_error(match(problem.level, fits[-1]), scored * overlap, problem.outlier_scale))
+        for (visible, scored), matched in zip(folds, start, strict=True):
+            fits.append(improve(problem._replace(visible=visible), matched, prior, _EFFORT, solver)[0])
+            error += float(_error(fits[-1], scored * overlap, problem.outlier_scale))
         return Trial(error * (prior.smoothing * (2 if prior.divergence_free else 1)) ** -_PREFERENCE, prior, fits)
 
     winners: list[Trial] = []
@@ -55,13 +55,13 @@ def choose(
     return prior, fits[0]
 
 
-def _walk(best: Trial, attempt: Callable[[Prior, Sequence[Array]], Trial]) -> Trial:
+def _walk(best: Trial, attempt: Callable[[Prior, Sequence[Match]], Trial]) -> Trial:
     """Go down the ladder, or else up, while the error falls. A parabola then places the smoothing between the rungs."""
     start = best.prior.smoothing
     errors = {start: best.error}
     for lengths in ([rung for rung in _LADDER[::-1] if rung < start], [rung for rung in _LADDER if rung > start]):
         for length in lengths if best.prior.smoothing == start else ():
-            trial = attempt(best.prior._replace(smoothing=length), best.modes)
+            trial = attempt(best.prior._replace(smoothing=length), best.fits)
             errors[length] = trial.error
             if not trial.error < best.error:
                 break
@@ -85,7 +85,7 @@ def _split(shape: tuple[int, int], fold: int) -> tuple[Array, np.ndarray]:
     hidden = (rows // _BLOCK * _PLASTIC**-1 + columns // _BLOCK * _PLASTIC**-2 + fold / _FOLDS) % 1 < _HIDDEN_SHARE
     # The rim of a block is not scored: the blur lets the fitted pixels see it.
     inner = ((rows + 1) % _BLOCK > 1) & ((columns + 1) % _BLOCK > 1)
-    return jnp.asarray((~hidden).astype(np.float32)), hidden & inner
+    return jax.device_put((~hidden).astype(np.float32)), hidden & inner
 
 
 @jax.jit

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import fft, ndimage
 
 from jaxtex.flow.fitting import Fit
-from jaxtex.flow.matching import Match
-from jaxtex.flow.solvers import linearise, solve
+from jaxtex.flow.linear import solve
+from jaxtex.flow.solvers import linearise
 
 _DRAWS, _ITERATIONS = 16, 30
 _WINDOW = 7.0  # pixels over which the noise and the roughness are taken to be even
@@ -19,25 +19,26 @@ _INTERPOLATION = 0.01  # pixels by which splines misplace small particles; 0 at 
 _PEAK_LOCKING = 0.1  # pixels by which noise alone would draw the flow towards some fractions of a pixel
 
 
-def standard_deviations(fit: Fit, matched: Match, valid: np.ndarray) -> np.ndarray:
+def standard_deviations(fit: Fit, valid: np.ndarray) -> np.ndarray:
     """Of u and v, shaped `(2, y, x)`. NaN if no vector is valid."""
-    flow = np.asarray(matched.flow)
+    flow = np.asarray(fit.matched.flow)
     if not valid.any():
         return np.full_like(flow, np.nan)
     # The solves stop long before they reach into a gap. There the flow may change as fast as it does elsewhere.
     steepness = np.mean(np.stack(np.gradient(flow, axis=(1, 2)))[..., valid] ** 2)
     in_gaps = np.minimum(steepness * ndimage.distance_transform_edt(~valid) ** 2, 2 * flow[:, valid].var(1).mean())
-    return np.sqrt(_variances(fit, matched) + in_gaps + (_INTERPOLATION * np.sin(np.pi * flow)) ** 2).astype(np.float32)
+    return np.sqrt(_variances(fit) + in_gaps + (_INTERPOLATION * np.sin(np.pi * flow)) ** 2).astype(np.float32)
 
 
-def _variances(fit: Fit, matched: Match) -> np.ndarray:
-    basis, slope, frames = fit.problem.level.basis, np.asarray(matched.slope), np.asarray(matched.frames)
+def _variances(fit: Fit) -> np.ndarray:
+    level, matched = fit.problem.level, fit.matched
+    basis, slope, frames = level.basis, np.asarray(matched.slope), np.asarray(matched.frames)
     curvature, force = map(np.asarray, linearise(fit.problem, matched))
     information = curvature[0] + curvature[2]
     weight = information / ((slope**2).sum(0) + 1e-12)
     unit_force = np.sqrt(weight) * slope
-    noise = _correlation_area(np.sqrt(weight) * (frames[1] - frames[0]), unit_force)
-    noise = noise * _local_ratio((force**2).sum(0), information)
+    area = _correlation_area(np.sqrt(weight) * (frames[1] - frames[0]), unit_force)
+    noise = area * _local_ratio((force**2).sum(0), information)
 
     # Only the gradient that both frames share holds the flow in place.
     first, second = np.stack(np.gradient(frames, axis=(1, 2)), axis=1)
@@ -48,10 +49,10 @@ def _variances(fit: Fit, matched: Match) -> np.ndarray:
         return random.standard_normal((*leading, *weight.shape), np.float32)
 
     def response(push: np.ndarray, modes: np.ndarray) -> np.ndarray:
-        return np.asarray(basis.to_flow(solve(basis, shared * curvature, push, modes, fit.prior, _ITERATIONS)[0]))
+        return np.asarray(basis.to_flow(solve(level, shared * curvature, push, modes, fit.prior, _ITERATIONS)[0]))
 
     # At the prior's true amplitude, the penalty of the fit is that amplitude times the fit's degrees of freedom.
-    modes, root = np.asarray(fit.modes), np.sqrt(np.asarray(basis.stiffness(fit.prior)))
+    modes, root = np.asarray(matched.modes), np.sqrt(np.asarray(basis.stiffness(fit.prior)))
     probe = unit_force * np.sqrt(shared) * white()
     freedom = max(np.sum(probe * response(probe, 0 * modes)), np.float32(1))
     penalty = (np.asarray(basis.to_flow(root * modes)) ** 2).sum(0)

@@ -55,18 +55,19 @@ def interpolate(coefficients: Array, flow: Array, *, periodic: bool = False) -> 
     def at_pixel(row: Array, column: Array, down: Array, across: Array) -> tuple[Array, Array, Array]:
         # On a CPU, one gather of 4 × 4 is three times as fast as sixteen of one.
         block = lax.dynamic_slice(coefficients, (row, column), (4, 4), allow_negative_indices=False)
-
-        def combine(along_y: list[Array], along_x: list[Array]) -> Array:
-            rows = [sum(block[i, j] * along_x[j] for j in range(4)) for i in range(4)]
-            return jnp.asarray(sum(values * weight for values, weight in zip(rows, along_y, strict=True)))
-
-        along_y, along_x = _weights(down), _weights(across)
-        return combine(along_y, along_x), combine(along_y, _slopes(across)), combine(_slopes(down), along_x)
+        rows = [[block[i, j] for j in range(4)] for i in range(4)]
+        along_y, along_x, slopes_x = _weights(down), _weights(across), _slopes(across)
+        values, slopes = ([_dot(entries, weights) for entries in rows] for weights in (along_x, slopes_x))
+        return _dot(values, along_y), _dot(slopes, along_y), _dot(values, _slopes(down))
 
     # A large image goes in strips, so that the gathered blocks stay in the cache.
     strip = len(row) if row.size <= _PIXELS_AT_ONCE else math.gcd(len(row), _STRIP)
     value, *slopes = lax.map(lambda part: jax.vmap(at_pixel)(*part), (row, column, down, across), batch_size=strip)
     return value, jnp.stack(slopes)
+
+
+def _dot(values: list[Array], weights: list[Array]) -> Array:
+    return values[0] * weights[0] + values[1] * weights[1] + values[2] * weights[2] + values[3] * weights[3]
 
 
 def _split(shift: Array, axis: int, size: int, periodic: bool) -> tuple[Array, Array]:

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from jaxtex.errors import InputError
+from jaxtex.images import as_data_array
 from jaxtex.io.bands import with_bands
 from jaxtex.io.reading import read_image
 from jaxtex.io.request import Request
@@ -38,33 +39,19 @@ def in_natural_order(paths: Sequence[Path]) -> list[Path]:
     return sorted(paths, key=key)
 
 
-@contextmanager
-def open_frames(paths: Sequence[Path], band: int | None, variable: str | None) -> Iterator[list[Frame]]:
+def list_frames(paths: Sequence[Path], band: int | None, variable: str | None) -> list[Frame]:
     """Every frame in the files. The pages of a TIFF are read when asked for; another kind of stack is read whole."""
-    with ExitStack() as open_file:
-        current: dict[Path, Any] = {}
-
-        def read_page(path: Path, series: int, page: int) -> xr.DataArray:
-            import tifffile
-
-            with reading(path):
-                if path not in current:  # opening walks through all the pages, so do it once
-                    open_file.close()
-                    current.clear()
-                    current[path] = open_file.enter_context(tifffile.TiffFile(path))
-                return _page(current[path], series, page, Request.checked(path, band, None, None))
-
-        frames = []
-        for path in paths:
-            if variable is None and (pages := _pages(path)):
-                frames += [Frame(path, number, partial(read_page, path, *page)) for number, page in enumerate(pages, 1)]
-            elif len(paths) == 1 and (stack := read_image(path, band=band, variable=variable)).ndim == 3:
-                frames += [Frame(path, index + 1, partial(stack.__getitem__, index)) for index in range(len(stack))]
-            else:
-                frames.append(Frame(path, None, partial(read_one_image, path, band, variable)))
-        if len(frames) == 1:
-            frames[0].read()  # raises if that is because the file has too many dimensions
-        yield frames
+    frames = []
+    for path in paths:
+        if variable is None and (pages := _pages(path)):
+            frames += [Frame(path, number, partial(_page, path, band, *at)) for number, at in enumerate(pages, 1)]
+        elif len(paths) == 1 and (stack := read_image(path, band=band, variable=variable)).ndim == 3:
+            frames += [Frame(path, number, partial(as_data_array, one)) for number, one in enumerate(stack, 1)]
+        else:
+            frames.append(Frame(path, None, partial(read_one_image, path, band, variable)))
+    if len(frames) == 1:
+        frames[0].read()  # raises if that is because the file has too many dimensions
+    return frames
 
 
 def read_one_image(path: Path, band: int | None = None, variable: str | None = None) -> xr.DataArray:
@@ -76,7 +63,10 @@ def read_one_image(path: Path, band: int | None = None, variable: str | None = N
 
 
 def _pages(path: Path) -> list[tuple[int, int]]:
-    """The series and the place in it of each page of a TIFF that is one plain run of frames. Otherwise nothing."""
+    """Nothing, unless the file is a TIFF with a plain run of frames.
+
+    Then for each: where its header lies, and how many bytes its pixels lie beyond those that the header points to.
+    """
     import tifffile
 
     if not re.match(rb"II[*+]\0|MM\0[*+]", first_bytes(path)):
@@ -85,28 +75,32 @@ def _pages(path: Path) -> list[tuple[int, int]]:
         if not file.pages or is_geotiff(file):
             return []
         pages = []
-        for index, series in enumerate(file.series):
+        for series in file.series:
             page = series.keyframe
             if series.ndim > page.ndim + 1 or series.axes[-page.ndim :] != page.axes or "C" in series.axes:
                 return []
-            if not page.is_reduced:
-                pages += [(index, place) for place in range(series.size // page.size)]
+            if page.is_reduced:
+                continue
+            if series.dataoffset is None:
+                pages += [(one.offset, 0) for one in series.pages]
+            else:  # a huge ImageJ stack describes only its first page
+                pages += [(page.offset, place * page.nbytes) for place in range(series.size // page.size)]
         return pages if len(pages) > 1 else []
 
 
-def _page(file: Any, index: int, place: int, request: Request) -> xr.DataArray:
-    series = file.series[index]
-    page = series.keyframe
-    request.check_size(page.shape)
-    if series.dataoffset is None:
-        values = series.pages[place].asarray()
-    else:  # a huge ImageJ stack lists only its first page
-        file.filehandle.seek(series.dataoffset + place * page.nbytes)
-        values = file.filehandle.read_array(file.byteorder + page.dtype.char, page.size)
-    values, axes, band = without_colour(values.reshape(page.shape), page.axes, page, file.is_imagej, request.band)
-    image = with_bands(xr.DataArray(values, dims=["band" if axis == "S" else axis.lower() for axis in axes]), band)
-    if image.ndim > 2:
-        raise InputError("each page has several bands. Pick one with --band.")
+def _page(path: Path, band: int | None, header: int, beyond: int) -> xr.DataArray:
+    import tifffile
+
+    request = Request.checked(path, band, None, None)
+    with reading(path), tifffile.TiffFile(path) as file:
+        file.filehandle.seek(header)
+        page = tifffile.TiffPage(file, index=0)
+        request.check_size(page.shape)
+        page.dataoffsets = tuple(offset + beyond for offset in page.dataoffsets)
+        values, axes, band = without_colour(page.asarray(), page.axes, page, file.is_imagej, band)
+        image = with_bands(xr.DataArray(values, dims=["band" if axis == "S" else axis.lower() for axis in axes]), band)
+        if image.ndim > 2:
+            raise InputError("each page has several bands. Pick one with --band.")
     return image
 
 

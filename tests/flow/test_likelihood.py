@@ -6,7 +6,7 @@ import pytest
 from scipy import ndimage
 
 from jaxtex import InputError, fbm, flow
-from jaxtex.flow import matching, pyramid, solvers
+from jaxtex.flow import linear, matching, pyramid, solvers
 from jaxtex.flow.likelihood import data_term
 from jaxtex.flow.modes import Basis, Prior, inner, refine
 from jaxtex.flow.warping import spline
@@ -81,35 +81,36 @@ def test_modes_keep_the_flow_and_its_norm_and_refine_exactly():
     np.testing.assert_allclose(finer[:, ::2, ::2], 2 * field, atol=1e-12)
 
 
-def test_conjugate_gradients_equal_a_dense_solve():
-    shape, random = (8, 10), np.random.default_rng(3)
-    slope, start, force = random.normal(size=(2, *shape)), without_nyquist(shape), random.normal(size=(2, *shape))
+def test_repeated_two_grid_steps_reach_the_dense_solution():
+    shape, random = (8, 12), np.random.default_rng(3)
+    slope, force = random.normal(size=(2, 2, *shape))
     tensor = np.einsum("iyx,jyx->ijyx", slope, slope)
     ky, kx = np.meshgrid(*(2 * np.pi * np.fft.fftfreq(side) for side in shape), indexing="ij")
 
     def matrix(gain):
-        return np.kron(np.eye(2), np.fft.ifft2(gain * np.fft.fft2(np.eye(80).reshape(80, *shape))).real.reshape(80, 80))
+        return np.kron(np.eye(2), np.fft.ifft2(gain * np.fft.fft2(np.eye(96).reshape(96, *shape))).real.reshape(96, 96))
 
-    kept, stiffness = matrix((ky > -3.14) & (kx > -3.14)), matrix((0.8 * np.hypot(ky, kx)) ** 4)
-    system = np.block([[np.diag(part.ravel()) for part in row] for row in tensor]) + stiffness
-    expected = np.linalg.lstsq(kept @ system @ kept, kept @ (force.ravel() - stiffness @ start.ravel()), rcond=1e-9)[0]
-    basis, curvature = Basis.of(shape), np.stack([tensor[0, 0], tensor[0, 1], tensor[1, 1]])
-    step, _ = solvers.solve(basis, curvature, force, basis.to_modes(start), Prior(0.8, 1.0, False), 60)
-    np.testing.assert_allclose(basis.to_flow(step).ravel(), expected, atol=1e-4)
+    kept = matrix((ky > -3.14) & (kx > -3.14))
+    system = np.block([[np.diag(part.ravel()) for part in row] for row in tensor]) + matrix(np.hypot(ky, kx) ** 4)
+    expected = np.linalg.lstsq(kept @ system @ kept, kept @ force.ravel(), rcond=1e-9)[0]
+    level = pyramid.Level(None, None, Basis.of(shape), Basis.of((4, 6)), None)
+    curvature, modes = np.stack([tensor[0, 0], tensor[0, 1], tensor[1, 1]]), np.zeros((2, 8, 7), np.complex64)
+    for _ in range(60):
+        remaining = force - np.einsum("ijyx,jyx->iyx", tensor, level.basis.to_flow(modes))
+        modes = modes + linear.solve(level, curvature, remaining, modes, Prior(1.0, 1.0, False), 20)[0]
+    np.testing.assert_allclose(level.basis.to_flow(modes).ravel(), expected, atol=1e-4)
 
 
 def test_the_core_lowers_for_cuda():
-    level = pyramid.build(np.random.default_rng(0).random((2, 16, 16), np.float32))[-1].level
+    level = pyramid.build(np.random.default_rng(0).random((2, 32, 32), np.float32))[-1].level
 
     def step(modes):
         problem = solvers.Problem.of(level, robust=True)
-        return solvers.solve(
-            level.basis, *solvers.linearise(problem, matching.match(level, modes)), modes, Prior(2, 2, True), 5
-        )
+        return solvers.SOLVERS["gauss-newton"](problem, matching.match(level, modes), Prior(2, 2, True), 5)
 
     gradient = jax.grad(partial(flow.objective, first=FIRST, second=SECOND, smoothing=1))
     for function, argument in (
-        (step, np.zeros((2, 64, 33), np.complex64)),
+        (step, np.zeros((2, 80, 41), np.complex64)),
         (gradient, np.zeros((2, 16, 24), np.float32)),
     ):
         assert jax.export.export(jax.jit(function), platforms=["cuda"])(argument).platforms == ("cuda",)

@@ -1,3 +1,4 @@
+import pickle
 import tracemalloc
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import xarray as xr
 
 import jaxtex
 from jaxtex import InputError
-from jaxtex.io.sequences import appending, in_natural_order, open_frames
+from jaxtex.io.sequences import appending, in_natural_order, list_frames
 
 STACK = np.random.default_rng(0).integers(0, 4096, (5, 20, 24)).astype(np.uint16)
 
@@ -37,16 +38,15 @@ def test_natural_order():
 def test_pages_equal_the_whole_file(write, tmp_path):
     path = tmp_path / "stack.tif"
     write(path)
-    with open_frames([path, path], None, None) as frames:
-        assert [frame.page for frame in frames] == [1, 2, 3, 4, 5] * 2
-        np.testing.assert_array_equal([frame.read() for frame in frames[5:]], jaxtex.read_image(path))
+    frames = pickle.loads(pickle.dumps(list_frames([path, path], None, None)))
+    assert [frame.page for frame in frames] == [1, 2, 3, 4, 5] * 2
+    np.testing.assert_array_equal([frame.read() for frame in frames[5:]], jaxtex.read_image(path))
 
 
 def test_a_long_tiff_is_never_held_whole(tmp_path):
     tifffile.imwrite(tmp_path / "long.tif", np.ones((80, 512, 512), np.uint8))
     tracemalloc.start()
-    with open_frames([tmp_path / "long.tif"], None, None) as frames:
-        assert sum(frame.read().size for frame in frames) == 80 * 512**2
+    assert sum(frame.read().size for frame in list_frames([tmp_path / "long.tif"], None, None)) == 80 * 512**2
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 10 * 512**2
@@ -55,10 +55,9 @@ def test_a_long_tiff_is_never_held_whole(tmp_path):
 def test_channels_are_not_taken_for_frames(tmp_path):
     path = tmp_path / "channels.tif"
     tifffile.imwrite(path, np.stack([STACK, STACK + 1], 1), imagej=True, metadata={"axes": "TCYX"})
-    with pytest.raises(InputError, match="--band"), open_frames([path], None, None):
-        pass
-    with open_frames([path], 2, None) as frames:
-        np.testing.assert_array_equal([frame.read() for frame in frames], STACK + 1)
+    with pytest.raises(InputError, match="--band"):
+        list_frames([path], None, None)
+    np.testing.assert_array_equal([frame.read() for frame in list_frames([path], 2, None)], STACK + 1)
 
 
 def test_appending_equals_concatenating(tmp_path):
