@@ -1,7 +1,8 @@
-"""Time and memory of `flow.estimate`. With no argument: 256², beside OpenPIV. Else: SIDE fixed|auto, beside 256²."""
+"""Time and memory of `flow.estimate`. With no argument: 256², beside OpenPIV. Else: SIDE [fixed] [auto], beside 256²."""
 
 import resource
 import sys
+import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
@@ -42,24 +43,25 @@ def frames_of(side):
     return np.float32(unpack(flow.simulate(side, displacement=2 * (side / 256) ** (1 / 3)))[:2])
 
 
-def large(side, label):
+def large(side, labels):
     with ProcessPoolExecutor(1, get_context("spawn")) as elsewhere:  # simulating must not count in the peak
         small, frames = elsewhere.map(frames_of, (256, side))
-    options = SETTINGS[label]
-    compiling = []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, seconds, **_: compiling.append(seconds * event.startswith("/jax/core/compile/"))
-    )
-    result, seconds = timed(partial(flow.estimate, *frames, **options))
-    seconds -= sum(compiling)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    reference = np.median([timed(partial(flow.estimate, *small, **options))[1] for _ in range(6)])
-    ratio = seconds / reference * (256 / side) ** 2
-    print_row(
-        f"{side}²", label, f"{seconds:.1f} s", f"{ratio:.2f}", f"{peak:.2f} GB", f"{result.valid_fraction.item():.1%}"
-    )
+    for first, _ in small, frames:  # compiles, and takes the fewest steps
+        flow.estimate(first, first, **SETTINGS["fixed"])
+    print_header("size", "settings", "seconds", "time a pixel / that at 256²", "the same in CPU time", "peak", "valid")
+
+    def clocked(pair, label):
+        start = time.process_time()
+        result, seconds = timed(partial(flow.estimate, *pair, **SETTINGS[label]))
+        return seconds, time.process_time() - start, result.valid_fraction.item()
+
+    for label in labels:
+        *seconds, valid = clocked(frames, label)
+        ratios = seconds / np.median([clocked(small, label)[:2] for _ in range(5)], axis=0) * (256 / side) ** 2
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+        print_row(f"{side}²", label, f"{seconds[0]:.1f}", *ratios.round(2), f"{peak:.2f} GB", f"{valid:.1%}")
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_compilation_cache", False)
-    large(int(sys.argv[1]), sys.argv[2]) if sys.argv[1:] else beside_openpiv()
+    large(int(sys.argv[1]), sys.argv[2:]) if sys.argv[1:] else beside_openpiv()

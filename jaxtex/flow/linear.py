@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxtex.flow.modes import Basis, Prior, inner
 from jaxtex.flow.pyramid import Level
@@ -12,7 +12,7 @@ _SHORT_WAVE_CURVATURE = 8.0  # above that of the data, so that the short waves d
 
 
 def solve(
-    level: Level, curvature: Array, force: Array, modes: Array, prior: Prior, iterations: int
+    level: Level, curvature: ArrayLike, force: ArrayLike, modes: ArrayLike, prior: Prior, iterations: int
 ) -> tuple[Array, Array]:
     """The modes of δ, and its root mean square in pixels, weighted by `curvature`, which holds xx, xy and yy.
 
@@ -22,12 +22,12 @@ def solve(
     """
     residual, long_residual, coarse_curvature = _restrict(level.basis, curvature, force, modes, prior)
     coarse_prior = prior._replace(smoothing=prior.smoothing / 2)
-    long_step = conjugate_gradients(level.half_basis, coarse_curvature, long_residual, coarse_prior, iterations)
+    long_step = _conjugate_gradients(level.half_basis, coarse_curvature, long_residual, coarse_prior, iterations)
     return _extend(level.basis, curvature, residual, long_step, prior)
 
 
 @jax.jit
-def conjugate_gradients(basis: Basis, curvature: Array, residual: Array, prior: Prior, iterations: int) -> Array:
+def _conjugate_gradients(basis: Basis, curvature: Array, residual: Array, prior: Prior, iterations: int) -> Array:
     """Solve (curvature + stiffness) δ = residual in the modes that the prior allows."""
     stiffness = basis.stiffness(prior)
     # The curvature is the identity on average, so this is nearly the inverse of the whole system.

@@ -80,7 +80,7 @@ def nearest(values: Array, flow: Array, *, periodic: bool = False) -> Array:
 
 
 def fine_detail(matched: Match, blur: float = 0.0) -> np.ndarray:
-    """The Laplacian of both frames. A background hardly shows in it, and a smooth flow cannot make it match by chance."""
+    """The Laplacian of both frames. A background hardly shows in it, and a smooth flow can hardly fake a match."""
     gain = np.asarray(matched.gain)
     warped = np.asarray(matched.frames) / gain + np.asarray(matched.offset)  # both frames share the offset's steps
     warped = ndimage.gaussian_filter(warped, blur, mode="wrap", axes=(1, 2))

@@ -1,5 +1,6 @@
 """Minimise the objective on one level, by Gauss-Newton steps or by L-BFGS."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -53,7 +54,8 @@ def improve(problem: Problem, matched: Match, prior: Prior, effort: Effort, solv
 
 
 def _gauss_newton(problem: Problem, matched: Match, prior: Prior, iterations: int) -> tuple[Array, Array]:
-    return solve(problem.level, *linearise(problem, matched), matched.modes, prior, iterations)
+    curvature, force = linearise(problem, matched)
+    return solve(problem.level, curvature, force, matched.modes, prior, iterations)
 
 
 @jax.jit
@@ -73,4 +75,4 @@ def _lbfgs(problem: Problem, matched: Match, prior: Prior, iterations: int) -> t
     return step, jnp.sqrt(jnp.sum(weight * basis.to_flow(step) ** 2) / (weight.sum() + 1e-30))
 
 
-SOLVERS = {"gauss-newton": _gauss_newton, "lbfgs": _lbfgs}
+SOLVERS: dict[str, Callable[..., tuple[Array, Array]]] = {"gauss-newton": _gauss_newton, "lbfgs": _lbfgs}

@@ -82,7 +82,9 @@ def _pages(path: Path) -> list[tuple[int, int]]:
             if page.is_reduced:
                 continue
             if series.dataoffset is None:
-                pages += [(one.offset, 0) for one in series.pages]
+                if any(one is None or one.parent is not file for one in series.pages):  # OME can span several files
+                    return []
+                pages += [(one.offset, 0) for one in series.pages if one is not None]
             else:  # a huge ImageJ stack describes only its first page
                 pages += [(page.offset, place * page.nbytes) for place in range(series.size // page.size)]
         return pages if len(pages) > 1 else []

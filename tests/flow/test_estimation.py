@@ -8,6 +8,8 @@ from scipy import ndimage
 
 import jaxtex
 from jaxtex import InputError, flow
+from jaxtex.flow import fitting
+from jaxtex.flow.solvers import Effort
 
 FIXED = {"smoothing": 1.5, "divergence_free": True}
 
@@ -49,10 +51,11 @@ def test_choices_follow_the_flow(simulated, error_of):
     np.testing.assert_allclose(chosen.divergence[8:-8, 8:-8], np.gradient(chosen.u, axis=1)[8:-8, 8:-8], atol=0.03)
 
 
-def test_both_solvers_reach_the_same_flow(simulated, error_of):
+def test_both_solvers_reach_the_same_flow(simulated, error_of, monkeypatch):
+    monkeypatch.setattr(fitting, "_FINAL_EFFORT", Effort(steps=60, tolerance=1e-4, iterations=20))
     first, second, _ = simulated((32, 32), displacement=0.7, density=0.1)
     newton, descent = (flow.estimate(first, second, solver=name, **FIXED) for name in ("gauss-newton", "lbfgs"))
-    assert error_of(descent, np.stack([newton.u, newton.v])) < 0.02 < 0.5 < descent.rms_speed
+    assert error_of(descent, np.stack([newton.u, newton.v])) < 0.002 < 0.5 < descent.rms_speed
 
 
 def test_a_lower_hurst_exponent_lets_more_detail_through(simulated):
