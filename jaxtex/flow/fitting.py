@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxtex.cores import on_all_cores
 from jaxtex.flow import pyramid, selection
-from jaxtex.flow.matching import Match, match
+from jaxtex.flow.matching import Match
 from jaxtex.flow.modes import Prior, refine
 from jaxtex.flow.search import rescue
 from jaxtex.flow.solvers import Effort, Problem, improve
@@ -51,25 +52,24 @@ def fit(frames: np.ndarray, settings: Settings) -> Fit:
     # Each candidate needs a start of its own: taking the divergence out of the padding would bend the whole flow.
     starts = {candidate: _start(coarse, finest, candidate, settings) for candidate in candidates}
     if settings.smoothing is None or settings.divergence_free is None:
-        prior, matched = selection.choose(problem, starts, settings.smoothing, settings.hurst, settings.solver)
+        prior, modes = selection.choose(problem, starts, settings.smoothing, settings.hurst, settings.solver)
     else:
-        prior, matched = Prior(settings.smoothing, settings.hurst, settings.divergence_free), starts[candidates[0]]
-    starts.clear()  # they are large
-    return Fit(problem, prior, *improve(problem, matched, prior, _FINAL_EFFORT, settings.solver))
+        prior, modes = Prior(settings.smoothing, settings.hurst, settings.divergence_free), starts[candidates[0]]
+    return Fit(problem, prior, *improve(problem, modes, prior, _FINAL_EFFORT, settings.solver))
 
 
-def _start(coarse: list[pyramid.Stage], finest: pyramid.Stage, divergence_free: bool, settings: Settings) -> Match:
+def _start(coarse: list[pyramid.Stage], finest: pyramid.Stage, divergence_free: bool, settings: Settings) -> ArrayLike:
     modes = _at_rest(coarse[0].level)
     for stage, following in zip(coarse, [*coarse[1:], finest], strict=True):
         least = stage.scale * (_LAST_COARSE_SMOOTHING if following is finest else _COARSE_SMOOTHING)
         smoothing = max(least, (settings.smoothing or _TYPICAL_SMOOTHING) / stage.stride)
         problem, prior = Problem.of(stage.level, settings.robust), Prior(smoothing, settings.hurst, divergence_free)
-        matched, _ = improve(problem, match(stage.level, modes), prior, _COARSE_EFFORT, settings.solver)
+        matched, _ = improve(problem, modes, prior, _COARSE_EFFORT, settings.solver)
         searched = stage.scale == 1 and stage.stride >= min(_LEAST_SEARCHED_STRIDE, coarse[0].stride)
         if searched and (rescued := rescue(stage.level, matched, prior)) is not None:
             matched, _ = improve(problem, rescued, prior, _COARSE_EFFORT, settings.solver)
         modes = refine(np.asarray(matched.modes)) if following.stride < stage.stride else np.asarray(matched.modes)
-    return match(finest.level, modes)
+    return modes
 
 
 def _at_rest(level: pyramid.Level) -> np.ndarray:
@@ -80,7 +80,7 @@ def _compile_side_by_side(levels: list[pyramid.Level], solver: str) -> None:
     """Take one idle step on each new shape. The fit itself would compile them one after another."""
 
     def idle_step(level: pyramid.Level) -> None:
-        improve(Problem.of(level, True), match(level, _at_rest(level)), Prior(1.0, 1.0, True), Effort(1, 0, 0), solver)
+        improve(Problem.of(level, True), _at_rest(level), Prior(1.0, 1.0, True), Effort(1, 0, 0), solver)
         _compiled.add((level.shape, solver))
 
     new = {level.shape: level for level in levels if (level.shape, solver) not in _compiled}

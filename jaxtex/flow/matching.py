@@ -4,6 +4,7 @@ Light is measured after the warp, on the pixels that both frames show. Measured 
 frames near every border and wherever the flow deforms them, and that difference would be mistaken for motion.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -32,7 +33,7 @@ class Match(NamedTuple):
 
 def meet(splines: Array, flow: Array) -> tuple[Array, Array]:
     """I1(x − u/2) and I2(x + u/2), stacked, and likewise their gradients."""
-    return jax.vmap(interpolate)(splines, jnp.stack([-flow / 2, flow / 2]))
+    return jax.vmap(partial(interpolate, periodic=True))(splines, jnp.stack([-flow / 2, flow / 2]))
 
 
 @jax.jit

@@ -4,6 +4,7 @@ Those levels fail when a still background, such as uneven light, outshines the b
 """
 
 import numpy as np
+from jaxtyping import Array
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
@@ -20,7 +21,7 @@ _AGREEMENT = 3  # pixels from the median of the neighbouring shifts
 _ITERATIONS = 30
 
 
-def rescue(level: Level, matched: Match, prior: Prior) -> Match | None:
+def rescue(level: Level, matched: Match, prior: Prior) -> Array | None:
     """Bend the flow towards whole-pixel shifts, wherever they match much better. None if they do so nowhere."""
     first, second = _windows(fine_detail(matched))
     weight = _windows(np.asarray(matched.overlap)) * _TAPER**2
@@ -51,7 +52,7 @@ def rescue(level: Level, matched: Match, prior: Prior) -> Match | None:
     force = on_pixels(better) * (on_pixels(shifts) - np.asarray(matched.flow))
     curvature = np.stack([trust, 0 * trust, trust])
     step, _ = solve(level, curvature, force, matched.modes, prior._replace(smoothing=_STEP / 2), _ITERATIONS)
-    return match(level, matched.modes + step)
+    return matched.modes + step
 
 
 def _windows(values: np.ndarray) -> np.ndarray:

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxtex.flow.likelihood import loss
-from jaxtex.flow.matching import Match
+from jaxtex.flow.matching import Match, match
 from jaxtex.flow.modes import Prior
 from jaxtex.flow.solvers import Effort, Problem, improve
 
@@ -28,22 +28,23 @@ _EFFORT = Effort(steps=3, tolerance=0.03, iterations=8)
 class Trial(NamedTuple):
     error: float
     prior: Prior
-    fits: Sequence[Match]  # for each fold
+    modes: Sequence[ArrayLike]  # for each fold
 
 
 def choose(
-    problem: Problem, starts: Mapping[bool, Match], smoothing: float | None, hurst: float, solver: str
-) -> tuple[Prior, Match]:
-    """The best prior and its fit. `starts` has the match to start from for each candidate of `divergence_free`."""
+    problem: Problem, starts: Mapping[bool, ArrayLike], smoothing: float | None, hurst: float, solver: str
+) -> tuple[Prior, ArrayLike]:
+    """The best prior and its modes. `starts` has the modes to start from for each candidate of `divergence_free`."""
     # Every trial is scored on the same pixels.
-    overlap = np.min([np.asarray(start.overlap) for start in starts.values()], axis=0)
+    overlap = np.min([np.asarray(match(problem.level, modes).overlap) for modes in starts.values()], axis=0)
     folds = [_split(problem.level.shape, fold) for fold in range(min(int(_ENOUGH / (overlap.sum() + 1)) + 1, _FOLDS))]
 
-    def attempt(prior: Prior, start: Sequence[Match]) -> Trial:
+    def attempt(prior: Prior, start: Sequence[ArrayLike]) -> Trial:
         error, fits = 0.0, []
-        for (visible, scored), matched in zip(folds, start, strict=True):
-            fits.append(improve(problem._replace(visible=visible), matched, prior, _EFFORT, solver)[0])
-            error += float(_error(fits[-1], scored * overlap, problem.outlier_scale))
+        for (visible, scored), modes in zip(folds, start, strict=True):
+            matched, _ = improve(problem._replace(visible=visible), modes, prior, _EFFORT, solver)
+            error += float(_error(matched, scored * overlap, problem.outlier_scale))
+            fits.append(matched.modes)
         return Trial(error * (prior.smoothing * (2 if prior.divergence_free else 1)) ** -_PREFERENCE, prior, fits)
 
     winners: list[Trial] = []
@@ -55,13 +56,13 @@ def choose(
     return prior, fits[0]
 
 
-def _walk(best: Trial, attempt: Callable[[Prior, Sequence[Match]], Trial]) -> Trial:
+def _walk(best: Trial, attempt: Callable[[Prior, Sequence[ArrayLike]], Trial]) -> Trial:
     """Go down the ladder, or else up, while the error falls. A parabola then places the smoothing between the rungs."""
     start = best.prior.smoothing
     errors = {start: best.error}
     for lengths in ([rung for rung in _LADDER[::-1] if rung < start], [rung for rung in _LADDER if rung > start]):
         for length in lengths if best.prior.smoothing == start else ():
-            trial = attempt(best.prior._replace(smoothing=length), best.fits)
+            trial = attempt(best.prior._replace(smoothing=length), best.modes)
             errors[length] = trial.error
             if not trial.error < best.error:
                 break

@@ -51,11 +51,13 @@ def test_choices_follow_the_flow(simulated, error_of):
     np.testing.assert_allclose(chosen.divergence[8:-8, 8:-8], np.gradient(chosen.u, axis=1)[8:-8, 8:-8], atol=0.03)
 
 
-def test_both_solvers_reach_the_same_flow(simulated, error_of, monkeypatch):
+def test_both_solvers_reach_the_same_flow(simulated, monkeypatch):
     monkeypatch.setattr(fitting, "_FINAL_EFFORT", Effort(steps=60, tolerance=1e-4, iterations=20))
     first, second, _ = simulated((32, 32), displacement=0.7, density=0.1)
     newton, descent = (flow.estimate(first, second, solver=name, **FIXED) for name in ("gauss-newton", "lbfgs"))
-    assert error_of(descent, np.stack([newton.u, newton.v])) < 0.002 < 0.5 < descent.rms_speed
+    # At the borders both creep on for long, as they fill the padding.
+    assert np.hypot(descent.u - newton.u, descent.v - newton.v)[8:-8, 8:-8].mean() < 0.002
+    assert descent.rms_speed > 0.5
 
 
 def test_a_lower_hurst_exponent_lets_more_detail_through(simulated):
