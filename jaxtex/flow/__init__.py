@@ -1,1 +1,12 @@
-"""flow."""
+"""How did the fluid move? Dense flow between two images, under a fractional Brownian prior.
+
+Héas, Kadri-Harouna and Dérian, "Effective wavelet-based regularization of divergence-free fractional Brownian
+motion", hal-00649989.
+"""
+
+from jaxtex.flow.estimation import estimate
+from jaxtex.flow.likelihood import objective
+from jaxtex.flow.simulation import simulate
+from jaxtex.flow.warping import warp
+
+__all__ = ["estimate", "objective", "simulate", "warp"]

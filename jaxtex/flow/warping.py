@@ -1,0 +1,89 @@
+"""Cubic B-spline interpolation of an image along a flow."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxtex.errors import InputError
+
+_PIXELS_AT_ONCE, _STRIP = 2**18, 16
+
+
+def warp(image: ArrayLike, flow: ArrayLike, *, periodic: bool = False) -> Float[Array, "y x"]:
+    """Return I(x + u(x)), with I the cubic B-spline through the pixels of `image`.
+
+    `flow` has shape `(2, y, x)`: u along columns, then v along rows, in pixels. Beyond its border the image keeps its
+    border values, or repeats if `periodic`. The result is differentiable in both arguments.
+
+    >>> import jax.numpy as jnp
+    >>> from jaxtex import flow
+    >>> one_to_the_right = jnp.zeros((2, 3, 4)).at[0].set(1)
+    >>> print(flow.warp(jnp.arange(1, 13).reshape(3, 4), one_to_the_right)[0].round())
+    [2. 3. 4. 4.]
+    """
+    image, flow = jnp.asarray(image), jnp.asarray(flow)
+    if image.ndim != 2 or min(image.shape) < 2 or flow.shape != (2, *image.shape):
+        raise InputError(f"warp needs an image (y, x) and a flow (2, y, x); got {image.shape} and {flow.shape}.")
+    return interpolate(spline(image, periodic=periodic), flow, periodic=periodic)[0]
+
+
+def spline(image: Float[ArrayLike, "*batch y x"], *, periodic: bool = False) -> Float[Array, "*batch y+3 x+3"]:
+    """The coefficients of the interpolating spline, with one more before and two more after each axis."""
+    values = jnp.asarray(image, jnp.result_type(image, 1.0))
+    height, width = values.shape[-2:]
+    batch = [(0, 0)] * (values.ndim - 2)
+    if not periodic:  # the mirrored image is periodic
+        values = jnp.pad(values, [*batch, (0, height - 2), (0, width - 2)], "reflect")
+    rows, columns = values.shape[-2:]
+    along_y, along_x = (
+        ((2 + np.cos(2 * np.pi * frequency)) / 3).astype(values.dtype)
+        for frequency in (np.fft.fftfreq(rows)[:, None], np.fft.rfftfreq(columns))
+    )
+    coefficients = jnp.fft.irfft2(jnp.fft.rfft2(values) / along_y / along_x, (rows, columns))
+    return jnp.pad(coefficients[..., :height, :width], [*batch, (1, 2), (1, 2)], "wrap" if periodic else "reflect")
+
+
+def interpolate(coefficients: Array, flow: Array, *, periodic: bool = False) -> tuple[Array, Array]:
+    """The value `(y, x)` and the gradient `(2, y, x)` of a spline at x + u(x). The gradient is along x, then y."""
+    row, down = _split(flow[1], 0, coefficients.shape[0] - 3, periodic)
+    column, across = _split(flow[0], 1, coefficients.shape[1] - 3, periodic)
+
+    def at_pixel(row: Array, column: Array, down: Array, across: Array) -> tuple[Array, Array, Array]:
+        # On a CPU, one gather of 4 × 4 is three times as fast as sixteen of one.
+        block = lax.dynamic_slice(coefficients, (row, column), (4, 4), allow_negative_indices=False)
+        rows = [[block[i, j] for j in range(4)] for i in range(4)]
+        along_y, along_x, slopes_x = _weights(down), _weights(across), _slopes(across)
+        values, slopes = ([_dot(entries, weights) for entries in rows] for weights in (along_x, slopes_x))
+        return _dot(values, along_y), _dot(slopes, along_y), _dot(values, _slopes(down))
+
+    # A large image goes in strips, so that the gathered blocks stay in the cache.
+    strip = len(row) if row.size <= _PIXELS_AT_ONCE else math.gcd(len(row), _STRIP)
+    value, *slopes = lax.map(lambda part: jax.vmap(at_pixel)(*part), (row, column, down, across), batch_size=strip)
+    return value, jnp.stack(slopes)
+
+
+def _dot(values: list[Array], weights: list[Array]) -> Array:
+    return values[0] * weights[0] + values[1] * weights[1] + values[2] * weights[2] + values[3] * weights[3]
+
+
+def _split(shift: Array, axis: int, size: int, periodic: bool) -> tuple[Array, Array]:
+    """The pixel before each position and the fraction beyond it. Apart, they lose no digits in a large image."""
+    whole = jnp.floor(shift)
+    index = lax.broadcasted_iota(jnp.int32, shift.shape, axis) + whole.astype(jnp.int32)
+    if periodic:
+        return index % size, shift - whole
+    return jnp.clip(index, 0, size - 1), jnp.where((index < 0) | (index >= size - 1), 0, shift - whole)
+
+
+def _weights(after: Array) -> list[Array]:
+    before = 1 - after
+    return [before**3 / 6, 2 / 3 - after**2 * (1 - after / 2), 2 / 3 - before**2 * (1 - before / 2), after**3 / 6]
+
+
+def _slopes(after: Array) -> list[Array]:
+    before = 1 - after
+    return [-(before**2) / 2, after * (1.5 * after - 2), before * (2 - 1.5 * before), after**2 / 2]
