@@ -1,0 +1,72 @@
+"""Other models that give exactly the same samples."""
+
+import itertools
+
+import numpy as np
+from numpy.polynomial import polynomial
+from scipy import linalg
+
+from jaxtex import arguments
+from jaxtex.carma.model import Axis, Model, check_model, step_pair
+
+_TOLERANCE = 1e-7
+
+
+def aliases(model: Model, step: float | tuple[float, float] = 1.0, *, folds: int = 1) -> list[Model]:
+    """The other models whose point samples at `step` have exactly the distribution that those of `model` have.
+
+    Sampling cannot tell the pole m + iω from m + i(ω + 2πk / step). Each complex pair is moved by every k up to
+    ±`folds`, and the move is kept if zeros exist that restore the covariance. An alias may need more zeros than
+    `model` has. The list is sorted by frequency. Pixels that are means over their area have no exact aliases.
+
+    >>> from jaxtex import carma
+    >>> model = carma.Model(y=carma.Axis([-0.05]), x=carma.Axis([-0.2 + 1j, -0.2 - 1j], [-1]))
+    >>> [f"{alias.x.poles[0]:.4f}" for alias in carma.aliases(model, 2.5)]
+    ['-0.2000+1.5133j', '-0.2000+3.5133j']
+    """
+    check_model(model)
+    folds = arguments.whole_number("folds", folds, minimum=1)
+    y, x = (
+        [(axis, 1.0), *axis_aliases(axis, length, folds)]
+        for axis, length in zip((model.y, model.x), step_pair(step), strict=True)
+    )
+    found = [Model(*axes, model.intensity * np.prod(gains)) for axes, gains in (zip(*pair, strict=True) for pair in itertools.product(y, x))]
+    return sorted(found[1:], key=lambda alias: _frequency(alias.y) + _frequency(alias.x))
+
+
+def axis_aliases(axis: Axis, step: float, folds: int = 1) -> list[tuple[Axis, float]]:
+    """Each with the factor on the intensity that goes with it."""
+    poles, zeros = np.asarray(axis.poles) * step, np.asarray(axis.zeros) * step
+    squared = polynomial.polyfromroots(-(zeros**2)).real  # |b(iω)|² as a polynomial in ω²
+    target = _covariance_basis(poles)[:, : len(squared)] @ squared
+    upper, found = poles[poles.imag > 0], []
+    moves = {
+        tuple(np.sort_complex(upper.real + 1j * np.abs(upper.imag + 2 * np.pi * np.array(shifts))).round(12))
+        for shifts in itertools.product(range(-folds, folds + 1), repeat=len(upper))
+    }
+    for moved in moves - {tuple(np.sort_complex(upper).round(12))}:
+        others = np.append(poles[poles.imag == 0], [(pole, pole.conjugate()) for pole in moved])
+        basis = _covariance_basis(others)
+        sizes = np.abs(basis).max(0)
+        solution = np.linalg.lstsq(basis / sizes, target)[0]
+        same = np.abs(basis / sizes @ solution - target).max() < _TOLERANCE * target[0]
+        weights = polynomial.polytrim(solution, 1e-13 * np.abs(solution).max())
+        weights /= sizes[: len(weights)]
+        new_zeros = -np.sqrt(-polynomial.polyroots(weights) + 0j)
+        # A zero on the imaginary axis is a change of sign, and a spectrum cannot be negative.
+        if same and weights[-1] > 0 and (new_zeros.real < -_TOLERANCE * np.abs(new_zeros)).all():
+            gain = weights[-1] * step ** (2 * (len(new_zeros) - len(zeros)))
+            found.append((Axis(others / step, new_zeros / step), float(gain)))
+    return sorted(found, key=lambda pair: _frequency(pair[0]))
+
+
+def _frequency(axis: Axis) -> float:
+    return float(np.abs(np.imag(axis.poles)).sum())
+
+
+def _covariance_basis(poles: np.ndarray) -> np.ndarray:
+    """Column j: the autocovariance of the spectrum ω^2j / |a(iω)|², at as many lags as determine it."""
+    drift = linalg.companion(np.poly(poles).real)[::-1, ::-1]
+    stationary = linalg.solve_continuous_lyapunov(drift, -np.diag(np.eye(len(poles))[-1]))
+    transition = linalg.expm(drift)
+    return np.array([np.diag(np.linalg.matrix_power(transition, lag) @ stationary) for lag in range(2 * len(poles))])

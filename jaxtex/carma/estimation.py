@@ -1,0 +1,117 @@
+"""The verb `estimate`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxtex import results
+from jaxtex.batch import as_items, map_items
+from jaxtex.carma import dataset
+from jaxtex.carma.fitting import Fit, Standardised, fit, standardise
+from jaxtex.carma.options import Options, checked_options, steps_of
+from jaxtex.carma.uncertainty import quality, standard_errors
+from jaxtex.images import Items, as_data_array
+from jaxtex.status import Status
+
+
+def estimate(
+    images: Any,
+    *,
+    step: float | tuple[float, float] | None = None,
+    order: Any = (2, 1),
+    likelihood: str = "auto",
+    aperture: bool = False,
+    nugget: bool = False,
+    margin: int | None = None,
+    patch: int | tuple[int, int] | None = None,
+    stride: int | tuple[int, int] | None = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Fit the spectrum σ² |L_y(iω_y)|² |L_x(iω_x)|² of Bourquard et al. (2011) to each image, by maximum likelihood.
+
+    Args:
+        images: A NumPy array, JAX array or DataArray shaped `(..., y, x)`. Each image loses its mean.
+        step: The distance between pixel centres, as one number or as (y, x). By default, that of the coordinates
+            of a DataArray, and otherwise 1.
+        order: The numbers (p, q) of poles and zeros; one such pair for y and one for x; or "bic" to choose for each
+            axis, up to (3, 2).
+        likelihood: "exact", or the paper's "whitening". "auto" takes the fast path, compares it with the exact
+            likelihood at the optimum, and goes on with the exact one if they differ.
+        aperture: Pixels are means over their area, not point samples.
+        nugget: Also estimate the variance of white noise on the pixels.
+        margin: For "whitening", how many of the first rows and columns to leave out. By default as many as the
+            filters need to settle, and at least 8. 0 is equation (14) as printed, which is biased.
+        patch: Make a map over patches of this many pixels, as one number or as (y, x).
+        stride: Pixels from one patch to the next; by default `patch`.
+        progress: Show a progress bar on standard error.
+
+    Returns:
+        `pole_real` and `pole_imag` over `(..., axis, pole)`, `zero_real` and `zero_imag` over `(..., axis, zero)`,
+        `intensity` and perhaps `nugget`, each with its `_sd`; `mean`, `log_likelihood`, `p_value` and `status`.
+        Roots are in radians per unit of `step`, slowest first. An axis of lower order is filled up with NaN.
+
+    Raises:
+        InputError: An option is wrong, or a single image is unusable.
+
+    >>> from jaxtex import carma
+    >>> axis = carma.Axis([-0.2 + 1j, -0.2 - 1j], [-1])
+    >>> result = carma.estimate(carma.simulate(carma.Model(axis, axis), 128, step=2.0), step=2.0)
+    >>> result.pole_imag.sel(axis="x").values.round(1)
+    array([ 1., -1.])
+    """
+    labelled = as_data_array(images)
+    items, (steps, unit) = as_items(labelled, patch, stride), steps_of(labelled, step)
+    options = checked_options(items.image_shape, order, likelihood, aperture, nugget, margin)
+    values = map_fits(lambda found, image, _: summarise(found, image, steps, options), items, options, progress)
+    dataset.report_status(values["status"], items, options.layout)
+    settings = dataset.settings(items, options, steps, unit)
+    return results.dataset(items, dataset.variables(items, values, unit), settings, dataset.coordinates(options.layout))
+
+
+def map_fits(
+    describe: Callable[[Fit | Status, Standardised | None, int], Mapping[str, Any]],
+    items: Items,
+    options: Options,
+    progress: bool,
+) -> dict[str, np.ndarray]:
+    """Fit each item, and gather what `describe` makes of its fit or its flag, its pixels and its position."""
+
+    def kernel(pixels: np.ndarray, positions: np.ndarray) -> dict[str, np.ndarray]:
+        image = standardise(pixels[0])
+        if isinstance(image, Status):
+            values = describe(image, None, int(positions[0]))
+        else:
+            values = describe(fit(image.pixels, options) or Status.FLAT, image, int(positions[0]))
+        return {name: np.asarray(value)[np.newaxis] for name, value in values.items()}
+
+    return map_items(kernel, items, chunk_size=1, progress=progress)
+
+
+def summarise(found: Fit | Status, image: Standardised | None, steps: tuple[float, float], options: Options) -> dict[str, Any]:
+    layout = options.layout
+    if isinstance(found, Status) or image is None:
+        blank = np.full(layout.slots.shape, np.nan)
+        levels = [name + ending for name in ("intensity", "nugget")[: 1 + layout.nugget] for ending in ("", "_sd")]
+        return {
+            **dataset.root_values(blank, blank, steps, layout),
+            **dataset.root_values(blank, blank, steps, layout, "_sd"),
+            **dict.fromkeys([*levels, "mean", "log_likelihood", "p_value"], np.nan),
+            "status": np.int32(found),
+        }
+    point, residuals = found.point, found.residuals
+    roots = found.objective.layout.roots(point.vector)
+    real_errors, imaginary_errors, relative_errors = standard_errors(found)
+    levels = dataset.level_values(point.intensity, point.nugget, image.scale, steps, found.objective.layout)
+    representable = np.finfo(float).tiny < levels["intensity"] < np.inf
+    return {
+        **dataset.root_values(roots.real, roots.imag, steps, layout),
+        **dataset.root_values(real_errors, imaginary_errors, steps, layout, "_sd"),
+        **levels,
+        **{f"{name}_sd": levels[name] * error for name, error in zip(levels, relative_errors, strict=False)},
+        "mean": image.mean,
+        "log_likelihood": residuals.log_likelihood - residuals.count * np.log(image.scale),
+        "p_value": residuals.p_value,
+        "status": np.int32(quality(found, real_errors) | (0 if representable else Status.AT_BOUND)),
+    }

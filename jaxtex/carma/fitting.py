@@ -1,0 +1,129 @@
+"""Fit one image: search where the likelihood is cheap, then finish on the likelihood that was asked for."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxtex.carma import lags
+from jaxtex.carma.likelihood import DEFAULT_MARGIN, statistics
+from jaxtex.carma.objective import Data, Objective, Pixels, Point, Tiles
+from jaxtex.carma.options import Options
+from jaxtex.carma.parameters import Structure, systems
+from jaxtex.carma.residuals import Residuals, inspect
+from jaxtex.carma.search import search, search_orders
+from jaxtex.carma.whitening import discrete_arma
+from jaxtex.status import Status
+
+_TOLERANCE = 0.01  # standard errors
+_LARGEST_TILE = 512
+_SEARCH_TILE, _SEARCH_TILES = 64, 4  # pixels and tiles along each side
+_ROUNDING = 16 * np.finfo(float).eps
+
+
+class Standardised(NamedTuple):
+    """An image as (pixels − mean) / scale."""
+
+    pixels: np.ndarray
+    mean: float
+    scale: float
+
+
+class Fit(NamedTuple):
+    """An optimum for a standardised image."""
+
+    objective: Objective
+    point: Point
+    hessian: np.ndarray
+    slopes: np.ndarray  # of ln intensity and ln nugget
+    residuals: Residuals
+
+
+def standardise(image: np.ndarray, smallest_side: int = lags.SMALLEST_SIDE) -> Standardised | Status:
+    """Or the reason why the image is unusable."""
+    if min(image.shape) < smallest_side:
+        return Status.TOO_SMALL
+    low, high = float(image.min()), float(image.max())
+    if not np.isfinite([low, high]).all():
+        return Status.MISSING
+    scale = high / 2 - low / 2
+    if scale <= _ROUNDING * abs(high):
+        return Status.FLAT
+    centre = high / 2 + low / 2
+    pixels = np.subtract(image, centre, dtype=float)
+    pixels /= scale
+    offset = pixels.mean()
+    pixels -= offset
+    return Standardised(pixels, centre + offset * scale, scale)
+
+
+def fit(image: np.ndarray, options: Options) -> Fit | None:
+    """None if no model has a finite likelihood, as for an image that is constant along one axis."""
+    noisy = options.layout.nugget
+    cheap = _search_tiles(image) if noisy else statistics(image).sums
+    objective, point = quick_fit(cheap, options)
+    if not np.isfinite(point.value):
+        return None
+    hessian, _ = objective.curvature(point.vector)
+    if noisy:
+        whole = _tiles(image)
+        return _finish(Objective(objective.layout, whole), point, hessian * whole.tiles.size / objective.count, whole)
+    pixels = Pixels(jax.device_put(image))
+    if options.likelihood == "whitening":
+        margin = _settling_margin(objective, point, image) if options.margin is None else options.margin
+        return _finish(Objective(objective.layout, pixels._replace(margin=margin)), point, hessian, pixels)
+    if options.likelihood == "auto":
+        fast = _finish(objective, point, hessian, pixels)
+        if fast is not None and fast.residuals.confirms_lag_sums:
+            return fast
+    return _finish(Objective(objective.layout, pixels), point, hessian, pixels)
+
+
+def quick_fit(data: Data, options: Options) -> tuple[Objective, Point]:
+    if options.candidates:
+        layout, point = search_orders(options.layout, options.candidates, data)
+        return Objective(layout, data), point
+    objective = Objective(options.layout, data)
+    return objective, search(objective)
+
+
+def _finish(objective: Objective, start: Point, hessian: np.ndarray, exact: Pixels | Tiles) -> Fit | None:
+    point = objective.descend(start.vector, _TOLERANCE, hessian)
+    if not np.isfinite(point.value):
+        return None
+    return Fit(objective, point, *objective.curvature(point.vector), inspect(objective, point.vector, exact))
+
+
+def _cut(image: np.ndarray, sides: list[int], counts: list[int]) -> Tiles:
+    """Tiles of one shape, spread evenly over the image."""
+    rows, columns = (
+        np.linspace(0, length - side, count).astype(int)
+        for length, side, count in zip(image.shape, sides, counts, strict=True)
+    )
+    return Tiles(jax.device_put(np.array([image[y : y + sides[0], x : x + sides[1]] for y in rows for x in columns])))
+
+
+def _tiles(image: np.ndarray) -> Tiles:
+    counts = [-(-length // _LARGEST_TILE) for length in image.shape]
+    return _cut(image, [length // count for length, count in zip(image.shape, counts, strict=True)], counts)
+
+
+def _search_tiles(image: np.ndarray) -> Tiles:
+    # Rounding down would leave up to half of a side unused; a small image is quick enough whole.
+    sides = [length if length < 2 * _SEARCH_TILE else _SEARCH_TILE for length in image.shape]
+    counts = [min(length // side, _SEARCH_TILES) for length, side in zip(image.shape, sides, strict=True)]
+    return _cut(image, sides, counts)
+
+
+def _settling_margin(objective: Objective, point: Point, image: np.ndarray) -> int:
+    """The rows that the whitening filters need to forget that they started from rest."""
+    betas = np.asarray(_betas(point.vector, objective.structure))
+    decay = np.clip(max(np.abs(np.roots(beta)).max() for beta in np.nan_to_num(betas)), 0.01, 0.999)
+    excess = max(image.shape) * image.var() / point.intensity
+    margin = np.log(0.01 / max(excess, 1)) / (2 * np.log(decay)) + np.max(objective.layout.orders)
+    return int(min(max(np.ceil(margin), DEFAULT_MARGIN), min(image.shape) // 2))
+
+
+@jax.jit
+def _betas(vector: jax.Array, structure: Structure) -> jax.Array:
+    return jax.vmap(discrete_arma)(systems(vector, structure)).beta

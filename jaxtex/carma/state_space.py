@@ -1,0 +1,130 @@
+"""One axis as a sampled linear system, of any order and without finding roots. Lengths are in pixels."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxtex.carma.model import Axis, Model
+
+_DOUBLINGS = 30
+
+
+class System(NamedTuple):
+    """state[n + 1] = transition @ state[n] + noise, and pixel[n] = readout @ state[n]."""
+
+    transition: Float[Array, "state state"]
+    noise: Float[Array, "state state"]
+    readout: Float[Array, " state"]
+    stationary: Float[Array, "state state"]
+
+
+def product(left: Array, right: Array) -> Array:
+    """`left @ right` for tiny matrices. XLA fuses this form, and no device lowers its precision."""
+    return (left[:, :, None] * right).sum(1)
+
+
+def polynomial(roots: Array, length: int) -> Array:
+    """The first `length` coefficients of Π (s − root), lowest power first."""
+    coefficients = jnp.zeros(length, roots.dtype).at[0].set(1)
+    for root in roots:
+        coefficients = jnp.pad(coefficients[:-1], (1, 0)) - root * coefficients
+    return coefficients.real
+
+
+def discretise(denominator: Array, numerator: Array, aperture: Array | float | None = None) -> System:
+    """Sample b(s) / a(s) at unit step. Both hold p coefficients, lowest first; a(s) is monic and omits its 1.
+
+    With `aperture` = 1, a pixel is the mean over its width, which one more state integrates. `aperture` = 0 carries
+    that state and ignores it, so that one compiled function serves both cameras.
+    """
+    order, dtype = len(denominator), denominator.dtype
+    drift = jnp.eye(order, k=1, dtype=dtype).at[-1].set(-denominator)
+    identity = jnp.eye(order, dtype=dtype)
+    stationary = _stationary(denominator)
+    if aperture is None:
+        transition, noise = _integrate(drift, identity[-1])
+        return System(transition, noise, numerator, stationary)
+    extended = jnp.pad(jnp.vstack([drift, numerator]), ((0, 0), (0, 1)))
+    transition, noise = _integrate(extended, jnp.pad(identity[-1], (0, 1)))
+    transition = transition.at[-1, -1].set(0)  # each pixel starts its integral anew
+    stationary = _carry(transition, jnp.pad(stationary, (0, 1))) + noise
+    return System(transition, noise, jnp.append((1 - aperture) * numerator, aperture).astype(dtype), stationary)
+
+
+def axis_system(axis: Axis, step: Any, aperture: bool, dtype: Any) -> System:
+    poles, zeros = (jnp.asarray(roots) * step for roots in (axis.poles, axis.zeros))
+    coefficients = (polynomial(roots, len(poles)).astype(dtype) for roots in (poles, zeros))
+    return discretise(next(coefficients), next(coefficients), 1.0 if aperture else None)
+
+
+def log_unit_ratio(orders: Any, steps: Any, numbers: Any) -> Any:
+    """ln of the intensity with lengths in pixels over that with lengths in the unit of `steps`."""
+    return sum((2 * (p - q) - 1) * numbers.log(step) for (p, q), step in zip(orders, steps, strict=True))
+
+
+def in_pixels(model: Model, steps: Any, aperture: bool, dtype: Any) -> tuple[System, System, Array]:
+    """The systems of both axes, and the intensity that goes with them."""
+    y, x = (axis_system(axis, step, aperture, dtype) for axis, step in zip((model.y, model.x), steps, strict=True))
+    intensity = jnp.exp(jnp.log(model.intensity) + log_unit_ratio((model.y.order, model.x.order), steps, jnp))
+    return y, x, intensity.astype(dtype)
+
+
+def autocovariance(system: System, length: int) -> Float[Array, " length"]:
+    def advance(column: Array, _: None) -> tuple[Array, Array]:
+        return (system.transition * column).sum(1), (system.readout * column).sum()
+
+    return jax.lax.scan(advance, (system.stationary * system.readout).sum(1), length=length)[1]
+
+
+def kalman_gains(system: System, length: int) -> tuple[Float[Array, "length state"], Float[Array, " length"]]:
+    """The gain and the variance of the prediction error at each pixel. Neither depends on the data."""
+
+    def advance(covariance: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        column = (covariance * system.readout).sum(1)
+        variance = (system.readout * column).sum()
+        gain = (system.transition * column).sum(1) / variance
+        return _carry(system.transition - jnp.outer(gain, system.readout), covariance) + system.noise, (gain, variance)
+
+    return jax.lax.scan(advance, system.stationary, length=length)[1]
+
+
+def _carry(transition: Array, covariance: Array) -> Array:
+    return product(product(transition, covariance), transition.T)
+
+
+def _stationary(denominator: Array) -> Array:
+    """P with A P + P A' = −e e'. The states are derivatives, so P_ij is ± the variance of state (i + j) / 2, or 0.
+
+    Those p variances solve a system with the Hurwitz matrix of a(s). Its pivots are positive for a stable model, so
+    plain elimination is safe.
+    """
+    order = len(denominator)
+    rows, columns = np.indices((order, order))
+    powers = 2 * columns - rows
+    hurwitz = jnp.append(denominator, 1)[powers.clip(0, order)] * ((powers >= 0) & (powers <= order))
+    table = jnp.pad(hurwitz * (1 - 2 * ((rows + columns) % 2)), ((0, 0), (0, 1))).at[-1, -1].set(0.5)
+
+    def eliminate(table: Array, pivot: Array) -> tuple[Array, None]:
+        row = table[pivot] / table[pivot, pivot]
+        return (table - jnp.outer(table[:, pivot], row)).at[pivot].set(row), None
+
+    variances = jax.lax.scan(eliminate, table, jnp.arange(order))[0][:, -1]
+    return variances[(rows + columns) // 2] * np.array([1, 0, -1, 0])[(rows - columns) % 4]
+
+
+def _integrate(drift: Array, entry: Array) -> tuple[Array, Array]:
+    """e^A and ∫ e^{At} e e' e^{A't} dt over one pixel, by doubling a tiny step. Nothing in it is subtracted."""
+    tiny = 2.0**-_DOUBLINGS
+    identity = jnp.eye(len(drift), dtype=drift.dtype)
+    midway = entry + tiny / 2 * (drift * entry).sum(1)
+
+    def double(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        change, noise = pair
+        return (2 * change + product(change, change), noise + _carry(identity + change, noise)), None
+
+    start = tiny * drift + product(tiny * drift, tiny * drift) / 2, tiny * jnp.outer(midway, midway)
+    (change, noise), _ = jax.lax.scan(double, start, length=_DOUBLINGS)
+    return identity + change, noise
