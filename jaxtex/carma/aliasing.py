@@ -7,6 +7,7 @@ from numpy.polynomial import polynomial
 from scipy import linalg
 
 from jaxtex import arguments
+from jaxtex.carma.kriging import drift_and_covariance
 from jaxtex.carma.model import Axis, Model, check_model, step_pair
 
 _TOLERANCE = 1e-7
@@ -66,7 +67,6 @@ def _frequency(axis: Axis) -> float:
 
 def _covariance_basis(poles: np.ndarray) -> np.ndarray:
     """Column j: the autocovariance of the spectrum ω^2j / |a(iω)|², at as many lags as determine it."""
-    drift = linalg.companion(np.poly(poles).real)[::-1, ::-1]
-    stationary = linalg.solve_continuous_lyapunov(drift, -np.diag(np.eye(len(poles))[-1]))
+    drift, stationary = drift_and_covariance(poles)
     transition = linalg.expm(drift)
     return np.array([np.diag(np.linalg.matrix_power(transition, lag) @ stationary) for lag in range(2 * len(poles))])
