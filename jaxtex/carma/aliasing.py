@@ -31,7 +31,10 @@ def aliases(model: Model, step: float | tuple[float, float] = 1.0, *, folds: int
         [(axis, 1.0), *axis_aliases(axis, length, folds)]
         for axis, length in zip((model.y, model.x), step_pair(step), strict=True)
     )
-    found = [Model(*axes, model.intensity * np.prod(gains)) for axes, gains in (zip(*pair, strict=True) for pair in itertools.product(y, x))]
+    found = [
+        Model(*axes, model.intensity * np.prod(gains))
+        for axes, gains in (zip(*pair, strict=True) for pair in itertools.product(y, x))
+    ]
     return sorted(found[1:], key=lambda alias: _frequency(alias.y) + _frequency(alias.x))
 
 

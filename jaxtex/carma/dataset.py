@@ -46,7 +46,9 @@ def root_values(
     }
 
 
-def level_values(intensity: Any, nugget: Any, scale: float, steps: tuple[float, float], layout: Layout) -> dict[str, Any]:
+def level_values(
+    intensity: Any, nugget: Any, scale: float, steps: tuple[float, float], layout: Layout
+) -> dict[str, Any]:
     """From a standardised image in pixels to the image itself in the unit of `steps`."""
     with np.errstate(over="ignore", under="ignore", divide="ignore"):
         levels = {"intensity": np.log(intensity) - log_unit_ratio(layout.orders, steps, np), "nugget": np.log(nugget)}

@@ -89,7 +89,9 @@ def map_fits(
     return map_items(kernel, items, chunk_size=1, progress=progress)
 
 
-def summarise(found: Fit | Status, image: Standardised | None, steps: tuple[float, float], options: Options) -> dict[str, Any]:
+def summarise(
+    found: Fit | Status, image: Standardised | None, steps: tuple[float, float], options: Options
+) -> dict[str, Any]:
     layout = options.layout
     if isinstance(found, Status) or image is None:
         blank = np.full(layout.slots.shape, np.nan)

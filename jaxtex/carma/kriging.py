@@ -33,7 +33,9 @@ def weights(axis: Axis, length: int, factor: float, aperture: bool) -> sparse.cs
     among[0] *= 1 + _JITTER
     between = _covariance(axis, columns - centres[:, None], 1 / factor if aperture else None)
     values = np.linalg.solve(linalg.toeplitz(among), between.T).T
-    return sparse.csr_array((values.ravel(), columns.ravel(), np.arange(len(centres) + 1) * count), (len(centres), length))
+    return sparse.csr_array(
+        (values.ravel(), columns.ravel(), np.arange(len(centres) + 1) * count), (len(centres), length)
+    )
 
 
 def _covariance(axis: Axis, distances: np.ndarray, width: float | None) -> np.ndarray:
@@ -53,5 +55,16 @@ def _exponential(left: np.ndarray, matrix: np.ndarray, right: np.ndarray, times:
     """left @ expm(matrix |t|) @ right. Whole and fractional parts are taken apart, since few of each are distinct."""
     fractions, wholes = np.modf(np.abs(times))
     (first, of_whole), (second, of_fraction) = (np.unique(part, return_inverse=True) for part in (wholes, fractions))
-    rows, columns = left @ linalg.expm(first[:, None, None] * matrix), linalg.expm(second[:, None, None] * matrix) @ right
+    rows, columns = (
+        left @ linalg.expm(first[:, None, None] * matrix),
+        linalg.expm(second[:, None, None] * matrix) @ right,
+    )
     return (rows[of_whole] * columns[of_fraction]).sum(-1)
+
+
+def coarsen(image: np.ndarray, factor: int, aperture: bool) -> np.ndarray:
+    """What the same kind of camera would record with a step `factor` times longer."""
+    if not aperture:
+        return image[::factor, ::factor]
+    height, width = image.shape[0] // factor, image.shape[1] // factor
+    return image[: height * factor, : width * factor].reshape(height, factor, width, factor).mean((1, 3))

@@ -56,8 +56,12 @@ def predictor(system: System) -> tuple[Float[Array, " pairs"], Float[Array, " la
     return taps[_FIRST] * taps[_SECOND] * np.where(_FIRST == _SECOND, 1, 2) / variances[-1], jnp.log(variances)
 
 
+def predictors(y: System, x: System) -> tuple[Float[Array, "2 pairs"], Float[Array, "2 lags+1"]]:
+    weights, logs = zip(predictor(y), predictor(x), strict=True)
+    return jnp.stack(weights), jnp.stack(logs)
+
+
 def lag_terms(weights: Float[Array, "2 pairs"], logs: Float[Array, "2 lags+1"], sums: LagSums) -> Terms:
-    """From the `predictor` of y and of x, stacked."""
     start = (logs - logs[:, -1:]).sum(1)
     quadratic = (weights[0] * jnp.dot(sums.matrix, weights[1], precision=_HIGHEST)).sum()
     return Terms((sums.lines * start).sum() + sums.count * logs[:, -1].sum(), quadratic, sums.count)

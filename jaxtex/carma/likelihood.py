@@ -148,7 +148,7 @@ def _exact(y: System, x: System, intensity: Array, image: Array) -> Array:
 
 
 def _fast_or_exact(y: System, x: System, intensity: Array, image: Array, sums: lags.LagSums) -> Array:
-    weights, logs = (jnp.stack(values) for values in zip(lags.predictor(y), lags.predictor(x), strict=True))
+    weights, logs = lags.predictors(y, x)
     fixed = jax.lax.stop_gradient((y, x))
     limits = jnp.stack([jnp.log(kalman_gains(system, _SETTLED)[1][-1]) for system in fixed])
     error = sums.count * jnp.abs(logs[:, -1] - limits).sum() + lags.rounding_error(weights, sums) / intensity

@@ -57,7 +57,9 @@ def _terms_jvp(primals: Any, tangents: Any) -> tuple[tuple[Array, Array], tuple[
         changes[1] += (tangent * of_quadratic).sum()
 
     moving = [not isinstance(tangent, jax.custom_derivatives.SymbolicZero) for tangent in tangents]
-    for index, (own, other, inverse, lines) in enumerate([(y, x, 1 / variances, solved), (x, y, 1 / variances.T, solved.mT)]):
+    for index, (own, other, inverse, lines) in enumerate(
+        [(y, x, 1 / variances, solved), (x, y, 1 / variances.T, solved.mT)]
+    ):
         if moving[index]:
             traces = count * (inverse * other[0]).sum(1)
             spread = _contract("ia,tab->itb", own[1], lines * other[0] ** 0.5).reshape(len(own[1]), -1)

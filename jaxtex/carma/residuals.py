@@ -55,7 +55,9 @@ def inspect(objective: Objective, vector: np.ndarray, exact: Pixels | Tiles) -> 
 
 
 @jax.jit
-def _inspect(vector: Array, structure: Structure, exact: Pixels | Tiles, sums: lags.LagSums | None) -> tuple[Array, ...]:
+def _inspect(
+    vector: Array, structure: Structure, exact: Pixels | Tiles, sums: lags.LagSums | None
+) -> tuple[Array, ...]:
     both = systems(vector, structure)
     if isinstance(exact, Tiles):
         residuals, logs = whiten_with_nugget(*split(both), nugget_ratio(vector, both), exact.tiles)

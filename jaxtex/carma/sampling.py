@@ -104,13 +104,20 @@ def _sample_one(
             scaled = around(found, Objective(layout, exact))
             sites, diverging = run_nuts(scaled_model, scaled, key, sampler)
     roots = layout.roots(sites["vector"])
-    intensity, nugget = draw_levels(sites["vector"], scaled, np.random.default_rng(np.asarray(jax.random.key_data(key))))
+    intensity, nugget = draw_levels(
+        sites["vector"], scaled, np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    )
     levels = dataset.level_values(intensity, nugget, image.scale, steps, layout)
     # Coefficients, since the imaginary part of a real root never moves.
     watched = [*np.moveaxis(sites["vector"][..., layout.free], -1, 0), intensity]
     diagnostics = diagnose(watched, diverging)
     status = np.int32(fitted["status"] | int(diagnostics["status"]))
-    return {**dataset.root_values(roots.real, roots.imag, steps, options.layout), **levels, **diagnostics, "status": status}
+    return {
+        **dataset.root_values(roots.real, roots.imag, steps, options.layout),
+        **levels,
+        **diagnostics,
+        "status": status,
+    }
 
 
 def _left_the_fast_path(objective: Objective, vectors: np.ndarray, exact: Pixels) -> bool:

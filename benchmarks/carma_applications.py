@@ -1,0 +1,140 @@
+"""Classification, segmentation and resampling. Run `python -m benchmarks.carma_applications STUDY...`."""
+
+import sys
+
+import numpy as np
+from PIL import Image
+from scipy import ndimage
+from skimage.feature import local_binary_pattern
+
+from benchmarks.carma_models import CAMERAS, EXPERIMENTS, pair, photographs
+from benchmarks.reporting import print_header, print_row
+from jaxtex import carma
+from jaxtex.carma.kriging import coarsen, new_centres
+
+PATCH = 32
+
+
+def patches(image, rows=8, columns=4):
+    ys, xs = (
+        np.linspace(0, side - PATCH, count).astype(int)
+        for side, count in zip(image.shape, (rows, columns), strict=True)
+    )
+    return [image[y : y + PATCH, x : x + PATCH] for y in ys for x in xs]
+
+
+def at_step(image, step, aperture):
+    if step == int(step):
+        return coarsen(image, step, aperture)
+    return coarsen(np.kron(image, np.ones((2, 2))), int(2 * step), aperture)
+
+
+def lbp(image, radius):
+    """The histogram of the 256 patterns of 8 neighbours, away from the border."""
+    edge = int(np.ceil(radius))
+    codes = local_binary_pattern(np.round(image).astype(np.uint8), 8, radius)[edge:-edge, edge:-edge]
+    return np.bincount(codes.astype(int).ravel(), minlength=256) / codes.size
+
+
+def classify():
+    """Trained on one half of each photograph and tested on the other, both ways round."""
+    images = photographs()
+    cases = [(step, aperture) for step in (2, 3) for aperture in CAMERAS.values()] + [(1.5, True), (2.5, True)]
+    right = {name: {case: [] for case in cases} for name in ("camera given", "camera not given", "one model", "LBP")}
+    for train, test in ((np.s_[:, :256], np.s_[:, 256:]), (np.s_[:, 256:], np.s_[:, :256])):
+        halves, names = [image[train] for image in images.values()], list(images)
+        fitted = {camera: carma.Classifier(aperture=camera).fit(halves, names) for camera in (False, True, None)}
+        for step, aperture in cases:
+            tests = [patch for image in images.values() for patch in patches(at_step(image[test], step, aperture))]
+            truth = np.repeat(names, len(tests) // len(names))
+            single = carma.Classifier()
+            vars(single).update(vars(fitted[aperture]), _references=[own[:1] for own in fitted[aperture]._references])
+            known = np.array([lbp(half, step) for half in halves])
+            seen = np.array([lbp(patch, 1) for patch in tests])[:, None]
+            nearest = ((known - seen) ** 2 / (known + seen + 1e-12)).sum(-1).argmin(1)
+            right["LBP"][step, aperture].append(np.mean(np.array(names)[nearest] == truth))
+            for name, classifier in zip(right, (fitted[aperture], fitted[None], single), strict=False):
+                right[name][step, aperture].append(classifier.score(tests, truth, step))
+    print_header("per cent right", *(f"{list(CAMERAS)[aperture]}, {step}" for step, aperture in cases))
+    for name, row in right.items():
+        print_row(name, *(f"{100 * np.mean(shares):.0f}" for shares in row.values()))
+
+
+def segment(side=256):
+    y, x = np.indices((side, side))
+    masks = {"halves": x >= side // 2, "disc": np.hypot(y - side / 2, x - side / 2) < side / 3}
+    masks["4 × 4 squares"] = (4 * y // side + 4 * x // side) % 2 == 1
+    first = EXPERIMENTS[1]
+    pairs = {
+        "experiments 1 and 2": (first, EXPERIMENTS[2]),
+        "experiment 1 and its transpose": (first, carma.Model(first.x, first.y)),
+        "experiment 1, and with y at 0.7 for 1 rad": (first, carma.Model(carma.Axis(pair(0.4, 0.7), [-1]), first.x)),
+    }
+    scenes = {
+        name: (
+            [carma.simulate(model, side, seed=seed) for seed, model in enumerate(models)],
+            [carma.simulate(model, side, step=2, seed=2 + seed) for seed, model in enumerate(models)],
+        )
+        for name, models in pairs.items()
+    }
+    images = photographs()
+    for names in (("brick", "grass"), ("grass", "gravel")):  # the example is a part of the scene
+        scenes[" and ".join(names)] = (
+            [images[name][:side, :side] for name in names],
+            [coarsen(images[name], 2, True) for name in names],
+        )
+    print_header("per cent of pixels right", *masks)
+    for name, (examples, (outside, inside)) in scenes.items():
+        classifier = carma.Classifier().fit(examples, [0, 1])
+        labels = carma.segment([np.where(mask, inside, outside) for mask in masks.values()], classifier, step=2).label
+        print_row(
+            name,
+            *(f"{100 * np.mean(label == mask):.1f}" for label, mask in zip(labels.values, masks.values(), strict=True)),
+        )
+
+
+def resample():
+    cases = [
+        (f"experiment {number}, step {step} to {step / 2:g}", carma.simulate(model, 512, step=step / 2), False)
+        for number, model in EXPERIMENTS.items()
+        for step in (1, 2, 3)
+    ]
+    for name, image in photographs(
+        ("brick", "grass", "gravel", "camera", "moon", "astronaut", "coffee", "page", "cell", "coins")
+    ).items():
+        cases += [
+            (f"{name}, {camera}", image[: len(image) // 2 * 2, : image.shape[1] // 2 * 2], aperture)
+            for camera, aperture in CAMERAS.items()
+        ]
+    print_header(
+        "dB over the cubic spline", "jaxtex", "jaxtex, without 8 border pixels", "Lanczos", "order", "model's share"
+    )
+    for name, truth, aperture in cases:
+        coarse = coarsen(truth, 2, aperture)
+        result = carma.resample(coarse, 2, aperture=aperture)
+        grid = np.meshgrid(*(new_centres(side, 2, aperture) for side in coarse.shape), indexing="ij")
+        # Whichever border rule suits the spline best.
+        cubics = [
+            ndimage.map_coordinates(coarse, grid, order=3, mode=mode) for mode in ("mirror", "reflect", "nearest")
+        ]
+
+        def gain(image, part=np.s_[:, :], truth=truth, cubics=cubics):
+            errors = [np.mean((each - truth)[part] ** 2) for each in (image, *cubics)]
+            return f"{10 * np.log10(min(errors[1:]) / errors[0]):+.2f}"
+
+        lanczos = np.array(Image.fromarray(coarse.astype(np.float32)).resize(truth.shape[::-1], Image.LANCZOS))
+        order = f"({int(result.poles)}, {int(result.zeros)})" if result.poles else "spline"
+        ours = result.resampled.values
+        print_row(
+            name,
+            gain(ours),
+            gain(ours, np.s_[8:-8, 8:-8]),
+            gain(lanczos) if aperture else "",
+            order,
+            float(result.model_share),
+        )
+
+
+if __name__ == "__main__":
+    for study in sys.argv[1:] or ("classify", "segment", "resample"):
+        globals()[study]()
