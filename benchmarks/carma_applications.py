@@ -23,12 +23,6 @@ def patches(image, rows=8, columns=4):
     return [image[y : y + PATCH, x : x + PATCH] for y in ys for x in xs]
 
 
-def at_step(image, step, aperture):
-    if step == int(step):
-        return coarsen(image, step, aperture)
-    return coarsen(np.kron(image, np.ones((2, 2))), int(2 * step), aperture)
-
-
 def lbp(image, radius):
     """The histogram of the 256 patterns of 8 neighbours, away from the border."""
     edge = int(np.ceil(radius))
@@ -39,13 +33,13 @@ def lbp(image, radius):
 def classify():
     """Trained on one half of each photograph and tested on the other, both ways round."""
     images = photographs()
-    cases = [(step, aperture) for step in (2, 3) for aperture in CAMERAS.values()] + [(1.5, True), (2.5, True)]
+    cases = [(step, aperture) for step in (2, 3) for aperture in CAMERAS.values()] + [(1.6, True), (2.75, True)]
     right = {name: {case: [] for case in cases} for name in ("camera given", "camera not given", "one model", "LBP")}
     for train, test in ((np.s_[:, :256], np.s_[:, 256:]), (np.s_[:, 256:], np.s_[:, :256])):
         halves, names = [image[train] for image in images.values()], list(images)
         fitted = {camera: carma.Classifier(aperture=camera).fit(halves, names) for camera in (False, True, None)}
         for step, aperture in cases:
-            tests = [patch for image in images.values() for patch in patches(at_step(image[test], step, aperture))]
+            tests = [patch for image in images.values() for patch in patches(coarsen(image[test], step, aperture))]
             truth = np.repeat(names, len(tests) // len(names))
             single = carma.Classifier()
             vars(single).update(vars(fitted[aperture]), _references=[own[:1] for own in fitted[aperture]._references])

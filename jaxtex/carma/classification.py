@@ -11,7 +11,7 @@ from jaxtex.batch import as_items, map_items
 from jaxtex.carma import classifier_file, dataset
 from jaxtex.carma.examples import common_unit, examples
 from jaxtex.carma.fitting import standardise
-from jaxtex.carma.likelihood import statistics
+from jaxtex.carma.lags import lag_sums
 from jaxtex.carma.options import checked_options, steps_of
 from jaxtex.carma.training import Reference, nearest, score, train
 from jaxtex.errors import InputError
@@ -151,7 +151,7 @@ def classify(classifier: Classifier, images: Any, step: Any = None) -> xr.Datase
 def _scores(classifier: Classifier, pixels: np.ndarray, steps: tuple[float, float], unit: str) -> np.ndarray:
     classes = references_for(classifier, steps, unit)
     with jax.enable_x64(True):
-        sums = statistics(pixels).sums
+        sums = lag_sums(pixels)
         scores = np.array([max(score(reference, steps, sums) for reference in own) for own in classes])
     if not np.isfinite(scores).any():
         raise InputError("No class has a finite likelihood. Is the step in the unit that the examples had?")

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxtex.carma import lags
-from jaxtex.carma.likelihood import DEFAULT_MARGIN, statistics
+from jaxtex.carma.likelihood import DEFAULT_MARGIN
 from jaxtex.carma.objective import Data, Objective, Pixels, Point, Tiles
 from jaxtex.carma.options import Options
 from jaxtex.carma.parameters import Structure, systems
@@ -60,7 +60,7 @@ def standardise(image: np.ndarray, smallest_side: int = lags.SMALLEST_SIDE) -> S
 def fit(image: np.ndarray, options: Options) -> Fit | None:
     """None if no model has a finite likelihood, as for an image that is constant along one axis."""
     noisy = options.layout.nugget
-    cheap = _search_tiles(image) if noisy else statistics(image).sums
+    cheap = _search_tiles(image) if noisy else jax.device_put(lags.lag_sums(image))
     objective, point = quick_fit(cheap, options)
     if not np.isfinite(point.value):
         return None

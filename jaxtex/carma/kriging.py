@@ -62,9 +62,13 @@ def _exponential(left: np.ndarray, matrix: np.ndarray, right: np.ndarray, times:
     return (rows[of_whole] * columns[of_fraction]).sum(-1)
 
 
-def coarsen(image: np.ndarray, factor: int, aperture: bool) -> np.ndarray:
-    """What the same kind of camera would record with a step `factor` times longer."""
+def coarsen(image: np.ndarray, factor: float, aperture: bool) -> np.ndarray:
+    """What the same kind of camera would record with a step `factor` times longer. Points need a whole factor."""
     if not aperture:
-        return image[::factor, ::factor]
-    height, width = image.shape[0] // factor, image.shape[1] // factor
-    return image[: height * factor, : width * factor].reshape(height, factor, width, factor).mean((1, 3))
+        return image[:: int(factor), :: int(factor)]
+    for _ in range(2):
+        edges = np.arange(int(len(image) / factor) + 1) * factor
+        rows = np.minimum(edges.astype(int), len(image) - 1)
+        totals = np.cumsum(image, 0)[rows] - (rows + 1 - edges)[:, None] * image[rows]
+        image = np.diff(totals, axis=0).T / factor
+    return image

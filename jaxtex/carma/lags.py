@@ -7,7 +7,7 @@ The exact likelihood of that process, edges included, sees the image only throug
 so that its cost does not depend on the size of the image.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from jaxtex.carma.state_space import System, kalman_gains
 LAGS = 16
 SMALLEST_SIDE = LAGS
 _FIRST, _SECOND = np.triu_indices(LAGS + 1)
-_HIGHEST = jax.lax.Precision.HIGHEST
+_LAG = _SECOND - _FIRST
 
 
 class LagSums(NamedTuple):
@@ -32,16 +32,19 @@ class LagSums(NamedTuple):
     count: Float[Array, ""]
 
 
-def lag_sums(image: Float[Array, "y x"]) -> LagSums:
-    """D is the whole autocorrelation, less min(i, j) rows and min(k, l) columns at each edge, plus the corners."""
-    height, width = image.shape
-    whole = jnp.abs(jnp.fft.rfft2(image, (_padded(height), _padded(width)))) ** 2
-    half = _padded(height) // 2 + 1
-    whole = _to_lags(whole, width)
-    whole = _to_lags((whole[:half] + jnp.roll(whole[::-1], 1, 0)[:half]).T / 2, height).T
-    lag = _SECOND - _FIRST
-    matrix = whole[lag][:, lag] - _edges(image)[:, lag] - _edges(image.T)[:, lag].T + _corners(image)
-    return LagSums(matrix, jnp.array([width, height], image.dtype), jnp.array(image.size, image.dtype))
+def lag_sums(image: Any) -> LagSums:
+    """D is the whole autocorrelation, less min(i, j) rows and min(k, l) columns at each edge, plus the corners.
+
+    A NumPy image is reduced by NumPy, which spares the verbs a compilation for every shape.
+    """
+    numbers, (height, width) = image.__array_namespace__(), image.shape
+    with jax.default_matmul_precision("highest"):
+        spectrum = numbers.fft.rfft2(image, (_padded(height), _padded(width)))
+        whole = _to_lags(spectrum.real**2 + spectrum.imag**2, width)
+        even = (whole + numbers.roll(whole[::-1], 1, 0))[: len(whole) // 2 + 1] / 2
+        whole = _to_lags(even.T, height).T[_LAG][:, _LAG]
+        matrix = whole - _edges(image)[:, _LAG] - _edges(image.T)[:, _LAG].T + _corners(image)
+    return LagSums(matrix, numbers.array([width, height], image.dtype), numbers.array(image.size, image.dtype))
 
 
 def predictor(system: System) -> tuple[Float[Array, " pairs"], Float[Array, " lags+1"]]:
@@ -63,7 +66,7 @@ def predictors(y: System, x: System) -> tuple[Float[Array, "2 pairs"], Float[Arr
 
 def lag_terms(weights: Float[Array, "2 pairs"], logs: Float[Array, "2 lags+1"], sums: LagSums) -> Terms:
     start = (logs - logs[:, -1:]).sum(1)
-    quadratic = (weights[0] * jnp.dot(sums.matrix, weights[1], precision=_HIGHEST)).sum()
+    quadratic = (weights[0] * jnp.dot(sums.matrix, weights[1], precision="highest")).sum()
     return Terms((sums.lines * start).sum() + sums.count * logs[:, -1].sum(), quadratic, sums.count)
 
 
@@ -76,34 +79,32 @@ def _padded(length: int) -> int:
     return 2 * next_fast_len((length + LAGS + 1) // 2, real=True)
 
 
-def _to_lags(power: Array, length: int) -> Array:
+def _to_lags(power: Any, length: int) -> Any:
     """Lags 0 to LAGS of the inverse transform of an even, real spectrum, of which the last axis holds half."""
     size = _padded(length)
     frequencies = np.arange(size // 2 + 1)[:, None]
     cosines = np.cos(2 * np.pi * (frequencies * np.arange(LAGS + 1) % size) / size)
-    cosines *= np.where(frequencies % (size // 2) == 0, 1, 2) / size
-    return jnp.matmul(power, cosines.astype(power.dtype), precision=_HIGHEST)
+    return power @ (cosines * np.where(frequencies % (size // 2) == 0, 1, 2) / size).astype(power.dtype)
 
 
-def _before(products: Array) -> Array:
+def _before(products: Any) -> Any:
     """For each pair (i, j) on the first axis, the sum over the pairs (i − m, j − m) with m >= 1."""
-    lag = _SECOND - _FIRST
-    earlier = (lag[:, None] == lag) & (_FIRST[:, None] > _FIRST)
-    return jnp.matmul(earlier.astype(products.dtype), products, precision=_HIGHEST)
+    return ((_LAG[:, None] == _LAG) & (_FIRST[:, None] > _FIRST)).astype(products.dtype) @ products
 
 
-def _border(image: Array) -> Array:
-    """The first rows from the top and from the bottom. Row LAGS enters no sum, and need not exist."""
-    return jnp.pad(jnp.stack([image[:LAGS], image[: -LAGS - 1 : -1]]), ((0, 0), (0, 1), (0, 0)))
+def _border(image: Any) -> Any:
+    """The first rows from the top and from the bottom. Row LAGS enters no sum, so a repeat stands in for it."""
+    rows = np.arange(LAGS + 1).clip(max=LAGS - 1)
+    return image[..., np.stack([rows, -1 - rows]), :]
 
 
-def _edges(image: Array) -> Array:
-    rows = jnp.fft.rfft(_border(image), _padded(image.shape[1]))
+def _edges(image: Any) -> Any:
+    rows = image.__array_namespace__().fft.rfft(_border(image), _padded(image.shape[1]))
     return _before(_to_lags((rows[:, _FIRST] * rows[:, _SECOND].conj()).real.sum(0), image.shape[1]))
 
 
-def _corners(image: Array) -> Array:
-    corners = jax.vmap(lambda rows: _border(rows.T).mT)(_border(image)).reshape(4, LAGS + 1, LAGS + 1)
+def _corners(image: Any) -> Any:
+    corners = _border(_border(image).mT).mT.reshape(4, LAGS + 1, LAGS + 1)
     upper, lower = corners[:, _FIRST], corners[:, _SECOND]
     products = (upper[..., _FIRST] * lower[..., _SECOND] + upper[..., _SECOND] * lower[..., _FIRST]).sum(0) / 2
     return _before(_before(products).T).T

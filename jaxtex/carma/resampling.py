@@ -12,7 +12,7 @@ from jaxtex import results
 from jaxtex.batch import as_items, map_items
 from jaxtex.carma import kriging
 from jaxtex.carma.fitting import standardise
-from jaxtex.carma.likelihood import statistics
+from jaxtex.carma.lags import lag_sums
 from jaxtex.carma.model import Axis, Model, step_pair, switch
 from jaxtex.carma.objective import Objective, Pixels
 from jaxtex.carma.parameters import Layout
@@ -98,7 +98,7 @@ def _resample_one(image: np.ndarray, factors: Any, aperture: bool, shape: tuple[
 
 def _choose(image: np.ndarray, aperture: bool) -> tuple[Model, dict[str, float]] | None:
     """None where the spline is best."""
-    sums = statistics(image).sums
+    sums = lag_sums(image)
     objectives = [Objective(Layout((order, order), aperture), sums) for order in _ORDERS]
     fits = [(objective, point) for objective in objectives if np.isfinite((point := search(objective)).value)]
     # Held-out pixels hardly tell near-equals apart, so those are ranked by BIC.

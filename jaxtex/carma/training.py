@@ -16,12 +16,11 @@ from jaxtex.carma import lags
 from jaxtex.carma.examples import Example
 from jaxtex.carma.fitting import quick_fit
 from jaxtex.carma.kriging import coarsen
-from jaxtex.carma.likelihood import statistics
 from jaxtex.carma.model import Model
 from jaxtex.carma.options import Options
 from jaxtex.carma.state_space import in_pixels
 
-_FACTORS = (1, 2, 3, 4, 6, 8)
+_FACTORS = {False: (1, 2, 3, 4, 6, 8), True: (1, 1.2, 1.45, 1.7, 2, 2.5, 3, 3.5, 4, 5, 6, 8)}  # points cannot be split
 _SAME_STEP = 0.05  # in ln step
 
 
@@ -38,10 +37,11 @@ def train(examples: Sequence[Example], options: Options) -> list[Reference]:
     aperture = options.layout.aperture
     groups = defaultdict(list)
     for example in examples:
-        for factor in _FACTORS:
+        for factor in _FACTORS[aperture]:
             if min(example.pixels.shape) // factor >= lags.SMALLEST_SIDE:
                 logs = np.log(np.multiply(example.steps, factor))
-                sums = jax.device_get(statistics(coarsen(example.pixels, factor, aperture)).sums)
+                coarse = coarsen(example.pixels, factor, aperture)
+                sums = lags.lag_sums(coarse - coarse.mean())
                 groups[tuple(np.round(logs / _SAME_STEP))].append((logs, sums))
     references: list[Reference] = []
     for key in sorted(groups, key=sum):
