@@ -27,29 +27,33 @@ def aliases(model: Model, step: float | tuple[float, float] = 1.0, *, folds: int
     """
     check_model(model)
     folds = arguments.whole_number("folds", folds, minimum=1)
-    y, x = (
+    along_y, along_x = (
         [(axis, 1.0), *axis_aliases(axis, length, folds)]
         for axis, length in zip((model.y, model.x), step_pair(step), strict=True)
     )
-    found = [
-        Model(*axes, model.intensity * np.prod(gains))
-        for axes, gains in (zip(*pair, strict=True) for pair in itertools.product(y, x))
-    ]
+    found = [Model(y, x, model.intensity * y_gain * x_gain) for y, y_gain in along_y for x, x_gain in along_x]
     return sorted(found[1:], key=lambda alias: _frequency(alias.y) + _frequency(alias.x))
 
 
 def axis_aliases(axis: Axis, step: float, folds: int = 1) -> list[tuple[Axis, float]]:
     """Each with the factor on the intensity that goes with it."""
     poles, zeros = np.asarray(axis.poles) * step, np.asarray(axis.zeros) * step
+    upper, found = np.flatnonzero(poles.imag > 0), []
+    if not len(upper):
+        return []
+    lower = np.flatnonzero(poles.imag < 0)[np.argsort(poles[poles.imag < 0].conj())][
+        np.argsort(np.argsort(poles[upper]))
+    ]
     squared = polynomial.polyfromroots(-(zeros**2)).real  # |b(iω)|² as a polynomial in ω²
     target = _covariance_basis(poles)[:, : len(squared)] @ squared
-    upper, found = poles[poles.imag > 0], []
-    moves = {
-        tuple(np.sort_complex(upper.real + 1j * np.abs(upper.imag + 2 * np.pi * np.array(shifts))).round(12))
-        for shifts in itertools.product(range(-folds, folds + 1), repeat=len(upper))
-    }
-    for moved in moves - {tuple(np.sort_complex(upper).round(12))}:
-        others = np.append(poles[poles.imag == 0], [(pole, pole.conjugate()) for pole in moved])
+    seen = {tuple(np.sort(poles).round(9))}
+    for shifts in itertools.product(range(-folds, folds + 1), repeat=len(upper)):
+        others = poles.copy()  # each pole keeps its place
+        others[upper] = poles[upper].real + 1j * np.abs(poles[upper].imag + 2 * np.pi * np.array(shifts))
+        others[lower] = others[upper].conj()
+        if (key := tuple(np.sort(others).round(9))) in seen:
+            continue
+        seen.add(key)
         basis = _covariance_basis(others)
         sizes = np.abs(basis).max(0)
         solution = np.linalg.lstsq(basis / sizes, target)[0]

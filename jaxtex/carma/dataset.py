@@ -40,7 +40,7 @@ def root_values(
 ) -> dict[str, np.ndarray]:
     """Name the parts of `Layout.roots`, and take them from pixels to the unit of `steps`."""
     return {
-        f"{kind}_{part}{ending}": values[..., index, :count] / np.array(steps)[:, None]
+        f"{kind}_{part}{ending}": values[..., index, :count] / np.array(steps)[:, None] + 0.0  # and no −0
         for index, (kind, count) in enumerate(root_counts(layout).items())
         for part, values in zip(_PARTS, (real, imaginary), strict=True)
     }
@@ -65,6 +65,11 @@ def variables(
             for ending, prefix in (("", ""), ("_sd", "standard error of the "))
             for part, word in _PARTS.items()
         }
+        if kind == "pole":
+            descriptions["alias_imag"] = {
+                **descriptions["pole_imag"],
+                "long_name": "pole_imag of the lowest exact alias",
+            }
         chosen = {name: values[name] for name in descriptions if name in values}
         labelled |= item_variables(replace(items, dims=(*items.dims, "axis", kind)), chosen, descriptions, leading_dims)
     return labelled | item_variables(items, values, _SCALARS, leading_dims)

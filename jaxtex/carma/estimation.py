@@ -9,8 +9,10 @@ import xarray as xr
 from jaxtex import results
 from jaxtex.batch import as_items, map_items
 from jaxtex.carma import dataset
-from jaxtex.carma.fitting import Fit, Standardised, fit, standardise
+from jaxtex.carma.aliasing import axis_aliases
+from jaxtex.carma.fitting import Fit, fit
 from jaxtex.carma.options import Options, checked_options, steps_of
+from jaxtex.carma.pixels import Standardised, standardise
 from jaxtex.carma.uncertainty import quality, standard_errors
 from jaxtex.images import Items, as_data_array
 from jaxtex.status import Status
@@ -49,8 +51,8 @@ def estimate(
 
     Returns:
         `pole_real` and `pole_imag` over `(..., axis, pole)`, `zero_real` and `zero_imag` over `(..., axis, zero)`,
-        `intensity` and perhaps `nugget`, each with its `_sd`; `mean`, `log_likelihood`, `p_value` and `status`.
-        Roots are in radians per unit of `step`, slowest first. An axis of lower order is filled up with NaN.
+        `intensity` and perhaps `nugget`, each with its `_sd`; `alias_imag`, `mean`, `log_likelihood`, `p_value` and
+        `status`. Roots are in radians per unit of `step`, slowest first. An axis of lower order is filled up with NaN.
 
     Raises:
         InputError: An option is wrong, or a single image is unusable.
@@ -99,6 +101,7 @@ def summarise(
         return {
             **dataset.root_values(blank, blank, steps, layout),
             **dataset.root_values(blank, blank, steps, layout, "_sd"),
+            "alias_imag": blank[:, 0, : dataset.root_counts(layout)["pole"]],
             **dict.fromkeys([*levels, "mean", "log_likelihood", "p_value"], np.nan),
             "status": np.int32(found),
         }
@@ -110,6 +113,7 @@ def summarise(
     return {
         **dataset.root_values(roots.real, roots.imag, steps, layout),
         **dataset.root_values(real_errors, imaginary_errors, steps, layout, "_sd"),
+        "alias_imag": _lowest_aliases(found, dataset.root_counts(layout)["pole"]) / np.array(steps)[:, None],
         **levels,
         **{f"{name}_sd": levels[name] * error for name, error in zip(levels, relative_errors, strict=False)},
         "mean": image.mean,
@@ -117,3 +121,13 @@ def summarise(
         "p_value": residuals.p_value,
         "status": np.int32(quality(found, real_errors) | (0 if representable else Status.AT_BOUND)),
     }
+
+
+def _lowest_aliases(found: Fit, width: int) -> np.ndarray:
+    """For each axis, the imaginary parts of the poles of its lowest alias in pixel units, or NaN."""
+    layout, frequencies = found.objective.layout, np.full((2, width), np.nan)
+    model = layout.model(found.point.vector, 1.0, (1.0, 1.0))
+    for row, axis in zip(frequencies, (model.y, model.x), strict=True):
+        for alias, _ in [] if layout.aperture else axis_aliases(axis, 1.0)[:1]:
+            row[: len(alias.poles)] = alias.poles.imag
+    return frequencies

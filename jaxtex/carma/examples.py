@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtex.carma.fitting import standardise
 from jaxtex.carma.options import steps_of
+from jaxtex.carma.pixels import standardise
 from jaxtex.errors import InputError
 from jaxtex.images import as_data_array
 from jaxtex.status import Status
@@ -14,7 +14,7 @@ from jaxtex.status import Status
 _PROBLEMS = {
     Status.MISSING: "has missing or infinite pixels. Crop it to a complete rectangle",
     Status.TOO_SMALL: "is too small: it needs 16 pixels along each side",
-    Status.FLAT: "is constant, with no texture to measure",
+    Status.FLAT: "is constant along an axis, with no texture to measure",
 }
 
 

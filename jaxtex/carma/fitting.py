@@ -13,20 +13,10 @@ from jaxtex.carma.parameters import Structure, systems
 from jaxtex.carma.residuals import Residuals, inspect
 from jaxtex.carma.search import search, search_orders
 from jaxtex.carma.whitening import discrete_arma
-from jaxtex.status import Status
 
 _TOLERANCE = 0.01  # standard errors
 _LARGEST_TILE = 512
 _SEARCH_TILE, _SEARCH_TILES = 64, 4  # pixels and tiles along each side
-_ROUNDING = 16 * np.finfo(float).eps
-
-
-class Standardised(NamedTuple):
-    """An image as (pixels − mean) / scale."""
-
-    pixels: np.ndarray
-    mean: float
-    scale: float
 
 
 class Fit(NamedTuple):
@@ -39,26 +29,8 @@ class Fit(NamedTuple):
     residuals: Residuals
 
 
-def standardise(image: np.ndarray, smallest_side: int = lags.SMALLEST_SIDE) -> Standardised | Status:
-    """Or the reason why the image is unusable."""
-    if min(image.shape) < smallest_side:
-        return Status.TOO_SMALL
-    low, high = float(image.min()), float(image.max())
-    if not np.isfinite([low, high]).all():
-        return Status.MISSING
-    scale = high / 2 - low / 2
-    if scale <= _ROUNDING * abs(high):
-        return Status.FLAT
-    centre = high / 2 + low / 2
-    pixels = np.subtract(image, centre, dtype=float)
-    pixels /= scale
-    offset = pixels.mean()
-    pixels -= offset
-    return Standardised(pixels, centre + offset * scale, scale)
-
-
 def fit(image: np.ndarray, options: Options) -> Fit | None:
-    """None if no model has a finite likelihood, as for an image that is constant along one axis."""
+    """None if no model has a finite likelihood."""
     noisy = options.layout.nugget
     cheap = _search_tiles(image) if noisy else jax.device_put(lags.lag_sums(image))
     objective, point = quick_fit(cheap, options)

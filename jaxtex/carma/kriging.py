@@ -29,16 +29,16 @@ def weights(axis: Axis, length: int, factor: float, aperture: bool) -> sparse.cs
     centres = new_centres(length, factor, aperture)
     count = min(length, _NEIGHBOURS + aperture * int(1 / factor))
     columns = np.clip(np.floor(centres + 1 - count / 2).astype(int), 0, length - count)[:, None] + np.arange(count)
-    among = _covariance(axis, np.arange(count, dtype=float), 1.0 if aperture else None)
+    among = covariance(axis, np.arange(count, dtype=float), 1.0 if aperture else None)
     among[0] *= 1 + _JITTER
-    between = _covariance(axis, columns - centres[:, None], 1 / factor if aperture else None)
+    between = covariance(axis, columns - centres[:, None], 1 / factor if aperture else None)
     values = np.linalg.solve(linalg.toeplitz(among), between.T).T
     return sparse.csr_array(
         (values.ravel(), columns.ravel(), np.arange(len(centres) + 1) * count), (len(centres), length)
     )
 
 
-def _covariance(axis: Axis, distances: np.ndarray, width: float | None) -> np.ndarray:
+def covariance(axis: Axis, distances: np.ndarray, width: float | None) -> np.ndarray:
     """Between two points, or between an old pixel and one of this `width`, from the second integral of r(t)."""
     drift, stationary = drift_and_covariance(axis.poles)
     readout = np.zeros(len(drift))

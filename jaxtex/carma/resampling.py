@@ -11,11 +11,11 @@ from scipy.interpolate import make_interp_spline
 from jaxtex import results
 from jaxtex.batch import as_items, map_items
 from jaxtex.carma import kriging
-from jaxtex.carma.fitting import standardise
 from jaxtex.carma.lags import lag_sums
 from jaxtex.carma.model import Axis, Model, step_pair, switch
 from jaxtex.carma.objective import Objective, Pixels
 from jaxtex.carma.parameters import Layout
+from jaxtex.carma.pixels import complete_part, filled, standardise
 from jaxtex.carma.residuals import inspect
 from jaxtex.carma.search import search
 from jaxtex.errors import InputError
@@ -46,7 +46,7 @@ def resample(
     of that model and the spline, since held-out pixels say little about what lies between the pixels.
 
     Args:
-        images: A NumPy array, JAX array or DataArray shaped `(..., y, x)`.
+        images: A NumPy array, JAX array or DataArray shaped `(..., y, x)`. Missing pixels stay missing.
         factor: Any positive number, or two as (y, x).
         aperture: Pixels are means over their area, as a camera's are. The new ones then tile the same area, as in
             Pillow. Otherwise pixels are points, and new point i lies at old position i / factor.
@@ -68,32 +68,39 @@ def resample(
     centres = [kriging.new_centres(*pair, aperture) for pair in zip(items.image_shape, factors, strict=True)]
 
     def kernel(pixels: np.ndarray, _: np.ndarray) -> dict[str, np.ndarray]:
-        values = _resample_one(pixels[0], factors, aperture, (len(centres[0]), len(centres[1])))
+        values = _resample_one(pixels[0], factors, aperture, centres)
         return {name: np.asarray(value)[np.newaxis] for name, value in values.items()}
 
     values = map_items(kernel, items, chunk_size=1, progress=progress)
-    report(values["status"], items=items.noun, advice={Status.MISSING: "Fill them, or crop them away"})
+    report(values["status"], items=items.noun, advice={Status.MISSING: "None is left to resample"})
     resampled = values["resampled"].astype(working_dtype(labelled.dtype), copy=False)
     grid = xr.DataArray(resampled, _new_coordinates(labelled, centres, factors, aperture), labelled.dims)
     descriptions = {"resampled": results.describe("resampled image", labelled.attrs.get("units", "1")), **_DESCRIPTIONS}
     settings = {"family": "carma", "factor": list(factors), "aperture": int(aperture)}
-    settings["image_shape"] = list(items.image_shape)
+    settings |= {"image_shape": list(items.image_shape), "image_variable": "resampled"}
     return results.pixel_dataset(
         grid.assign_attrs(items.attrs), {**values, "resampled": resampled}, descriptions, settings
     )
 
 
-def _resample_one(image: np.ndarray, factors: Any, aperture: bool, shape: tuple[int, int]) -> dict[str, Any]:
-    scaled = standardise(image)
+def _resample_one(image: np.ndarray, factors: Any, aperture: bool, centres: list[np.ndarray]) -> dict[str, Any]:
+    present = np.isfinite(image)
     model, choice = _SPLINE, {"poles": 0, "zeros": 0, "model_share": 0.0, "held_out_gain": 0.0}
-    if scaled is Status.MISSING or (scaled is Status.TOO_SMALL and not np.isfinite(image).all()):
-        return {"resampled": np.full(shape, np.nan), **choice, "status": np.int32(Status.MISSING)}
+    if not present.any():
+        return {"resampled": np.full(list(map(len, centres)), np.nan), **choice, "status": np.int32(Status.MISSING)}
+    scaled = standardise(complete_part(image, present))
     if not isinstance(scaled, Status):  # a small or a constant image has no model, but the spline serves it
         model, choice = _choose(scaled.pixels, aperture) or (model, choice)
     share = choice["model_share"]
     fitted, spline = (_weights(each, image.shape, factors, aperture) for each in (model, _SPLINE))
     blended = [share * one + (1 - share) * other for one, other in zip(fitted, spline, strict=True)]
-    return {"resampled": _apply(blended, image.astype(float)), **choice, "status": np.int32(0)}
+    resampled = _apply(blended, filled(image, present).astype(float))
+    if not present.all():
+        nearest = (
+            np.clip(np.round(new), 0, side - 1).astype(int) for new, side in zip(centres, image.shape, strict=True)
+        )
+        resampled[~present[np.ix_(*nearest)]] = np.nan
+    return {"resampled": resampled, **choice, "status": np.int32(0)}
 
 
 def _choose(image: np.ndarray, aperture: bool) -> tuple[Model, dict[str, float]] | None:

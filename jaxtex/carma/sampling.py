@@ -12,9 +12,10 @@ from jaxtex import arguments, results
 from jaxtex.batch import as_items
 from jaxtex.carma import dataset, lags
 from jaxtex.carma.estimation import map_fits, summarise
-from jaxtex.carma.fitting import Fit, Standardised
+from jaxtex.carma.fitting import Fit
 from jaxtex.carma.objective import Objective, Pixels
 from jaxtex.carma.options import Options, checked_options, steps_of
+from jaxtex.carma.pixels import Standardised
 from jaxtex.carma.posterior import around, draw_levels, scaled_model
 from jaxtex.carma.residuals import inspect
 from jaxtex.images import as_data_array

@@ -14,10 +14,10 @@ from jaxtex.batch import as_items, map_items
 from jaxtex.carma import dataset
 from jaxtex.carma.classification import Classifier, references_for
 from jaxtex.carma.examples import each_image
-from jaxtex.carma.fitting import standardise
 from jaxtex.carma.kalman import whiten
 from jaxtex.carma.model import Model
 from jaxtex.carma.options import steps_of
+from jaxtex.carma.pixels import filled, standardise
 from jaxtex.carma.state_space import in_pixels
 from jaxtex.carma.training import Reference
 from jaxtex.errors import InputError
@@ -26,7 +26,9 @@ from jaxtex.status import Status, report
 
 NO_LABEL = -1
 
-_VOTER = 5  # pixels a side
+_VOTER, _BRIGHTNESS = 3, 11  # the sides, in pixels, over which contrast and brightness are taken as constant
+_FLAT = 5  # a constant square of this side is no texture
+_EVIDENCE = 4  # the pixels that a vote counts for: fewer than it sees, since no real texture is Gaussian
 _LEAST_SUPPORT = 0.02  # the share of a window that must have voted
 
 
@@ -36,12 +38,13 @@ def segment(
     *,
     step: float | tuple[float, float] | None = None,
     example_step: Any = None,
+    aperture: bool | None = None,
     window: int = 24,
     progress: bool = False,
 ) -> xr.Dataset:
     """Label each pixel with the example texture that is most likely around it, whatever the resolution of either.
 
-    Each model whitens the image. Every 5 × 5 square then votes by its likelihood, at its own brightness and contrast,
+    Each model whitens the image. Every 3 × 3 square then votes by its likelihood, at the local brightness and contrast,
     and the votes are averaged. A vote is bounded, so that a strong texture cannot swamp its neighbour.
 
     Args:
@@ -49,6 +52,7 @@ def segment(
         examples: A mapping from each label to an image or a list of images, or a fitted `Classifier`.
         step: The step of `images`, as in `estimate`.
         example_step: The step of the examples in a mapping: one for all, or a mapping with one for each label.
+        aperture: For a mapping, whether pixels are means over their area, as in `Classifier`.
         window: The width in pixels over which votes are averaged. Wider is surer, and rounds corners more.
         progress: Show a progress bar on standard error.
 
@@ -68,7 +72,7 @@ def segment(
     """
     labelled, window = as_data_array(images), arguments.whole_number("window", window, minimum=1)
     items, (steps, unit) = as_items(labelled), steps_of(labelled, step)
-    classifier = _as_classifier(examples, example_step)
+    classifier = _as_classifier(examples, example_step, aperture)
     classes = references_for(classifier, steps, unit)
 
     def kernel(pixels: np.ndarray, _: np.ndarray) -> dict[str, np.ndarray]:
@@ -83,7 +87,7 @@ def segment(
         "agreement": results.describe("share of the votes that the label has"),
     }
     shares = values.pop("share")
-    settings = {"family": "carma", **dataset.step_settings(steps, unit), "window": window}
+    settings = {"family": "carma", **dataset.step_settings(steps, unit), "window": window, "image_variable": "label"}
     result = results.pixel_dataset(labelled, values, descriptions, {**settings, "image_shape": list(items.image_shape)})
     if "texture" in {*result.variables, *result.dims}:
         raise InputError("The result needs the name 'texture'. Rename that coordinate in the input.")
@@ -91,10 +95,10 @@ def segment(
     return result.assign(share=share).assign_coords(texture=classifier.classes_)
 
 
-def _as_classifier(examples: Any, step: Any) -> Classifier:
+def _as_classifier(examples: Any, step: Any, aperture: bool | None) -> Classifier:
     if isinstance(examples, Classifier):
-        if step is not None:
-            raise InputError("example_step has no use with a fitted Classifier, which knows its own steps.")
+        if step is not None or aperture is not None:
+            raise InputError("example_step and aperture have no use with a fitted Classifier, which knows both.")
         return examples
     if not isinstance(examples, Mapping):
         raise InputError("examples must map each label to its images, as in {'sand': image, ...}, or be a Classifier.")
@@ -104,20 +108,17 @@ def _as_classifier(examples: Any, step: Any) -> Classifier:
     if empty := examples.keys() - {label for label, _ in pairs}:
         raise InputError(f"There is no example of {empty.pop()!r}.")
     steps = [step[label] if isinstance(step, Mapping) else step for label, _ in pairs]
-    return Classifier().fit([image for _, image in pairs], [label for label, _ in pairs], steps)
+    return Classifier(aperture=aperture).fit([image for _, image in pairs], [label for label, _ in pairs], steps)
 
 
 def _segment_one(image: np.ndarray, classes: list[list[Reference]], steps: Any, window: int) -> dict[str, np.ndarray]:
     present = np.isfinite(image)
-    if present.any() and not present.all():
-        # The filters need a value everywhere, and the nearest one disturbs them least.
-        image = image[*ndimage.distance_transform_edt(~present, return_distances=False, return_indices=True)]
-    scaled = standardise(image)
+    scaled = standardise(filled(image, present))
     votes = np.zeros((len(classes), *image.shape), np.float32)
     if not isinstance(scaled, Status):
-        varies = ndimage.maximum_filter(scaled.pixels, _VOTER) > ndimage.minimum_filter(scaled.pixels, _VOTER)
+        varies = ndimage.maximum_filter(scaled.pixels, _FLAT) > ndimage.minimum_filter(scaled.pixels, _FLAT)
         present &= varies
-        voting = ndimage.minimum_filter(present, _VOTER)
+        voting = ndimage.minimum_filter(present, _FLAT)
         for turn in (np.s_[..., :, :], np.s_[..., ::-1, ::-1]):  # a causal filter lags behind a boundary
             votes += _votes(scaled.pixels[turn], classes, steps)[turn] * voting / 2
         votes = ndimage.gaussian_filter(votes, window / 4, axes=(1, 2))
@@ -134,9 +135,10 @@ def _segment_one(image: np.ndarray, classes: list[list[Reference]], steps: Any, 
 def _votes(image: np.ndarray, classes: list[list[Reference]], steps: Any) -> np.ndarray:
     def log_likelihood(reference: Reference) -> np.ndarray:
         residuals, logs = map(np.asarray, _whiten(reference.model, steps, image, reference.aperture))
-        mean, square, log_scale = (ndimage.uniform_filter(values, _VOTER) for values in (residuals, residuals**2, logs))
-        variance = np.maximum(square - mean**2, np.finfo(float).tiny)
-        return np.nan_to_num(-(_VOTER**2) / 2 * (np.log(variance) + log_scale), nan=-1e30).astype(np.float32)
+        squares = (residuals - ndimage.uniform_filter(residuals, _BRIGHTNESS)) ** 2
+        variance = np.maximum(ndimage.uniform_filter(squares, _VOTER), np.finfo(float).tiny)
+        value = -_EVIDENCE / 2 * (np.log(variance) + ndimage.uniform_filter(logs, _VOTER))
+        return np.nan_to_num(value, nan=-1e30).astype(np.float32)
 
     return special.softmax([np.max([log_likelihood(reference) for reference in own], axis=0) for own in classes], 0)
 

@@ -1,0 +1,167 @@
+"""Pictures of CARMA results."""
+
+from collections.abc import Callable
+
+import matplotlib as mpl
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from scipy import signal
+
+from jaxtex.carma import kriging
+from jaxtex.carma.model import AXES, Axis, Model
+from jaxtex.carma.simulation import simulate
+from jaxtex.carma.state_space import log_unit_ratio
+from jaxtex.errors import InputError
+from jaxtex.images import as_data_array
+from jaxtex.plot import panels
+from jaxtex.results import is_map, item_label, summarise_draws
+from jaxtex.status import UNUSABLE, flag_names
+
+_MOST_ROWS = 4
+_LONGEST_SIDE = 512  # of the part of an image that stands beside its synthesis
+_SEGMENT = 256
+_COLOURS = {"y": "C0", "x": "C1"}
+_MOST_DRAWS = 500
+
+Row = Callable[[np.ndarray, xr.Dataset, xr.DataArray | None], None]
+
+
+def draw(result: xr.Dataset, pixels: xr.DataArray | None, title: str | None) -> Figure:
+    """A row of panels for each of the first images."""
+    row, count, heading = _kind_of(result)
+    dims = result.status.dims[:-2] if is_map(result) else result.status.dims
+    shape = tuple(result.sizes[dim] for dim in dims)
+    if pixels is not None and pixels.shape[:-2] != shape:
+        raise InputError(f"The image has leading shape {pixels.shape[:-2]}, but the result has {shape}.")
+    indices = list(np.ndindex(shape))
+    figure, grid = panels.grid(min(len(indices), _MOST_ROWS), max(1, count + (pixels is not None)))
+    for axes, index in zip(grid, indices, strict=False):
+        image = None if pixels is None else pixels[index]
+        if image is not None:
+            panels.draw_image(axes[0], image[:_LONGEST_SIDE, :_LONGEST_SIDE] if row is _fit else image)
+        row(axes, result.isel(dict(zip(dims, index, strict=True))), image)
+        if index:
+            axes[0].set_ylabel(f"{item_label(result, dims, index)}\n{axes[0].get_ylabel()}", parse_math=False)
+    if is_map(result):
+        panels.add_flag_legend(figure, result.status.values)
+    note = f" (first {_MOST_ROWS} of {len(indices)})" * (len(indices) > _MOST_ROWS)
+    figure.suptitle((title or heading) + note, parse_math=False)
+    return figure
+
+
+def _kind_of(result: xr.Dataset) -> tuple[Row, int, str]:
+    if "resampled" in result:
+        return _resampled, 1, "Resampling"
+    if "agreement" in result:
+        return _segments, 2, "Segmentation"
+    if "label" in result:
+        return _label, 0, "Classification"
+    return (_map, 4, "Slowest pole of each axis") if is_map(result) else (_fit, 3, "Continuous ARMA texture")
+
+
+def _resampled(axes: np.ndarray, result: xr.Dataset, _: xr.DataArray | None) -> None:
+    panels.draw_image(axes[-1], result.resampled)
+    axes[-1].set_title("resampled to {} × {}".format(*result.resampled.shape))
+
+
+def _label(axes: np.ndarray, result: xr.Dataset, _: xr.DataArray | None) -> None:
+    axes[0].set_title(str(result.label.item()) or "no label", parse_math=False)
+
+
+def _segments(axes: np.ndarray, result: xr.Dataset, _: xr.DataArray | None) -> None:
+    count = result.sizes["texture"]
+    colours = mpl.colormaps["tab10" if count <= 10 else "tab20"]
+    panels.draw_raster(axes[-2], result.label.where(result.label >= 0) % colours.N, colours.name, [1, 1])
+    axes[-2].images[0].set(clim=(-0.5, colours.N - 0.5), interpolation="nearest")
+    handles = [Patch(color=colours(index % colours.N)) for index in range(count)]
+    axes[-2].legend(handles, [str(name).replace("$", r"\$") for name in result.texture.values], fontsize="small")
+    axes[-2].set_title("label")
+    panels.draw_raster(axes[-1], result.agreement, "viridis", [1, 1])
+    axes[-1].figure.colorbar(axes[-1].images[0], ax=axes[-1], shrink=0.85)
+    axes[-1].set_title("share of the votes")
+
+
+def _map(axes: np.ndarray, result: xr.Dataset, image: xr.DataArray | None) -> None:
+    slowest = summarise_draws(result).isel(pole=0)
+    parts = [(axis, name, word) for axis in AXES for name, word in (("pole_real", "real"), ("pole_imag", "imaginary"))]
+    for panel, (axis, name, word) in zip(axes[-4:], parts, strict=True):
+        panels.draw_map(panel, slowest.sel(axis=axis), name, "viridis", f"{axis}: {word} part")
+        if image is not None:
+            panel.set(xlim=axes[0].get_xlim(), ylim=axes[0].get_ylim())
+
+
+def _fit(axes: np.ndarray, result: xr.Dataset, image: xr.DataArray | None) -> None:
+    flags = ", ".join(flag_names(int(result.status)))
+    if int(result.status) & UNUSABLE:
+        for panel in axes[-3:]:
+            panel.set_axis_off()
+        axes[-3].set_title(f"no estimate: {flags}")
+        return
+    one = result.isel(chain=0, draw=-1, missing_dims="ignore")
+    model, nugget = Model.from_result(one), float(one.get("nugget", 0))
+    steps, aperture = tuple(map(float, result.attrs["step"])), bool(result.attrs["aperture"])
+    shape = np.minimum(result.attrs["image_shape"], _LONGEST_SIDE)
+    synthesis = simulate(model, shape.tolist(), step=(steps[0], steps[1]), aperture=aperture, nugget=nugget, seed=1)
+    panels.draw_image(axes[-3], as_data_array(synthesis))
+    axes[-3].set_title("synthesised from the model")
+    _draw_roots(axes[-2], result)
+    axes[-2].set_title("poles × and zeros ○" + f"\n{flags}" * bool(flags), fontsize="small" if flags else None)
+    _draw_spectra(axes[-1], model, steps, aperture, nugget, result.attrs["image_shape"], image)
+    axes[-1].set(xlabel=f"frequency ({result.pole_real.attrs.get('units', '')})", title="spectrum along each axis")
+
+
+def _draw_roots(axes: Axes, result: xr.Dataset) -> None:
+    for axis, colour in _COLOURS.items():
+        own = result.sel(axis=axis)
+        for kind, marker in (("pole", "x"), ("zero", "o")):
+            real, imaginary = (own[f"{kind}_{part}"].values.ravel() for part in ("real", "imag"))
+            style = {"color": colour, "marker": marker, "fillstyle": "none", "linestyle": ""}
+            if "draw" in own.dims:
+                axes.plot(real[-_MOST_DRAWS:], imaginary[-_MOST_DRAWS:], markersize=3, alpha=0.3, **style)
+                continue
+            errors = [np.nan_to_num(2 * own[f"{kind}_{part}_sd"].values, posinf=0) for part in ("imag", "real")]
+            axes.errorbar(real, imaginary, *errors, markersize=9 if axis == "y" else 6, elinewidth=0.8, **style)
+        axes.plot([], [], color=colour, label=axis)
+    axes.axhline(0, color="0.8", zorder=0)
+    axes.axvline(0, color="0.8", zorder=0)
+    axes.set(xlabel="real part", ylabel="imaginary part", box_aspect=1)
+    axes.legend(frameon=False, fontsize="small")
+
+
+def _draw_spectra(
+    axes: Axes,
+    model: Model,
+    steps: tuple[float, ...],
+    aperture: bool,
+    nugget: float,
+    shape: list[int],
+    image: xr.DataArray | None,
+) -> None:
+    """The mean periodogram of the lines along each axis, and its expectation under the model."""
+    covariances = [
+        kriging.covariance(
+            Axis(axis.poles * step, axis.zeros * step), np.arange(min(length, _SEGMENT)), 1.0 if aperture else None
+        )
+        for axis, step, length in zip((model.y, model.x), steps, shape, strict=True)
+    ]
+    intensity = model.intensity * np.exp(log_unit_ratio((model.y.order, model.x.order), steps, np))
+    for index, (name, colour) in enumerate(_COLOURS.items()):
+        size = len(covariances[index])
+        window = signal.get_window("hann", size)
+        tapered = covariances[index] * np.correlate(window, window, "full")[size - 1 :] / (window @ window)
+        expected = intensity * covariances[1 - index][0] * (2 * np.fft.rfft(tapered).real - tapered[0]) + nugget
+        frequencies = 2 * np.pi * np.fft.rfftfreq(size, steps[index])
+        if image is not None:
+            lines = np.moveaxis(image.values, index, 1)[:: max(1, image.shape[1 - index] // _LONGEST_SIDE)].astype(
+                float
+            )
+            power = signal.welch(lines - lines.mean(), window=window, detrend=False, return_onesided=False)[1].mean(0)
+            axes.plot(
+                frequencies[1:], power[1 : len(frequencies)], ".", color=colour, alpha=0.5, label=f"{name}, image"
+            )
+        axes.loglog(frequencies[1:], expected[1:], color=colour, linewidth=1, label=f"{name}, model")
+    axes.set(ylabel="power", box_aspect=1)
+    axes.legend(frameon=False, fontsize="small")
