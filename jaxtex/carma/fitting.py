@@ -15,6 +15,8 @@ from jaxtex.carma.search import search, search_orders
 from jaxtex.carma.whitening import discrete_arma
 
 _TOLERANCE = 0.01  # standard errors
+_MISLEADING = 20.0  # an error of the lag sums, in −2 ln L, beyond which their optimum may be the wrong one
+_SEARCH_CORNER = 256
 _LARGEST_TILE = 512
 _SEARCH_TILE, _SEARCH_TILES = 64, 4  # pixels and tiles along each side
 
@@ -31,24 +33,22 @@ class Fit(NamedTuple):
 
 def fit(image: np.ndarray, options: Options) -> Fit | None:
     """None if no model has a finite likelihood."""
-    noisy = options.layout.nugget
-    cheap = _search_tiles(image) if noisy else jax.device_put(lags.lag_sums(image))
-    objective, point = quick_fit(cheap, options)
-    if not np.isfinite(point.value):
-        return None
-    hessian, _ = objective.curvature(point.vector)
-    if noisy:
+    if options.layout.nugget:
         whole = _tiles(image)
-        return _finish(Objective(objective.layout, whole), point, hessian * whole.tiles.size / objective.count, whole)
-    pixels = Pixels(jax.device_put(image))
-    if options.likelihood == "whitening":
-        margin = _settling_margin(objective, point, image) if options.margin is None else options.margin
-        return _finish(Objective(objective.layout, pixels._replace(margin=margin)), point, hessian, pixels)
-    if options.likelihood == "auto":
-        fast = _finish(objective, point, hessian, pixels)
-        if fast is not None and fast.residuals.confirms_lag_sums:
-            return fast
-    return _finish(Objective(objective.layout, pixels), point, hessian, pixels)
+        return _finish(*quick_fit(_search_tiles(image), options), whole, whole)
+    pixels, sums = Pixels(jax.device_put(image)), jax.device_put(lags.lag_sums(image))
+    found = _finish(*quick_fit(sums, options), sums, pixels)
+    if found is None or not found.residuals.lag_error < _MISLEADING:
+        corner = Pixels(image[:_SEARCH_CORNER, :_SEARCH_CORNER])
+        starts = [quick_fit(corner, options), *([(found.objective, found.point)] if found else [])]
+        fits = filter(None, (_finish(*start, pixels, pixels) for start in starts))
+        found = min(fits, key=lambda fit: fit.objective.criterion(fit.point), default=None)
+    elif options.likelihood == "exact" or not found.residuals.confirms_lag_sums:
+        found = _finish(found.objective, found.point, pixels, pixels)
+    if found is None or options.likelihood != "whitening":
+        return found
+    margin = _settling_margin(found.objective, found.point, image) if options.margin is None else options.margin
+    return _finish(found.objective, found.point, pixels._replace(margin=margin), pixels)
 
 
 def quick_fit(data: Data, options: Options) -> tuple[Objective, Point]:
@@ -59,7 +59,10 @@ def quick_fit(data: Data, options: Options) -> tuple[Objective, Point]:
     return objective, search(objective)
 
 
-def _finish(objective: Objective, start: Point, hessian: np.ndarray, exact: Pixels | Tiles) -> Fit | None:
+def _finish(searched: Objective, start: Point, data: Data, exact: Pixels | Tiles) -> Fit | None:
+    """Descend on `data` from the optimum of another likelihood, whose curvature sets the scale."""
+    objective = Objective(searched.layout, data)
+    hessian = searched.curvature(start.vector)[0] * objective.count / searched.count
     point = objective.descend(start.vector, _TOLERANCE, hessian)
     if not np.isfinite(point.value):
         return None

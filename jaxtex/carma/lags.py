@@ -67,6 +67,8 @@ def predictors(y: System, x: System) -> tuple[Float[Array, "2 pairs"], Float[Arr
 def lag_terms(weights: Float[Array, "2 pairs"], logs: Float[Array, "2 lags+1"], sums: LagSums) -> Terms:
     start = (logs - logs[:, -1:]).sum(1)
     quadratic = (weights[0] * jnp.dot(sums.matrix, weights[1], precision="highest")).sum()
+    # Left as it is, a search would seek out the models whose quadratic form rounds to nothing.
+    quadratic += 4 * rounding_error(weights, sums)
     return Terms((sums.lines * start).sum() + sums.count * logs[:, -1].sum(), quadratic, sums.count)
 
 

@@ -80,6 +80,10 @@ class Objective:
     def count(self) -> float:
         return float(self.data.count) if isinstance(self.data, lags.LagSums) else self.data[0].size
 
+    def criterion(self, point: Point) -> float:
+        """BIC, −2 ln L + (p + q) ln n, without the terms that all orders share."""
+        return 2 * point.value + np.sum(self.layout.orders) * np.log(self.count)
+
     def at(self, vector: np.ndarray) -> Point:
         return self._run(vector, np.eye(len(vector)), False, 1.0, np.inf)
 
@@ -93,7 +97,8 @@ class Objective:
         if hessian is None:
             return self._run(angles, np.diag(free / (high - low)) * 2, True, 1 / self.count, tolerance)
         half = ((high - low) / 2)[free]
-        slope, pull = half * np.cos(angles[free]), half * np.sin(angles[free]) * self.at(start).gradient[free]
+        gradient = np.nan_to_num(self.at(start).gradient[free], nan=0, posinf=0, neginf=0)
+        slope, pull = half * np.cos(angles[free]), half * np.sin(angles[free]) * gradient
         basis = np.zeros((len(start), len(start)))
         basis[np.ix_(free, free)] = inverse_root(slope[:, None] * hessian * slope + np.diag(np.abs(pull) + half**2 / 4))
         return self._run(angles, basis, True, 1.0, tolerance)
@@ -109,7 +114,8 @@ class Objective:
             return np.append(point.gradient[free], np.log([point.intensity, point.nugget or 1]))
 
         steps = _DIFFERENCE * np.eye(len(vector))[free]
-        rows = np.array([slopes(self.at(vector + step)) - slopes(self.at(vector - step)) for step in steps])
+        with np.errstate(invalid="ignore", divide="ignore"):  # a degenerate image can leave nothing to explain
+            rows = np.array([slopes(self.at(vector + step)) - slopes(self.at(vector - step)) for step in steps])
         rows = np.nan_to_num(rows / (2 * _DIFFERENCE), nan=0, posinf=0, neginf=0)
         return (rows[:, :-2] + rows[:, :-2].T) / 2, rows[:, -2:].T
 

@@ -39,12 +39,11 @@ class Layout:
     orders: Orders
     aperture: bool = False
     nugget: bool = False
-    largest: int = 0  # the most poles of any order that this one is compared with
 
     @cached_property
     def slots(self) -> np.ndarray:
         """Which slots of (axis, poles or zeros, slot) are in use."""
-        most = max(self.largest, *(p for p, _ in self.orders), _SHARED_CAPACITY)
+        most = max(*(p for p, _ in self.orders), _SHARED_CAPACITY)
         return np.arange(most + most % 2) < np.array(self.orders)[..., None]
 
     @cached_property

@@ -109,7 +109,7 @@ def _choose(image: np.ndarray, aperture: bool) -> tuple[Model, dict[str, float]]
     objectives = [Objective(Layout((order, order), aperture), sums) for order in _ORDERS]
     fits = [(objective, point) for objective in objectives if np.isfinite((point := search(objective)).value)]
     # Held-out pixels hardly tell near-equals apart, so those are ranked by BIC.
-    fits.sort(key=lambda fit: 2 * fit[1].value + np.sum(fit[0].layout.orders) * np.log(image.size))
+    fits.sort(key=lambda fit: fit[0].criterion(fit[1]))
     models = [objective.layout.model(point.vector, 1.0, (1.0, 1.0)) for objective, point in fits]
     *errors, spline = (_held_out_error(model, image, aperture) for model in (*models, _SPLINE))
     for (objective, point), model, error in zip(fits, models, errors, strict=True):

@@ -34,13 +34,13 @@ def search(objective: Objective) -> Point:
 
 
 def search_orders(layout: Layout, candidates: Sequence[Order], data: Data) -> tuple[Layout, Point]:
-    """The order of each axis with the lowest BIC, −2 ln L + (p + q) ln n."""
+    """The order of each axis with the lowest BIC."""
 
     def objective(orders: Orders) -> Objective:
         return Objective(replace(layout, orders=orders), data)
 
     def criterion(orders: Orders) -> float:
-        return 2 * found[orders].value + np.sum(orders) * np.log(objective(orders).count)
+        return objective(orders).criterion(found[orders])
 
     found = {(order, order): search(objective((order, order))) for order in candidates}
     for axis in range(2):

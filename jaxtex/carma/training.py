@@ -49,9 +49,8 @@ def train(examples: Sequence[Example], options: Options) -> list[Reference]:
         y, x = (float(f"{step:.12g}") for step in np.exp(np.mean(logs, axis=0)))
         pooled = jax.tree.map(lambda *parts: sum(parts), *each)
         objective, point = quick_fit(pooled, options)
-        penalty = np.sum(objective.layout.orders) * np.log(objective.count) / 2  # that of BIC
         known = score(references[-1], (y, x), pooled) if references else -np.inf
-        if np.isfinite(point.value) and not known > -point.value - penalty:
+        if np.isfinite(point.value) and objective.criterion(point) < -2 * known:
             fitted = objective.layout.model(point.vector, 1.0, (y, x))
             references.append(Reference(Model(fitted.y, fitted.x), (y, x), aperture))
     return references
