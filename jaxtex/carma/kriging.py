@@ -24,15 +24,20 @@ def new_centres(length: int, factor: float, aperture: bool) -> np.ndarray:
     return np.arange(math.ceil(length * factor - 1e-9)) / factor
 
 
-def weights(axis: Axis, length: int, factor: float, aperture: bool) -> sparse.csr_array:
-    """W = C(new, old) C(old, old)⁻¹ over the nearest old pixels, for an `axis` in pixel units."""
+def weights(axis: Axis, length: int, factor: float, aperture: bool, *, mirror: bool = False) -> sparse.csr_array:
+    """W = C(new, old) C(old, old)⁻¹ over the nearest old pixels, for an `axis` in pixel units.
+
+    With `mirror`, the image goes on beyond its edges as its own reflection, and no slope is extrapolated.
+    """
     centres = new_centres(length, factor, aperture)
-    count = min(length, _NEIGHBOURS + aperture * int(1 / factor))
-    columns = np.clip(np.floor(centres + 1 - count / 2).astype(int), 0, length - count)[:, None] + np.arange(count)
+    count = min(2 * length if mirror else length, _NEIGHBOURS + aperture * int(1 / factor))
+    firsts = np.floor(centres + 1 - count / 2).astype(int)
+    columns = (firsts if mirror else firsts.clip(0, length - count))[:, None] + np.arange(count)
     among = covariance(axis, np.arange(count, dtype=float), 1.0 if aperture else None)
     among[0] *= 1 + _JITTER
     between = covariance(axis, columns - centres[:, None], 1 / factor if aperture else None)
     values = np.linalg.solve(linalg.toeplitz(among), between.T).T
+    columns = np.minimum(columns % (2 * length), (-1 - columns) % (2 * length))
     return sparse.csr_array(
         (values.ravel(), columns.ravel(), np.arange(len(centres) + 1) * count), (len(centres), length)
     )

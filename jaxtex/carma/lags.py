@@ -20,7 +20,8 @@ from jaxtex.carma.state_space import System, kalman_gains
 
 LAGS = 16
 SMALLEST_SIDE = LAGS
-_FIRST, _SECOND = np.triu_indices(LAGS + 1)
+# Not int64: JAX remembers how it converted a constant, and would mix up calls with and without float64.
+_FIRST, _SECOND = np.array(np.triu_indices(LAGS + 1), np.int32)
 _LAG = _SECOND - _FIRST
 
 

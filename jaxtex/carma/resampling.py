@@ -135,7 +135,7 @@ def _held_out_error(model: Model, image: np.ndarray, aperture: bool) -> float:
 
 def _weights(model: Model, shape: Any, factors: Any, aperture: bool, step: int = 1) -> list[sparse.csr_array]:
     return [
-        kriging.weights(Axis(axis.poles * step, axis.zeros * step), length, factor, aperture)
+        kriging.weights(Axis(axis.poles * step, axis.zeros * step), length, factor, aperture, mirror=model is _SPLINE)
         for axis, length, factor in zip((model.y, model.x), shape, factors, strict=True)
     ]
 

@@ -25,10 +25,13 @@ def search(objective: Objective) -> Point:
         crossed = _best(objective.at(_with_axis(best.vector, point.vector, axis)) for point in found)
         if crossed.value < best.value - _TIE:
             best = objective.descend(crossed.vector, _TOLERANCE)
-    for axis, (_, zeros) in enumerate(layout.orders):
-        if zeros:
+    for axis, (poles, zeros) in enumerate(layout.orders):
+        # With several factors, a fit can spend one on the wrong peak, so each is also moved in turn.
+        moves = itertools.product(range(0, poles, 2), starts[:: len(_FREQUENCIES) + 1]) if poles > 2 else []
+        for slot, start in [*[(poles, starts[len(starts) // 2])] * bool(zeros), *moves]:
             vector = best.vector.copy()
-            _slots(vector)[axis, 1] = _slots(starts[len(starts) // 2])[axis, 1]
+            _slots(vector)[axis, 1] = _slots(start)[axis, 1]
+            _slots(vector)[axis, 0, slot : min(slot + 2, poles)] = _slots(start)[axis, 0, slot : min(slot + 2, poles)]
             best = _best([best, objective.descend(vector, _TOLERANCE)])
     return best
 

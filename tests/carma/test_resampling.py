@@ -55,7 +55,7 @@ def test_coordinates_and_georeferencing_follow(aperture, west, north):
     result = carma.resample(plane, (2, 2.5), aperture=aperture)
     assert result.resampled.shape == (20, 30)
     np.testing.assert_allclose(np.array(result.spatial_ref.GeoTransform.split(), float), [west, 4, 0, north, 0, -10])
-    np.testing.assert_allclose(result.resampled, result.y + result.x, atol=0.5)
+    np.testing.assert_allclose(*(values[6:-6, 8:-8] for values in (result.resampled, result.y + result.x)), atol=0.2)
 
 
 def test_missing_pixels_stay_missing_and_a_constant_stays_constant(first):
