@@ -48,7 +48,7 @@ def equation_14(logs, image):
     return total + image.size * (np.log(2 * np.pi * np.mean(image**2)) + 1)
 
 
-def evolution(number=1, seconds=150):
+def evolution(number=1, seconds=120):
     """SciPy's differential evolution stands for the paper's genetic algorithm. It stops after `seconds` of CPU."""
     image = carma.simulate(EXPERIMENTS[number], 512)
     image -= image.mean()

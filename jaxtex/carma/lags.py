@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from scipy.fft import next_fast_len
 
 from jaxtex.carma.kalman import Terms
-from jaxtex.carma.state_space import System, kalman_gains
+from jaxtex.carma.state_space import System, kalman_gains, scan, take
 
 LAGS = 16
 SMALLEST_SIDE = LAGS
@@ -56,8 +56,10 @@ def predictor(system: System) -> tuple[Float[Array, " pairs"], Float[Array, " la
         tap = -(readout * gain).sum()
         return (readout[:, None] * system.transition).sum(0) + tap * system.readout, tap
 
-    taps = jnp.append(1, jax.lax.scan(back, system.readout, gains[-2::-1])[1])
-    return taps[_FIRST] * taps[_SECOND] * np.where(_FIRST == _SECOND, 1, 2) / variances[-1], jnp.log(variances)
+    taps = jnp.append(1, scan(back, system.readout, gains[:-1][::-1])[1])
+    return take(taps, _FIRST) * take(taps, _SECOND) * (1 + (_LAG > 0)).astype(taps.dtype) / variances[-1], jnp.log(
+        variances
+    )
 
 
 def predictors(y: System, x: System) -> tuple[Float[Array, "2 pairs"], Float[Array, "2 lags+1"]]:

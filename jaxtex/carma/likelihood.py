@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
@@ -15,6 +16,7 @@ from jaxtex.carma.nugget import nugget_terms
 from jaxtex.carma.state_space import System, in_pixels, kalman_gains
 from jaxtex.carma.whitening import whitening_terms
 from jaxtex.errors import InputError
+from jaxtex.images import real_values
 
 DEFAULT_MARGIN = 8
 _EXPECTED_ERROR = 0.01  # in −2 ln L; the error for one image has about twice its square root as standard deviation
@@ -63,8 +65,8 @@ def log_likelihood(
 
     Args:
         model: The texture. Traced values that make it unstable give −inf.
-        image: Pixels `(y, x)`; the result has their precision, and is NaN if one is missing. Or their `statistics`,
-            which is the fast path: it estimates its own error, and runs the exact filter when that is too large.
+        image: Pixels `(y, x)`, with none missing; the result has their precision. Or their `statistics`, which is
+            the fast path: it estimates its own error, and runs the exact filter when that is too large.
         step: The distance between pixel centres, as one number or as (y, x).
         method: "exact", or the paper's "whitening" approximation.
         aperture: Pixels are means over their area, not point samples.
@@ -81,12 +83,12 @@ def log_likelihood(
     """
     check_model(model)
     arguments.one_of("method", method, ("exact", "whitening"))
-    sums = None
     if isinstance(image, Statistics):
         if mean is not None:
             raise InputError("statistics has removed the mean already. Pass the image itself to give a mean.")
-        image, sums = image
-    pixels = _checked_image(image)
+        pixels, sums = image
+    else:
+        pixels, sums = _checked_image(image), None
     if mean is not None:
         pixels = pixels - (mean if is_traced(mean) else arguments.finite_number("mean", mean))
     if nugget is not None and not is_traced(nugget):
@@ -108,7 +110,11 @@ def checked_margin(margin: object, method: str, shape: tuple[int, ...], nugget: 
 
 
 def _checked_image(image: Any) -> Array:
-    pixels = jnp.asarray(getattr(image, "values", image))
+    if not is_traced(image):
+        image = real_values(image)
+        if not np.isfinite(image).all():
+            raise InputError("The image has missing or infinite pixels. Crop it to a complete rectangle.")
+    pixels = jnp.asarray(image)
     if pixels.ndim != 2 or pixels.size == 0 or jnp.iscomplexobj(pixels):
         raise InputError(f"Expected one real image (y, x), got {pixels.dtype}{pixels.shape}. Use jax.vmap for a batch.")
     return pixels if pixels.dtype in (jnp.float32, jnp.float64) else pixels.astype(float)

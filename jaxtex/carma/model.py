@@ -1,6 +1,5 @@
 """A continuous, separable ARMA texture."""
 
-from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -149,8 +148,7 @@ def _checked(name: str, roots: Any) -> np.ndarray:
             f"The real part of the zero {root:g} is not negative. Mirroring a zero in the imaginary axis leaves the "
             "texture as it is, so give the one on the left."
         )
-    # Rounded, so that a pair which was computed in two ways still counts as one.
-    rounded = np.round(values / np.abs(values), 9) * np.abs(values).astype(np.float32)
-    for lone in Counter(rounded.tolist()) - Counter(rounded.conj().tolist()):
-        raise InputError(f"Complex {name} come in conjugate pairs, or the image is not real: add {np.conj(lone):.6g}.")
+    coefficients = np.poly(values / np.abs(values).max()) if values.imag.any() else np.ones(1)
+    if (np.abs(coefficients.imag) > 1e-9 * np.abs(coefficients)).any():
+        raise InputError(f"Complex {name} come in conjugate pairs, or the image is not real; got {values.tolist()}.")
     return values

@@ -108,8 +108,8 @@ def nugget_ratio(vector: Array, both: System) -> Array:
 
 
 def _factors(vectors: Any, shape: tuple[int, ...], numbers: Any) -> tuple[Any, Any]:
-    values = numbers.exp(vectors[..., :-1].reshape(*vectors.shape[:-1], *shape))
-    return values[..., ::2], values[..., 1::2] * _largest_constant(values[..., ::2], numbers)
+    values = numbers.exp(vectors[..., :-1].reshape(*vectors.shape[:-1], *shape[:-1], -1, 2))
+    return values[..., 0], values[..., 1] * _largest_constant(values[..., 0], numbers)
 
 
 def _largest_constant(linear: Any, numbers: Any) -> Any:

@@ -26,6 +26,16 @@ def product(left: Array, right: Array) -> Array:
     return (left[:, :, None] * right).sum(1)
 
 
+def scan(advance: Any, start: Any, inputs: Any = None, length: int | None = None) -> Any:
+    """`jax.lax.scan` for tiny steps, whose gradient compiles faster if it recomputes them than if it stores them."""
+    return jax.lax.scan(jax.checkpoint(advance, prevent_cse=False), start, inputs, length)
+
+
+def take(values: Array, indices: np.ndarray) -> Array:
+    """`values[indices]`, with 0 outside. The gradient of plain indexing is a scatter, which is slow to compile."""
+    return (values * (indices[..., None] == np.arange(len(values)))).sum(-1)
+
+
 def polynomial(roots: Array, length: int) -> Array:
     """The first `length` coefficients of Π (s − root), lowest power first."""
     coefficients = jnp.zeros(length, roots.dtype).at[0].set(1)
@@ -41,15 +51,15 @@ def discretise(denominator: Array, numerator: Array, aperture: Array | float | N
     that state and ignores it, so that one compiled function serves both cameras.
     """
     order, dtype = len(denominator), denominator.dtype
-    drift = jnp.eye(order, k=1, dtype=dtype).at[-1].set(-denominator)
-    identity = jnp.eye(order, dtype=dtype)
+    identity = np.eye(order, dtype=dtype)
+    drift = jnp.vstack([identity[1:], -denominator])
     stationary = _stationary(denominator)
     if aperture is None:
         transition, noise = _integrate(drift, identity[-1])
         return System(transition, noise, numerator, stationary)
     extended = jnp.pad(jnp.vstack([drift, numerator]), ((0, 0), (0, 1)))
-    transition, noise = _integrate(extended, jnp.pad(identity[-1], (0, 1)))
-    transition = transition.at[-1, -1].set(0)  # each pixel starts its integral anew
+    transition, noise = _integrate(extended, np.pad(identity[-1], (0, 1)))
+    transition = transition * (np.arange(order + 1) < order)  # each pixel starts its integral anew
     stationary = _carry(transition, jnp.pad(stationary, (0, 1))) + noise
     return System(transition, noise, jnp.append((1 - aperture) * numerator, aperture).astype(dtype), stationary)
 
@@ -76,7 +86,7 @@ def autocovariance(system: System, length: int) -> Float[Array, " length"]:
     def advance(column: Array, _: None) -> tuple[Array, Array]:
         return (system.transition * column).sum(1), (system.readout * column).sum()
 
-    return jax.lax.scan(advance, (system.stationary * system.readout).sum(1), length=length)[1]
+    return scan(advance, (system.stationary * system.readout).sum(1), length=length)[1]
 
 
 def kalman_gains(system: System, length: int) -> tuple[Float[Array, "length state"], Float[Array, " length"]]:
@@ -88,7 +98,7 @@ def kalman_gains(system: System, length: int) -> tuple[Float[Array, "length stat
         gain = (system.transition * column).sum(1) / variance
         return _carry(system.transition - jnp.outer(gain, system.readout), covariance) + system.noise, (gain, variance)
 
-    return jax.lax.scan(advance, system.stationary, length=length)[1]
+    return scan(advance, system.stationary, length=length)[1]
 
 
 def _carry(transition: Array, covariance: Array) -> Array:
@@ -103,19 +113,20 @@ def _stationary(denominator: Array) -> Array:
     """
     order = len(denominator)
     rows, columns = np.indices((order, order))
-    powers = 2 * columns - rows
-    hurwitz = jnp.append(denominator, 1)[powers.clip(0, order)] * ((powers >= 0) & (powers <= order))
-    table = jnp.pad(hurwitz * (1 - 2 * ((rows + columns) % 2)), ((0, 0), (0, 1))).at[-1, -1].set(0.5)
+    signs = (1 - 2 * ((rows + columns) % 2)).astype(denominator.dtype)
+    hurwitz = signs * take(jnp.append(denominator, 1), 2 * columns - rows)
+    identity = np.eye(order, dtype=denominator.dtype)
 
     def eliminate(table: Array, pivot: Array) -> tuple[Array, None]:
-        row = table[pivot] / table[pivot, pivot]
-        return (table - jnp.outer(table[:, pivot], row)).at[pivot].set(row), None
+        row, column = (pivot[:, None] * table).sum(0), (table[:, :-1] * pivot).sum(1)
+        row = row / (pivot * column).sum()
+        return table * (1 - pivot[:, None]) + jnp.outer(pivot - column * (1 - pivot), row), None
 
-    variances = jax.lax.scan(eliminate, table, jnp.arange(order))[0][:, -1]
-    return variances[(rows + columns) // 2] * np.array([1, 0, -1, 0])[(rows - columns) % 4]
+    variances = scan(eliminate, jnp.hstack([hurwitz, identity[:, -1:] / 2]), identity)[0][:, -1]
+    return take(variances, (rows + columns) // 2) * np.array([1, 0, -1, 0], denominator.dtype)[(rows - columns) % 4]
 
 
-def _integrate(drift: Array, entry: Array) -> tuple[Array, Array]:
+def _integrate(drift: Array, entry: np.ndarray) -> tuple[Array, Array]:
     """e^A and ∫ e^{At} e e' e^{A't} dt over one pixel, by doubling a tiny step. Nothing in it is subtracted."""
     tiny = 2.0**-_DOUBLINGS
     identity = jnp.eye(len(drift), dtype=drift.dtype)
@@ -126,5 +137,5 @@ def _integrate(drift: Array, entry: Array) -> tuple[Array, Array]:
         return (2 * change + product(change, change), noise + _carry(identity + change, noise)), None
 
     start = tiny * drift + product(tiny * drift, tiny * drift) / 2, tiny * jnp.outer(midway, midway)
-    (change, noise), _ = jax.lax.scan(double, start, length=_DOUBLINGS)
+    (change, noise), _ = scan(double, start, length=_DOUBLINGS)
     return identity + change, noise

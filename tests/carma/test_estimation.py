@@ -81,10 +81,10 @@ def test_the_exact_likelihood_takes_over_where_the_lag_sums_fail(second, x):
 
 
 def test_the_aperture_removes_the_bias_of_averaged_pixels(first):
-    image = carma.simulate(first, 2 * SIDE, aperture=True)
+    image = carma.simulate(first, SIDE, step=2, aperture=True)
     with pytest.warns(StatusWarning, match="not white. Try aperture=True"):
-        assert np.abs(scores(carma.estimate(image), first)).max() > 10
-    result = carma.estimate(image, aperture=True)
+        assert np.abs(scores(carma.estimate(image, step=2), first)).max() > 6
+    result = carma.estimate(image, step=2, aperture=True)
     assert np.abs(scores(result, first)).max() < 4
     assert result.alias_imag.isnull().all()
 

@@ -168,6 +168,7 @@ def test_the_numpyro_model_records_the_model_whose_likelihood_it_adds():
     ("image", "options", "cause"),
     [
         (NOISE[None], {}, "jax.vmap"),
+        (np.ma.masked_less(NOISE, -2), {}, "missing"),
         (NOISE, {"method": "fast"}, "one of exact, whitening"),
         (NOISE, {"margin": 2}, "whitening likelihood only"),
         (NOISE[:5], {"method": "whitening"}, "margin must be at most 4"),
