@@ -1,6 +1,8 @@
 """Classification, segmentation and resampling. Run `python -m benchmarks.carma_applications STUDY...`."""
 
 import sys
+from collections import defaultdict
+from copy import copy
 
 import numpy as np
 from PIL import Image
@@ -30,31 +32,46 @@ def lbp(image, radius):
     return np.bincount(codes.astype(int).ravel(), minlength=256) / codes.size
 
 
+def lbp_predict(known, tests):
+    """The nearest histogram by the χ² distance."""
+    seen = np.array([lbp(patch, 1) for patch in tests])[:, None]
+    return ((known - seen) ** 2 / (known + seen + 1e-12)).sum(-1).argmin(1)
+
+
+def finest_only(classifier):
+    single = copy(classifier)
+    single._references = [own[:1] for own in classifier._references]
+    return single
+
+
 def classify():
     """Trained on one half of each photograph and tested on the other, both ways round."""
-    images = photographs()
+    images = photographs().values()
     cases = [(step, aperture) for step in (2, 3) for aperture in CAMERAS.values()] + [(1.6, True), (2.75, True)]
-    right = {name: {case: [] for case in cases} for name in ("camera given", "camera not given", "one model", "LBP")}
+    right = defaultdict(lambda: np.zeros(len(cases)))
     for train, test in ((np.s_[:, :256], np.s_[:, 256:]), (np.s_[:, 256:], np.s_[:, :256])):
-        halves, names = [image[train] for image in images.values()], list(images)
-        fitted = {camera: carma.Classifier(aperture=camera).fit(halves, names) for camera in (False, True, None)}
-        for step, aperture in cases:
-            tests = [patch for image in images.values() for patch in patches(coarsen(image[test], step, aperture))]
-            truth = np.repeat(names, len(tests) // len(names))
-            single = carma.Classifier()
-            vars(single).update(vars(fitted[aperture]), _references=[own[:1] for own in fitted[aperture]._references])
-            known = np.array([lbp(half, step) for half in halves])
-            seen = np.array([lbp(patch, 1) for patch in tests])[:, None]
-            nearest = ((known - seen) ** 2 / (known + seen + 1e-12)).sum(-1).argmin(1)
-            right["LBP"][step, aperture].append(np.mean(np.array(names)[nearest] == truth))
-            for name, classifier in zip(right, (fitted[aperture], fitted[None], single), strict=False):
-                right[name][step, aperture].append(classifier.score(tests, truth, step))
+        halves = [image[train] for image in images]
+        fitted = {camera: carma.Classifier(aperture=camera).fit(halves, [0, 1, 2]) for camera in (False, True, None)}
+        for column, (step, aperture) in enumerate(cases):
+            tests = [patch for image in images for patch in patches(coarsen(image[test], step, aperture))]
+            predictions = {
+                "camera given": fitted[aperture].predict(tests, step),
+                "camera not given": fitted[None].predict(tests, step),
+                "one model a class": finest_only(fitted[aperture]).predict(tests, step),
+                "LBP, radius = step": lbp_predict([lbp(half, step) for half in halves], tests),
+                "LBP, coarsened examples": lbp_predict(
+                    [lbp(coarsen(half, step, aperture), 1) for half in halves], tests
+                ),
+            }
+            for name, labels in predictions.items():
+                right[name][column] += 50 * np.mean(labels == np.repeat([0, 1, 2], len(tests) // 3))
     print_header("per cent right", *(f"{list(CAMERAS)[aperture]}, {step}" for step, aperture in cases))
     for name, row in right.items():
-        print_row(name, *(f"{100 * np.mean(shares):.0f}" for shares in row.values()))
+        print_row(name, *(f"{share:.0f}" for share in row))
 
 
 def segment(side=256):
+    """With the default options, so the camera is not given."""
     y, x = np.indices((side, side))
     masks = {"halves": x >= side // 2, "disc": np.hypot(y - side / 2, x - side / 2) < side / 3}
     masks["4 × 4 squares"] = (4 * y // side + 4 * x // side) % 2 == 1

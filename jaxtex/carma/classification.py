@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from jaxtex import results
-from jaxtex.batch import as_items, map_items
+from jaxtex.batch import as_items
 from jaxtex.carma import classifier_file, dataset
 from jaxtex.carma.examples import common_unit, examples
 from jaxtex.carma.lags import lag_sums
 from jaxtex.carma.options import checked_options, steps_of
-from jaxtex.carma.pixels import standardise
+from jaxtex.carma.pixels import map_singly, standardise
 from jaxtex.carma.training import Reference, nearest, score, train
 from jaxtex.errors import InputError
 from jaxtex.images import as_data_array
@@ -130,18 +130,14 @@ def classify(classifier: Classifier, images: Any, step: Any = None) -> xr.Datase
     labelled = as_data_array(images)
     items, (steps, unit) = as_items(labelled), steps_of(labelled, step)
 
-    def kernel(pixels: np.ndarray, _: np.ndarray) -> dict[str, np.ndarray]:
-        scaled = standardise(pixels[0])
+    def measure(pixels: np.ndarray, _: int) -> dict[str, Any]:
+        scaled = standardise(pixels)
         if isinstance(scaled, Status):
-            return {"index": np.array([-1]), "lead": np.array([np.nan]), "status": np.array([scaled], np.int32)}
+            return {"index": -1, "lead": np.nan, "status": np.int32(scaled)}
         scores = _scores(classifier, scaled.pixels, steps, unit)
-        return {
-            "index": scores.argmax(keepdims=True),
-            "lead": np.diff(np.sort(scores)[-2:]),
-            "status": np.zeros(1, np.int32),
-        }
+        return {"index": scores.argmax(), "lead": np.ptp(np.sort(scores)[-2:]), "status": np.int32(0)}
 
-    values = map_items(kernel, items, chunk_size=1)
+    values = map_singly(measure, items)
     report(values["status"], items=items.noun, advice=dataset.unusable_advice(items, "Crop it to a complete rectangle"))
     values["label"] = np.append(classifier.classes_.astype(str), "")[values["index"]]
     settings = {"family": "carma", **dataset.step_settings(steps, unit), "image_shape": list(items.image_shape)}

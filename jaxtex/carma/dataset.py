@@ -96,9 +96,11 @@ def step_settings(steps: tuple[float, float], unit: str) -> dict[str, Any]:
     return {"step": list(steps), **({"step_units": unit} if unit else {})}
 
 
-def unusable_advice(items: Items, missing: str, smallest: int = lags.SMALLEST_SIDE) -> dict[Status, str]:
+def unusable_advice(items: Items, missing: str) -> dict[Status, str]:
     return {
-        Status.TOO_SMALL: "It has {} × {} pixels, and needs {} along each side".format(*items.image_shape, smallest),
+        Status.TOO_SMALL: "It has {} × {} pixels, and needs {} along each side".format(
+            *items.image_shape, lags.SMALLEST_SIDE
+        ),
         Status.MISSING: missing,
         Status.FLAT: "It must vary along both axes",
     }

@@ -1,18 +1,18 @@
 """The verb `estimate`."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from jaxtex import results
-from jaxtex.batch import as_items, map_items
+from jaxtex.batch import as_items
 from jaxtex.carma import dataset
 from jaxtex.carma.aliasing import axis_aliases
 from jaxtex.carma.fitting import Fit, fit
 from jaxtex.carma.options import Options, checked_options, steps_of
-from jaxtex.carma.pixels import Standardised, standardise
+from jaxtex.carma.pixels import Standardised, map_singly, standardise
 from jaxtex.carma.uncertainty import quality, standard_errors
 from jaxtex.images import Items, as_data_array
 from jaxtex.status import Status
@@ -66,45 +66,45 @@ def estimate(
     labelled = as_data_array(images)
     items, (steps, unit) = as_items(labelled, patch, stride), steps_of(labelled, step)
     options = checked_options(items.image_shape, order, likelihood, aperture, nugget, margin)
-    values = map_fits(lambda found, image, _: summarise(found, image, steps, options), items, options, progress)
+    values = map_fits(lambda fitted, _: summarise(fitted, steps, options), items, options, progress)
     dataset.report_status(values["status"], items, options.layout)
     settings = dataset.settings(items, options, steps, unit)
     return results.dataset(items, dataset.variables(items, values, unit), settings, dataset.coordinates(options.layout))
 
 
+class Fitted(NamedTuple):
+    fit: Fit
+    image: Standardised
+
+
 def map_fits(
-    describe: Callable[[Fit | Status, Standardised | None, int], Mapping[str, Any]],
-    items: Items,
-    options: Options,
-    progress: bool,
+    describe: Callable[[Fitted | Status, int], Mapping[str, Any]], items: Items, options: Options, progress: bool
 ) -> dict[str, np.ndarray]:
-    """Fit each item, and gather what `describe` makes of its fit or its flag, its pixels and its position."""
+    """Fit each item, and gather what `describe` makes of its position and of its fit, or the reason why it has none."""
 
-    def kernel(pixels: np.ndarray, positions: np.ndarray) -> dict[str, np.ndarray]:
-        image = standardise(pixels[0])
+    def attempt(pixels: np.ndarray) -> Fitted | Status:
+        image = standardise(pixels)
         if isinstance(image, Status):
-            values = describe(image, None, int(positions[0]))
-        else:
-            values = describe(fit(image.pixels, options) or Status.FLAT, image, int(positions[0]))
-        return {name: np.asarray(value)[np.newaxis] for name, value in values.items()}
+            return image
+        found = fit(image.pixels, options)
+        return Status.FLAT if found is None else Fitted(found, image)
 
-    return map_items(kernel, items, chunk_size=1, progress=progress)
+    return map_singly(lambda pixels, position: describe(attempt(pixels), position), items, progress)
 
 
-def summarise(
-    found: Fit | Status, image: Standardised | None, steps: tuple[float, float], options: Options
-) -> dict[str, Any]:
+def summarise(fitted: Fitted | Status, steps: tuple[float, float], options: Options) -> dict[str, Any]:
     layout = options.layout
-    if isinstance(found, Status) or image is None:
+    if isinstance(fitted, Status):
         blank = np.full(layout.slots.shape, np.nan)
-        levels = [name + ending for name in ("intensity", "nugget")[: 1 + layout.nugget] for ending in ("", "_sd")]
+        names = [name + ending for name in ("intensity", "nugget")[: 1 + layout.nugget] for ending in ("", "_sd")]
         return {
             **dataset.root_values(blank, blank, steps, layout),
             **dataset.root_values(blank, blank, steps, layout, "_sd"),
             "alias_imag": blank[:, 0, : dataset.root_counts(layout)["pole"]],
-            **dict.fromkeys([*levels, "mean", "log_likelihood", "p_value"], np.nan),
-            "status": np.int32(found),
+            **dict.fromkeys([*names, "mean", "log_likelihood", "p_value"], np.nan),
+            "status": np.int32(fitted),
         }
+    found, image = fitted
     point, residuals = found.point, found.residuals
     roots = found.objective.layout.roots(point.vector)
     real_errors, imaginary_errors, relative_errors = standard_errors(found)
@@ -117,7 +117,7 @@ def summarise(
         **levels,
         **{f"{name}_sd": levels[name] * error for name, error in zip(levels, relative_errors, strict=False)},
         "mean": image.mean,
-        "log_likelihood": residuals.log_likelihood - residuals.count * np.log(image.scale),
+        "log_likelihood": residuals.log_likelihood - residuals.pixel_count * np.log(image.scale),
         "p_value": residuals.p_value,
         "status": np.int32(quality(found, real_errors) | (0 if representable else Status.AT_BOUND)),
     }

@@ -39,7 +39,7 @@ def fit(image: np.ndarray, options: Options) -> Fit | None:
     pixels, sums = Pixels(jax.device_put(image)), jax.device_put(lags.lag_sums(image))
     found = _finish(*quick_fit(sums, options), sums, pixels)
     if found is None or not found.residuals.lag_error < _MISLEADING:
-        corner = Pixels(image[:_SEARCH_CORNER, :_SEARCH_CORNER])
+        corner = Pixels(jax.device_put(image[:_SEARCH_CORNER, :_SEARCH_CORNER]))
         starts = [quick_fit(corner, options), *([(found.objective, found.point)] if found else [])]
         fits = filter(None, (_finish(*start, pixels, pixels) for start in starts))
         found = min(fits, key=lambda fit: fit.objective.criterion(fit.point), default=None)
@@ -62,7 +62,7 @@ def quick_fit(data: Data, options: Options) -> tuple[Objective, Point]:
 def _finish(searched: Objective, start: Point, data: Data, exact: Pixels | Tiles) -> Fit | None:
     """Descend on `data` from the optimum of another likelihood, whose curvature sets the scale."""
     objective = Objective(searched.layout, data)
-    hessian = searched.curvature(start.vector)[0] * objective.count / searched.count
+    hessian = searched.curvature(start.vector)[0] * objective.pixel_count / searched.pixel_count
     point = objective.descend(start.vector, _TOLERANCE, hessian)
     if not np.isfinite(point.value):
         return None

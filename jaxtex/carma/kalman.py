@@ -10,18 +10,21 @@ from jaxtex.carma.state_space import System, kalman_gains, product
 
 
 class Terms(NamedTuple):
-    """−2 ln L = log_determinant + count ln(2π σ²) + quadratic / σ², with the first and last taken at σ² = 1."""
+    """−2 ln L = log_determinant + pixel_count ln(2π σ²) + quadratic / σ², with the first and last taken at σ² = 1."""
 
     log_determinant: Array
     quadratic: Array
-    count: Array | int
+    pixel_count: Array | int
 
     def log_likelihood(self, intensity: Array) -> Array:
-        return -(self.log_determinant + self.count * jnp.log(2 * jnp.pi * intensity) + self.quadratic / intensity) / 2
+        return (
+            -(self.log_determinant + self.pixel_count * jnp.log(2 * jnp.pi * intensity) + self.quadratic / intensity)
+            / 2
+        )
 
     @property
     def best_intensity(self) -> Array:
-        return self.quadratic / self.count
+        return self.quadratic / self.pixel_count
 
 
 def prediction_errors(transition: Array, readout: Array, gains: Array, image: Array) -> Float[Array, "y x"]:

@@ -30,7 +30,7 @@ class LagSums(NamedTuple):
 
     matrix: Float[Array, "pairs pairs"]  # D over the pairs i <= j and k <= l, averaged over i <-> j
     lines: Float[Array, "2"]  # the numbers of columns and of rows, which are the series along y and along x
-    count: Float[Array, ""]
+    pixel_count: Float[Array, ""]
 
 
 def lag_sums(image: Any) -> LagSums:
@@ -72,7 +72,7 @@ def lag_terms(weights: Float[Array, "2 pairs"], logs: Float[Array, "2 lags+1"], 
     quadratic = (weights[0] * jnp.dot(sums.matrix, weights[1], precision="highest")).sum()
     # Left as it is, a search would seek out the models whose quadratic form rounds to nothing.
     quadratic += 4 * rounding_error(weights, sums)
-    return Terms((sums.lines * start).sum() + sums.count * logs[:, -1].sum(), quadratic, sums.count)
+    return Terms((sums.lines * start).sum() + sums.pixel_count * logs[:, -1].sum(), quadratic, sums.pixel_count)
 
 
 def rounding_error(weights: Float[Array, "2 pairs"], sums: LagSums) -> Array:

@@ -157,7 +157,7 @@ def _fast_or_exact(y: System, x: System, intensity: Array, image: Array, sums: l
     weights, logs = lags.predictors(y, x)
     fixed = jax.lax.stop_gradient((y, x))
     limits = jnp.stack([jnp.log(kalman_gains(system, _SETTLED)[1][-1]) for system in fixed])
-    error = sums.count * jnp.abs(logs[:, -1] - limits).sum() + lags.rounding_error(weights, sums) / intensity
+    error = sums.pixel_count * jnp.abs(logs[:, -1] - limits).sum() + lags.rounding_error(weights, sums) / intensity
     fast = lags.lag_terms(weights, logs, sums).log_likelihood(intensity)
     # Without the checkpoint, the fast branch would fill the other's gradient buffers, which are as large as the image.
     return jax.lax.cond(error < _EXPECTED_ERROR, lambda *_: fast, jax.checkpoint(_exact), y, x, intensity, image)

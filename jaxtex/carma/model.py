@@ -126,7 +126,7 @@ def switch(name: str, value: object) -> bool:
 
 def step_pair(step: Any, name: str = "step") -> tuple[Any, Any]:
     """The distances (y, x) between pixel centres. One number stands for both."""
-    values = list(step) if isinstance(step, list | tuple) or getattr(step, "ndim", 0) else [step, step]
+    values = list(step) if isinstance(step, list | tuple) or getattr(step, "ndim", 0) > 0 else [step, step]
     if len(values) != 2:
         raise InputError(f"{name} must be one number or two, (y, x); got {step!r}.")
     y, x = (value if is_traced(value) else positive_number(name, value) for value in values)

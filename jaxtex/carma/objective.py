@@ -23,7 +23,7 @@ _DIFFERENCE = 1e-4
 class Pixels(NamedTuple):
     """For the exact likelihood, or with a `margin` for the whitening one."""
 
-    image: Float[Array, "y x"]
+    image: Any
     margin: Any = None
 
 
@@ -77,12 +77,12 @@ class Objective:
         return self.layout.structure(shared=not isinstance(self.data, Pixels))  # there, idle states would cost time
 
     @property
-    def count(self) -> float:
-        return float(self.data.count) if isinstance(self.data, lags.LagSums) else self.data[0].size
+    def pixel_count(self) -> float:
+        return float(self.data.pixel_count) if isinstance(self.data, lags.LagSums) else self.data[0].size
 
     def criterion(self, point: Point) -> float:
         """BIC, −2 ln L + (p + q) ln n, without the terms that all orders share."""
-        return 2 * point.value + np.sum(self.layout.orders) * np.log(self.count)
+        return 2 * point.value + np.sum(self.layout.orders) * np.log(self.pixel_count)
 
     def at(self, vector: np.ndarray) -> Point:
         return self._run(vector, np.eye(len(vector)), False, 1.0, np.inf)
@@ -95,7 +95,7 @@ class Objective:
         free, (low, high) = self.layout.free, self.layout.bounds
         angles = np.arcsin(np.clip((2 * start - low - high) / (high - low), -1, 1))
         if hessian is None:
-            return self._run(angles, np.diag(free / (high - low)) * 2, True, 1 / self.count, tolerance)
+            return self._run(angles, np.diag(free / (high - low)) * 2, True, 1 / self.pixel_count, tolerance)
         half = ((high - low) / 2)[free]
         gradient = np.nan_to_num(self.at(start).gradient[free], nan=0, posinf=0, neginf=0)
         slope, pull = half * np.cos(angles[free]), half * np.sin(angles[free]) * gradient

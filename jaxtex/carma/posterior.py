@@ -93,7 +93,7 @@ def scaled_model(scaled: Scaled) -> None:
 def draw_levels(vectors: np.ndarray, scaled: Scaled, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """The intensity and the nugget for each draw. Given the rest, the quadratic form over σ² is χ²."""
     terms, ratios = jax.device_get(_evaluate_each(vectors.reshape(-1, vectors.shape[-1]), scaled))
-    intensity = terms.quadratic / random.chisquare(terms.count)
+    intensity = terms.quadratic / random.chisquare(terms.pixel_count)
     return intensity.reshape(vectors.shape[:-1]), (ratios * intensity).reshape(vectors.shape[:-1])
 
 

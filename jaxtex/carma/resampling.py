@@ -9,13 +9,13 @@ from scipy import sparse
 from scipy.interpolate import make_interp_spline
 
 from jaxtex import results
-from jaxtex.batch import as_items, map_items
+from jaxtex.batch import as_items
 from jaxtex.carma import kriging
 from jaxtex.carma.lags import lag_sums
 from jaxtex.carma.model import Axis, Model, step_pair, switch
 from jaxtex.carma.objective import Objective, Pixels
 from jaxtex.carma.parameters import Layout
-from jaxtex.carma.pixels import complete_part, filled, standardise
+from jaxtex.carma.pixels import complete_part, filled, map_singly, standardise
 from jaxtex.carma.residuals import inspect
 from jaxtex.carma.search import search
 from jaxtex.errors import InputError
@@ -66,12 +66,7 @@ def resample(
     if (size := labelled.size * factors[0] * factors[1]) > _MOST_PIXELS:
         raise InputError(f"factor {factor!r} would make {size:.2g} pixels. Resample the image in parts.")
     centres = [kriging.new_centres(*pair, aperture) for pair in zip(items.image_shape, factors, strict=True)]
-
-    def kernel(pixels: np.ndarray, _: np.ndarray) -> dict[str, np.ndarray]:
-        values = _resample_one(pixels[0], factors, aperture, centres)
-        return {name: np.asarray(value)[np.newaxis] for name, value in values.items()}
-
-    values = map_items(kernel, items, chunk_size=1, progress=progress)
+    values = map_singly(lambda pixels, _: _resample_one(pixels, factors, aperture, centres), items, progress)
     report(values["status"], items=items.noun, advice={Status.MISSING: "None is left to resample"})
     resampled = values["resampled"].astype(working_dtype(labelled.dtype), copy=False)
     grid = xr.DataArray(resampled, _new_coordinates(labelled, centres, factors, aperture), labelled.dims)

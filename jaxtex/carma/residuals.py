@@ -24,7 +24,7 @@ _EXPECTED_ERROR, _ACTUAL_ERROR = 0.02, 0.5  # in −2 ln L
 
 class Residuals(NamedTuple):
     log_likelihood: float
-    count: int
+    pixel_count: int
     p_value: float  # of the portmanteau test for whiteness
     largest: float  # squared, in units of the variance
     clustering: float  # the mean product of neighbouring squares: the factor by which variances of estimates grow
@@ -37,7 +37,7 @@ class Residuals(NamedTuple):
 
     @property
     def status(self) -> Status:
-        root = np.sqrt(self.count)
+        root = np.sqrt(self.pixel_count)
         flags = {
             Status.NOT_WHITE: not self.p_value >= _LEVEL,
             Status.OUTLIER: self.largest > max(49, 3 * root),  # it alone moves the variance by two standard errors

@@ -11,11 +11,9 @@ from jaxtyping import Array
 from jaxtex import arguments, results
 from jaxtex.batch import as_items
 from jaxtex.carma import dataset, lags
-from jaxtex.carma.estimation import map_fits, summarise
-from jaxtex.carma.fitting import Fit
+from jaxtex.carma.estimation import Fitted, map_fits, summarise
 from jaxtex.carma.objective import Objective, Pixels
 from jaxtex.carma.options import Options, checked_options, steps_of
-from jaxtex.carma.pixels import Standardised
 from jaxtex.carma.posterior import around, draw_levels, scaled_model
 from jaxtex.carma.residuals import inspect
 from jaxtex.images import as_data_array
@@ -62,8 +60,8 @@ def sample(
     items, (steps, unit) = as_items(labelled, patch, stride), steps_of(labelled, step)
     options = checked_options(items.image_shape, order, likelihood, aperture, nugget, margin)
 
-    def describe(found: Fit | Status, image: Standardised | None, position: int) -> dict[str, Any]:
-        return _sample_one(found, image, steps, options, sampler, jax.random.fold_in(jax.random.key(seed), position))
+    def describe(fitted: Fitted | Status, position: int) -> dict[str, Any]:
+        return _sample_one(fitted, steps, options, sampler, jax.random.fold_in(jax.random.key(seed), position))
 
     values = map_fits(describe, items, options, progress)
     dataset.report_status(values["status"], items, options.layout)
@@ -84,18 +82,18 @@ def _drawn_names(options: Options) -> tuple[str, ...]:
 
 
 def _sample_one(
-    found: Fit | Status,
-    image: Standardised | None,
+    fitted: Fitted | Status,
     steps: tuple[float, float],
     options: Options,
     sampler: SamplerSettings,
     key: Array,
 ) -> dict[str, Any]:
-    fitted = summarise(found, image, steps, options)
-    if isinstance(found, Status) or image is None:
+    summary = summarise(fitted, steps, options)
+    if isinstance(fitted, Status):
         shape = sampler.chains, sampler.draws
-        blank = {name: np.full((*shape, *np.shape(fitted[name])), np.nan) for name in _drawn_names(options)}
-        return {**blank, **dict.fromkeys(DIAGNOSTICS, np.nan), "divergences": 0, "status": fitted["status"]}
+        blank = {name: np.full((*shape, *np.shape(summary[name])), np.nan) for name in _drawn_names(options)}
+        return {**blank, **dict.fromkeys(DIAGNOSTICS, np.nan), "divergences": 0, "status": summary["status"]}
+    found, image = fitted
     layout = found.objective.layout
     scaled = around(found, found.objective)
     sites, diverging = run_nuts(scaled_model, scaled, key, sampler)
@@ -112,7 +110,7 @@ def _sample_one(
     # Coefficients, since the imaginary part of a real root never moves.
     watched = [*np.moveaxis(sites["vector"][..., layout.free], -1, 0), intensity]
     diagnostics = diagnose(watched, diverging)
-    status = np.int32(fitted["status"] | int(diagnostics["status"]))
+    status = np.int32(summary["status"] | int(diagnostics["status"]))
     return {
         **dataset.root_values(roots.real, roots.imag, steps, options.layout),
         **levels,

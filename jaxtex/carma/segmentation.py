@@ -10,14 +10,14 @@ import xarray as xr
 from scipy import ndimage, special
 
 from jaxtex import arguments, results
-from jaxtex.batch import as_items, map_items
+from jaxtex.batch import as_items
 from jaxtex.carma import dataset
 from jaxtex.carma.classification import Classifier, references_for
 from jaxtex.carma.examples import each_image
 from jaxtex.carma.kalman import whiten
 from jaxtex.carma.model import Model
 from jaxtex.carma.options import steps_of
-from jaxtex.carma.pixels import filled, standardise
+from jaxtex.carma.pixels import filled, map_singly, standardise
 from jaxtex.carma.state_space import in_pixels
 from jaxtex.carma.training import Reference
 from jaxtex.errors import InputError
@@ -74,11 +74,7 @@ def segment(
     items, (steps, unit) = as_items(labelled), steps_of(labelled, step)
     classifier = _as_classifier(examples, example_step, aperture)
     classes = references_for(classifier, steps, unit)
-
-    def kernel(pixels: np.ndarray, _: np.ndarray) -> dict[str, np.ndarray]:
-        return {name: values[np.newaxis] for name, values in _segment_one(pixels[0], classes, steps, window).items()}
-
-    values = map_items(kernel, items, chunk_size=1, progress=progress)
+    values = map_singly(lambda pixels, _: _segment_one(pixels, classes, steps, window), items, progress)
     report(values["status"], items=items.noun, advice=dataset.unusable_advice(items, "None is left to label"))
     names = ["_".join(str(name).split()) for name in ("none", *classifier.classes_)]
     flags = {"flag_values": np.arange(NO_LABEL, len(classes), dtype=np.int16), "flag_meanings": " ".join(names)}
@@ -119,9 +115,10 @@ def _segment_one(image: np.ndarray, classes: list[list[Reference]], steps: Any, 
         varies = ndimage.maximum_filter(scaled.pixels, _FLAT) > ndimage.minimum_filter(scaled.pixels, _FLAT)
         present &= varies
         voting = ndimage.minimum_filter(present, _FLAT)
-        for turn in (np.s_[..., :, :], np.s_[..., ::-1, ::-1]):  # a causal filter lags behind a boundary
-            votes += _votes(scaled.pixels[turn], classes, steps)[turn] * voting / 2
-        votes = ndimage.gaussian_filter(votes, window / 4, axes=(1, 2))
+        # One image has one camera: the one under which its parts are most likely.
+        cameras = sorted({reference.aperture for own in classes for reference in own})
+        each = (_votes(scaled.pixels, _for_camera(classes, camera), steps, voting, window) for camera in cameras)
+        votes = max(each, key=lambda pair: pair[1])[0]
     support = votes.sum(0)
     present &= support > _LEAST_SUPPORT
     label = np.where(present, votes.argmax(0), NO_LABEL).astype(np.int16)
@@ -132,15 +129,35 @@ def _segment_one(image: np.ndarray, classes: list[list[Reference]], steps: Any, 
     return {"label": label, "agreement": agreement, "share": share, "status": np.array(status, np.int32)}
 
 
-def _votes(image: np.ndarray, classes: list[list[Reference]], steps: Any) -> np.ndarray:
-    def log_likelihood(reference: Reference) -> np.ndarray:
-        residuals, logs = map(np.asarray, _whiten(reference.model, steps, image, reference.aperture))
-        squares = (residuals - ndimage.uniform_filter(residuals, _BRIGHTNESS)) ** 2
-        variance = np.maximum(ndimage.uniform_filter(squares, _VOTER), np.finfo(float).tiny)
-        value = -_EVIDENCE / 2 * (np.log(variance) + ndimage.uniform_filter(logs, _VOTER))
-        return np.nan_to_num(value, nan=-1e30).astype(np.float32)
+def _for_camera(classes: list[list[Reference]], aperture: bool) -> list[Reference]:
+    return [min(own, key=lambda reference: reference.aperture != aperture) for own in classes]
 
-    return special.softmax([np.max([log_likelihood(reference) for reference in own], axis=0) for own in classes], 0)
+
+def _votes(
+    image: np.ndarray, references: list[Reference], steps: Any, voting: np.ndarray, window: int
+) -> tuple[np.ndarray, float]:
+    """The averaged votes for each class, and the log-likelihood of the image if each part takes its best class."""
+
+    def averaged(values: np.ndarray) -> np.ndarray:
+        return ndimage.gaussian_filter(values * voting, window / 4, axes=(1, 2))
+
+    # A causal filter lags behind a boundary, so it runs both ways.
+    forwards, backwards = (
+        np.array([_local_log_likelihood(image[turn], reference, steps)[turn] for reference in references])
+        for turn in (np.s_[:, :], np.s_[::-1, ::-1])
+    )
+    votes = averaged(special.softmax(forwards, 0) + special.softmax(backwards, 0)) / 2
+    return votes, float(averaged(forwards).max(0).sum(dtype=float))
+
+
+def _local_log_likelihood(image: np.ndarray, reference: Reference, steps: Any) -> np.ndarray:
+    residuals, logs = map(np.asarray, _whiten(reference.model, steps, image, reference.aperture))
+    squares = (residuals - ndimage.uniform_filter(residuals, _BRIGHTNESS)) ** 2
+    variance = np.maximum(ndimage.uniform_filter(squares, _VOTER), np.finfo(float).tiny)
+    value = -_EVIDENCE / 2 * (np.log(variance) + ndimage.uniform_filter(logs, _VOTER))
+    if np.isnan(value).any():
+        raise InputError("A model cannot be computed at this step. Is it in the unit that the examples had?")
+    return value.astype(np.float32)
 
 
 @jax.jit(static_argnames="aperture")

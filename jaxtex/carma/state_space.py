@@ -130,7 +130,7 @@ def _integrate(drift: Array, entry: np.ndarray) -> tuple[Array, Array]:
     """e^A and ∫ e^{At} e e' e^{A't} dt over one pixel, by doubling a tiny step. Nothing in it is subtracted."""
     tiny = 2.0**-_DOUBLINGS
     identity = jnp.eye(len(drift), dtype=drift.dtype)
-    midway = entry + tiny / 2 * (drift * entry).sum(1)
+    midway = tiny / 2 * (drift * entry).sum(1) + entry
 
     def double(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         change, noise = pair

@@ -45,8 +45,8 @@ def train(examples: Sequence[Example], options: Options) -> list[Reference]:
                 groups[tuple(np.round(logs / _SAME_STEP))].append((logs, sums))
     references: list[Reference] = []
     for key in sorted(groups, key=sum):
-        logs, each = zip(*groups[key], strict=True)
-        y, x = (float(f"{step:.12g}") for step in np.exp(np.mean(logs, axis=0)))
+        each_logs, each = zip(*groups[key], strict=True)
+        y, x = (float(f"{step:.12g}") for step in np.exp(np.mean(each_logs, axis=0)))
         pooled = jax.tree.map(lambda *parts: sum(parts), *each)
         objective, point = quick_fit(pooled, options)
         known = score(references[-1], (y, x), pooled) if references else -np.inf

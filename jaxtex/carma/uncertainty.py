@@ -32,7 +32,7 @@ def standard_errors(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     with np.errstate(invalid="ignore"):  # idle slots
         open_ended = spread(np.log(np.abs(moved) / np.abs(roots))) > _LARGEST_RELATIVE_ERROR
     real, imaginary = (np.where(open_ended, np.inf, spread(part(moved - roots))) for part in (np.real, np.imag))
-    return real, imaginary, np.sqrt(((fit.slopes @ directions) ** 2).sum(1) + 2 / fit.residuals.count)
+    return real, imaginary, np.sqrt(((fit.slopes @ directions) ** 2).sum(1) + 2 / fit.residuals.pixel_count)
 
 
 def quality(fit: Fit, root_errors: np.ndarray) -> Status:

@@ -52,7 +52,7 @@ def print_labels(result: xr.Dataset, name: str) -> None:
     """A line for each image, since the files are often many."""
     for index in np.ndindex(result.status.shape):
         label, lead, status = (result[variable].values[index] for variable in ("label", "lead", "status"))
-        verdict = ",".join(flag_names(status)) or f"{printable(str(label))} (lead {lead:.3f} a pixel)"
+        verdict = ",".join(flag_names(int(status))) or f"{printable(str(label))} (lead {lead:.3f} a pixel)"
         print(f"{name}{list(index) or ''}: {verdict}")
 
 
@@ -93,10 +93,10 @@ def _print_model(summary: xr.Dataset, levels: list[str]) -> None:
         return
     if summary.alias_imag.notnull().any():
         model = Model.from_result(summary.assign(intensity=1.0))
-        for name, axis, step in zip(AXES, (model.y, model.x), summary.attrs["step"], strict=True):
-            for alias, _ in axis_aliases(axis, float(step)):
+        for axis, own, step in zip(AXES, (model.y, model.x), summary.attrs["step"], strict=True):
+            for alias, _ in axis_aliases(own, float(step)):
                 print(
-                    f"fits equally well along {name}: poles {roots_text(alias.poles)}; zeros {roots_text(alias.zeros)}"
+                    f"fits equally well along {axis}: poles {roots_text(alias.poles)}; zeros {roots_text(alias.zeros)}"
                 )
     flags = ",".join(flag_names(int(summary.status))) or "ok"
     print(f"log-likelihood {summary.log_likelihood:.1f}, whiteness p = {summary.p_value:.2g}, status {flags}")

@@ -1,6 +1,7 @@
 """Pictures of CARMA results."""
 
 from collections.abc import Callable
+from typing import Any
 
 import matplotlib as mpl
 import numpy as np
@@ -118,7 +119,7 @@ def _draw_roots(axes: Axes, result: xr.Dataset) -> None:
         own = result.sel(axis=axis)
         for kind, marker in (("pole", "x"), ("zero", "o")):
             real, imaginary = (own[f"{kind}_{part}"].values.ravel() for part in ("real", "imag"))
-            style = {"color": colour, "marker": marker, "fillstyle": "none", "linestyle": ""}
+            style: dict[str, Any] = {"color": colour, "marker": marker, "fillstyle": "none", "linestyle": ""}
             if "draw" in own.dims:
                 axes.plot(real[-_MOST_DRAWS:], imaginary[-_MOST_DRAWS:], markersize=3, alpha=0.3, **style)
                 continue
