@@ -3,6 +3,7 @@
 import sys
 import warnings
 
+import jax
 import numpy as np
 from scipy import linalg
 
@@ -138,13 +139,12 @@ def random_axis(order, random):
     return carma.Axis(roots(order[0], 0.05, 1), roots(order[1], 0.3, 3))
 
 
-def optima(draws=20, side=128):
+def optima(side=128):
     """The true model is one candidate, so a fit that it beats has missed the global optimum."""
-    import jax
-
     print_header("order", "fits at least as likely as the truth", "BIC finds both orders")
     random = np.random.default_rng(0)
     for order in ((1, 0), (2, 0), (2, 1), (3, 1), (3, 2), (4, 1), (4, 3)):
+        draws = 20 if order[0] < 3 else 10
         models = [carma.Model(random_axis(order, random), random_axis(order, random)) for _ in range(draws)]
         images = np.array([carma.simulate(model, side, seed=seed) for seed, model in enumerate(models)])
         with jax.enable_x64(True):

@@ -66,7 +66,7 @@ def segment(
     >>> rows, columns = (carma.Model(*map(carma.Axis, poles)) for poles in ((-1, -0.05), (-0.05, -1)))
     >>> examples = {"rows": carma.simulate(rows, (40, 48)), "columns": carma.simulate(columns, (40, 48))}
     >>> mosaic = np.hstack([carma.simulate(model, (40, 24), step=2, seed=1) for model in (rows, columns)])
-    >>> result = carma.segment(mosaic, examples, step=2)
+    >>> result = carma.segment(mosaic, examples, step=2, aperture=False)
     >>> result.texture[result.label[20, [5, 40]]].values.tolist()
     ['rows', 'columns']
     """

@@ -82,8 +82,7 @@ def test_the_exact_likelihood_takes_over_where_the_lag_sums_fail(second, x):
 
 def test_the_aperture_removes_the_bias_of_averaged_pixels(first):
     image = carma.simulate(first, SIDE, step=2, aperture=True)
-    with pytest.warns(StatusWarning, match="not white. Try aperture=True"):
-        assert np.abs(scores(carma.estimate(image, step=2), first)).max() > 6
+    assert np.abs(scores(quietly(image, step=2), first)).max() > 6
     result = carma.estimate(image, step=2, aperture=True)
     assert np.abs(scores(result, first)).max() < 4
     assert result.alias_imag.isnull().all()
@@ -91,7 +90,7 @@ def test_the_aperture_removes_the_bias_of_averaged_pixels(first):
 
 def test_the_nugget_removes_the_bias_of_rounding(second):
     image = np.round(carma.simulate(second, (100, 120)) / 6) * 6
-    with pytest.warns(StatusWarning, match="nugget=True"):
+    with pytest.warns(StatusWarning, match="not white. Try aperture=True .* nugget=True"):
         assert np.abs(scores(carma.estimate(image), second)).max() > 10
     result = carma.estimate(image, nugget=True)
     assert np.abs(scores(result, second)).max() < 4

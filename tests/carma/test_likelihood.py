@@ -135,11 +135,10 @@ def test_gradients_are_right_at_a_repeated_pole_and_finite_elsewhere(form):
     assert not gradient.any()
 
 
-def test_precision_follows_the_image(second):
-    image = carma.simulate(second, (40, 48))
-    single = carma.log_likelihood(second, image.astype(np.float32))
+def test_precision_follows_the_image(dense, first):
+    single = carma.log_likelihood(first, NOISE.astype(np.float32))
     assert single.dtype == np.float32
-    np.testing.assert_allclose(single, carma.log_likelihood(second, image), rtol=1e-3)
+    np.testing.assert_allclose(single, dense.log_likelihood(first, NOISE), rtol=1e-4)
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "whitening"}, {"nugget": 1.0}])
