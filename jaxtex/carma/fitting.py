@@ -16,7 +16,7 @@ from jaxtex.carma.whitening import discrete_arma
 
 _TOLERANCE = 0.01  # standard errors
 _MISLEADING = 20.0  # an error of the lag sums, in −2 ln L, beyond which their optimum may be the wrong one
-_SEARCH_CORNER = 256
+_SEARCH_CORNER = 128
 _LARGEST_TILE = 512
 _SEARCH_TILE, _SEARCH_TILES = 64, 4  # pixels and tiles along each side
 
@@ -85,7 +85,7 @@ def _tiles(image: np.ndarray) -> Tiles:
 
 def _search_tiles(image: np.ndarray) -> Tiles:
     # Rounding down would leave up to half of a side unused; a small image is quick enough whole.
-    sides = [length if length < 2 * _SEARCH_TILE else _SEARCH_TILE for length in image.shape]
+    sides = [length if length <= 2 * _SEARCH_TILE else _SEARCH_TILE for length in image.shape]
     counts = [min(length // side, _SEARCH_TILES) for length, side in zip(image.shape, sides, strict=True)]
     return _cut(image, sides, counts)
 

@@ -26,12 +26,14 @@ def search(objective: Objective) -> Point:
         if crossed.value < best.value - _TIE:
             best = objective.descend(crossed.vector, _TOLERANCE)
     for axis, (poles, zeros) in enumerate(layout.orders):
-        # With several factors, a fit can spend one on the wrong peak, so each is also moved in turn.
-        moves = itertools.product(range(0, poles, 2), starts[:: len(_FREQUENCIES) + 1]) if poles > 2 else []
-        for slot, start in [*[(poles, starts[len(starts) // 2])] * bool(zeros), *moves]:
+        restarts = [(slice(0), starts[len(starts) // 2])] if zeros else []
+        if poles > 2:  # a fit can spend a factor on the wrong peak, so each is moved in turn to each frequency
+            factors = [slice(slot, min(slot + 2, poles)) for slot in range(0, poles, 2)]
+            restarts += itertools.product(factors, starts[:: len(_FREQUENCIES) + 1])
+        for factor, start in restarts:
             vector = best.vector.copy()
+            _slots(vector)[axis, 0, factor] = _slots(start)[axis, 0, factor]
             _slots(vector)[axis, 1] = _slots(start)[axis, 1]
-            _slots(vector)[axis, 0, slot : min(slot + 2, poles)] = _slots(start)[axis, 0, slot : min(slot + 2, poles)]
             best = _best([best, objective.descend(vector, _TOLERANCE)])
     return best
 

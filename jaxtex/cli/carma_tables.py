@@ -1,10 +1,12 @@
 """The tables that the commands of the carma family print."""
 
+from itertools import product
+
 import numpy as np
 import xarray as xr
 
 from jaxtex.carma.aliasing import axis_aliases
-from jaxtex.carma.dataset import KINDS, ROOT_NAMES
+from jaxtex.carma.dataset import KINDS
 from jaxtex.carma.model import AXES, Model
 from jaxtex.cli.carma_options import step_text
 from jaxtex.cli.messages import printable
@@ -27,16 +29,14 @@ def print_fit(result: xr.Dataset, name: str) -> None:
     if summary.status.ndim == 0:
         _print_model(summary, levels)
         return
-    # A column for each number, but for the lower half of a pair or the imaginary part of a real root.
-    columns = {
-        f"{axis} {variable} {slot}": values
-        for axis in AXES
-        for variable in ROOT_NAMES
-        for slot, values in enumerate(summary[variable].sel(axis=axis, drop=True).transpose(variable[:4], ...))
-        if (
-            values > 0 if variable.endswith("imag") else summary[f"{variable[:4]}_imag"].sel(axis=axis)[..., slot] >= 0
-        ).any()
-    }
+    columns = {}
+    for axis, kind in product(AXES, KINDS):
+        for slot in range(summary.sizes[kind]):
+            root = summary.sel({"axis": axis, kind: slot}, drop=True)
+            if (root[f"{kind}_imag"] >= 0).any():  # the lower half of a pair says nothing new
+                columns[f"{axis} {kind} {slot}"] = root[f"{kind}_real"]
+            if (root[f"{kind}_imag"] > 0).any():
+                columns[f"{axis} {kind} {slot} ±i"] = root[f"{kind}_imag"]
     flat = summary.drop_dims(["axis", *KINDS]).assign({title: values.variable for title, values in columns.items()})
     print_items(flat, [(title, f"{{{title}:.4g}}") for title in (*columns, *levels)], spread_of=(*columns, *levels))
 

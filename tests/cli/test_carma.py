@@ -26,7 +26,7 @@ def test_a_map_goes_to_a_geotiff(run):
     code, table, _ = run("carma carma.tif --order 1,0 --patch 128 -o map.tif")
     assert code == 0
     assert "4 patches of 128 × 128" in table
-    assert "x pole_real 0" in table
+    assert "x pole 0" in table
     np.testing.assert_allclose(jaxtex.read_image("map.tif", band=1), np.full((2, 2), -0.3), atol=0.03)
 
 
