@@ -1,0 +1,66 @@
+"""Hand images to the filters, one at a time."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from jaxtex.batch import map_items
+from jaxtex.carma.lags import SMALLEST_SIDE
+from jaxtex.images import Items
+from jaxtex.status import Status
+
+_ROUNDING = 16 * np.finfo(float).eps
+
+
+class Standardised(NamedTuple):
+    """An image as (pixels − mean) / scale."""
+
+    pixels: np.ndarray
+    mean: float
+    scale: float
+
+
+def map_singly(
+    measure: Callable[[np.ndarray, int], Mapping[str, Any]], items: Items, progress: bool = False
+) -> dict[str, np.ndarray]:
+    """`map_items` for a function of one image and its position. Fits differ too much in length to share a chunk."""
+
+    def kernel(pixels: np.ndarray, positions: np.ndarray) -> dict[str, np.ndarray]:
+        return {name: np.asarray(value)[np.newaxis] for name, value in measure(pixels[0], int(positions[0])).items()}
+
+    return map_items(kernel, items, chunk_size=1, progress=progress)
+
+
+def standardise(image: np.ndarray) -> Standardised | Status:
+    """Or the reason why the image is unusable."""
+    if min(image.shape) < SMALLEST_SIDE:
+        return Status.TOO_SMALL
+    low, high = float(image.min()), float(image.max())
+    if not np.isfinite([low, high]).all():
+        return Status.MISSING
+    scale, centre = high / 2 - low / 2, high / 2 + low / 2
+    if scale <= _ROUNDING * abs(high) or (image == image[:1]).all() or (image == image[:, :1]).all():
+        return Status.FLAT
+    pixels = np.subtract(image, centre, dtype=float)
+    pixels /= scale
+    offset = pixels.mean()
+    pixels -= offset
+    return Standardised(pixels, centre + offset * scale, scale)
+
+
+def filled(image: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """Filters need a value everywhere, and the nearest one disturbs them least."""
+    if present.all() or not present.any():
+        return image
+    return image[*ndimage.distance_transform_edt(~present, return_distances=False, return_indices=True)]
+
+
+def complete_part(image: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """The image, or the largest square of it that has no missing pixel."""
+    if present.all():
+        return image
+    reach = ndimage.distance_transform_cdt(np.pad(present, 1))[1:-1, 1:-1]
+    (y, x), half = np.unravel_index(reach.argmax(), reach.shape), reach.max() - 1
+    return image[y - half : y + half + 1, x - half : x + half + 1]
