@@ -1,7 +1,7 @@
 """Random images of known c2."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxtex import arguments
 from jaxtex.errors import InputError
 
 _STRONGEST = -1.0  # beyond it one pixel carries the whole image
+_POISSON_RATIO = 2 / 3  # β of the She–Lévêque model of turbulence
 
 
 def simulate(
@@ -20,8 +21,8 @@ def simulate(
     """Draw float64 images of shape `(..., y, x)` with multifractality `c2`, each with mean 0 and variance 1.
 
     "mrw" is the multifractal random walk, with ζ(q) = (H − c2) q + c2 q²/2; c2 = 0 gives fractional Brownian motion.
-    "cascade" is the dyadic log-normal cascade, integrated to the order `hurst`; it needs c2 < 0. Images are periodic
-    when they are whole, so crop a larger one to imitate real data.
+    "cascade" and "log-poisson" are dyadic cascades with log-normal and log-Poisson weights, integrated to the order
+    `hurst`; they need c2 < 0. Images are periodic when they are whole, so crop a larger one to imitate real data.
 
     >>> from jaxtex import multifractal
     >>> multifractal.simulate((10, 64, 96), -0.04, seed=1).shape
@@ -34,7 +35,7 @@ def simulate(
     draw = _PROCESSES[arguments.one_of("process", process, _PROCESSES)]
     if not _STRONGEST <= c2 <= 0:
         raise InputError(f"c2 must lie between {_STRONGEST:g} and 0, not {c2:g}. Typical values are -0.01 to -0.1.")
-    if process == "cascade" and c2 == 0:
+    if process != "mrw" and c2 == 0:
         raise InputError("A cascade with c2 = 0 is a constant image. Use the process 'mrw' for a monofractal one.")
     if not 0 < hurst < 1:
         raise InputError(f"hurst must lie strictly between 0 and 1, not {hurst:g}.")
@@ -43,6 +44,8 @@ def simulate(
         key = jax.random.key(arguments.random_seed(seed))
         for position, image in enumerate(images.reshape(-1, *sides[-2:])):
             image[...] = draw(jax.random.fold_in(key, position), sides[-2:], c2, hurst)
+    if not np.isfinite(images).all():
+        raise InputError(f"With c2 = {c2:g}, an image of this size came out constant. Raise the size or |c2|.")
     return images
 
 
@@ -62,17 +65,31 @@ def random_walk(key: PRNGKeyArray, shape: tuple[int, int], c2: float, hurst: flo
 def cascade(key: PRNGKeyArray, shape: tuple[int, int], c2: float, hurst: float) -> Float[Array, "y x"]:
     """|k|^−H applied to a measure whose cells split in four, with ln W ~ N(−v/2, v) and v = −c2 ln 2."""
     variance = -c2 * math.log(2)
+    return _split_cells(lambda count: jnp.sqrt(variance) * jax.random.normal(key, (count,)) - variance / 2, shape, hurst)
+
+
+@jax.jit(static_argnames="shape")
+def poisson_cascade(key: PRNGKeyArray, shape: tuple[int, int], c2: float, hurst: float) -> Float[Array, "y x"]:
+    """The cascade with W = β^P e^(λ(1 − β)), where P ~ Poisson(λ), β = 2/3 and λ = −c2 ln 2 / ln² β."""
+    step = math.log(_POISSON_RATIO)
+    rate = -c2 * math.log(2) / step**2
+    return _split_cells(
+        lambda count: step * jax.random.poisson(key, rate, (count,)) + rate * (1 - _POISSON_RATIO), shape, hurst
+    )
+
+
+_PROCESSES = {"mrw": random_walk, "cascade": cascade, "log-poisson": poisson_cascade}
+
+
+def _split_cells(draw_log_weights: Callable[[int], Array], shape: tuple[int, int], hurst: float) -> Array:
     levels = math.ceil(math.log2(max(shape)))
     counts = [tuple(-(-side // 2**level) for side in shape) for level in reversed(range(levels))]
     sizes = [math.prod(count) for count in counts]
-    log_weights = jnp.sqrt(variance) * jax.random.normal(key, (sum(sizes),)) - variance / 2
+    log_weights = jnp.split(draw_log_weights(sum(sizes)), np.cumsum(sizes)[:-1])
     log_measure = jnp.zeros((1, 1))
-    for (height, width), level in zip(counts, jnp.split(log_weights, np.cumsum(sizes)[:-1]), strict=True):
+    for (height, width), level in zip(counts, log_weights, strict=True):
         log_measure = log_measure.repeat(2, 0).repeat(2, 1)[:height, :width] + level.reshape(height, width)
     return _standardise(_integrate(jnp.exp(log_measure), hurst))
-
-
-_PROCESSES = {"mrw": random_walk, "cascade": cascade}
 
 
 def _integrate(field: Array, order: float) -> Array:
