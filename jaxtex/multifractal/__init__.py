@@ -8,6 +8,7 @@ from jaxtex.multifractal.estimation import estimate, estimate_map
 from jaxtex.multifractal.likelihood import log_likelihood, numpyro_model
 from jaxtex.multifractal.sampling import sample
 from jaxtex.multifractal.simulation import simulate
+from jaxtex.multifractal.spectra import spectrum
 from jaxtex.multifractal.stats import log_leaders, statistics
 
 __all__ = [
@@ -18,5 +19,6 @@ __all__ = [
     "numpyro_model",
     "sample",
     "simulate",
+    "spectrum",
     "statistics",
 ]

@@ -16,6 +16,8 @@ SHORT_RANGE = 3  # the lag at which the covariance model changes form
 _FEWEST_LEADERS = 4  # along a side; fewer have no frequency at or below π/2
 # With fewer, r_j = 3 makes f a multiple of g at every scale in use, and the posterior of c2 has no mean.
 _FEWEST_AT_FIRST_SCALE = 16
+_FEWEST_TO_CHECK = 100  # leaders at a scale whose own c2 says anything
+_MOST_INTEGRATION = 4.0
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Layout:
     first_scale: int
     last_scale: int
     wavelet: str
+    integration: float = 0.0
 
     @property
     def scales(self) -> range:
@@ -41,9 +44,14 @@ class Layout:
         return range(first, first + 2)
 
     @property
-    def tempering(self) -> float:
-        """The power of the posterior behind the error bars. Scales are dependent, so 1 is overconfident."""
-        return 1 / 3 if self.method == "auto" else 1.0
+    def amplitude_scales(self) -> range:
+        """For "auto": the scale that gives c2, and up to two coarser ones that are large enough to check it."""
+        checks = [j for j in self.scales[1:3] if math.prod(self.leader_shape(j)) >= _FEWEST_TO_CHECK]
+        return range(self.first_scale, self.first_scale + 1 + len(checks))
+
+    def gain(self, scale: int) -> float:
+        """What fractional integration multiplies the coefficients by."""
+        return 2 ** (self.integration * (scale - 1))
 
     def leader_shape(self, scale: int) -> tuple[int, int]:
         return leader_shapes(self.shape, filter_bank(self.wavelet))[scale - 1]
@@ -70,10 +78,12 @@ def smallest_side(wavelet: str) -> int:
     return max(side_for(_FEWEST_AT_FIRST_SCALE, 1), side_for(_FEWEST_LEADERS, 2))
 
 
-def check_options(method: object, scales: object, wavelet: object) -> tuple[int, int] | None:
+def check_options(method: object, scales: object, wavelet: object, integrate: object = 0.0) -> tuple[int, int] | None:
     """Check what can be checked without an image, and return the scales as a pair."""
     arguments.one_of("method", method, METHODS)
     filter_bank(wavelet)
+    if not 0 <= arguments.finite_number("integrate", integrate) <= _MOST_INTEGRATION:
+        raise InputError(f"integrate must lie between 0 and {_MOST_INTEGRATION:g}, not {integrate}.")
     if scales is None:
         return None
     if np.ndim(scales) != 1 or np.size(scales) != 2:  # type: ignore[arg-type]
@@ -86,19 +96,19 @@ def check_options(method: object, scales: object, wavelet: object) -> tuple[int,
     return first, last
 
 
-def choose_layout(shape: tuple[int, int], method: str, scales: object, wavelet: str) -> Layout:
-    chosen = check_options(method, scales, wavelet)
+def choose_layout(shape: tuple[int, int], method: str, scales: object, wavelet: str, integrate: float = 0.0) -> Layout:
+    chosen = check_options(method, scales, wavelet, integrate)
     available = usable_scale_count(shape, wavelet)
     size = f"{shape[0]} × {shape[1]}"
     if min(shape) < smallest_side(wavelet):
         raise InputError(f"{size} pixels are too small: {wavelet} needs {smallest_side(wavelet)} along each side.")
     if chosen is None:
-        # On larger images the model's error at the finest scales outgrows the statistical error.
-        first = round(math.log2(math.prod(shape)) / 2) - 6 if method == "auto" else 1
+        # Noise and rounding spoil the finest scales first, and a larger image can afford to skip them.
+        first = round(math.log2(math.prod(shape)) / 2) // 2 - 2 if method == "auto" else 1
         chosen = (min(max(first, 1), available - 1), available)
     if chosen[1] > available:
         raise InputError(f"Scale {chosen[1]} is too coarse: {size} pixels have scales 1 to {available} with {wavelet}.")
-    layout = Layout(shape, method, *chosen, wavelet)
+    layout = Layout(shape, method, *chosen, wavelet, float(integrate))
     if method != "regression" and math.prod(layout.leader_shape(chosen[0])) < _FEWEST_AT_FIRST_SCALE**2:
         raise InputError(f"At scale {chosen[0]}, {size} pixels have too few leaders. Start from a finer scale.")
     return layout

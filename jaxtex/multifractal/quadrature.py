@@ -3,10 +3,7 @@
 Write (c2, c20) = s v, where v = (1 − u) e0 + u e1 runs between the edges of the admissible cone. With M frequencies:
 
     ψ = v · (f, g)        Q = Σ I / ψ        k = M − 2
-    s | u ~ InverseGamma(βk, βQ)        p(logit u) ∝ [u (1 − u) Q^−k Π ψ^−1]^β
-
-β = 1 gives the posterior. A smaller β tempers it in the logarithms of the edge weights s(1 − u) and su, which widens
-it and moves its mean only a little. Multiplying each weight by a constant puts the mean back.
+    s | u ~ InverseGamma(k, Q)        p(logit u) ∝ u (1 − u) Q^−k Π ψ^−1
 
 So only u needs a grid. ln Q and Σ ln ψ are smooth in logit(u) however sharp the posterior is: they are computed at
 a few Chebyshev nodes and interpolated to a grid that resolves the posterior.
@@ -19,6 +16,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 from scipy.special import expit
@@ -43,20 +41,6 @@ class Quadrature(NamedTuple):
     grid_mixes: np.ndarray | Array  # (2, grid)
     log_determinant: np.ndarray | Array  # (grid,): Σ ln ψ
     log_jacobian: np.ndarray | Array  # (grid,): ln du/dlogit
-
-
-class _Mixture(NamedTuple):
-    """At each grid point, the two edge weights are `scales` / G, where G ~ Gamma(shape)."""
-
-    probabilities: Array  # (batch, grid)
-    scales: Array  # (batch, 2, grid)
-    shape: float
-
-    def mean_edge_weights(self) -> Array:
-        return (self.probabilities[:, None] * self.scales).sum(-1) / (self.shape - 1)
-
-    def factors_to(self, other: "_Mixture") -> Array:
-        return other.mean_edge_weights() / self.mean_edge_weights()
 
 
 @lru_cache(maxsize=16)
@@ -91,44 +75,33 @@ def quadrature_for(layout: Layout) -> Quadrature:
 
 
 def summarise_posterior(
-    periodogram: Float[Array, "batch frequency"], quadrature: Quadrature, tempering: float
+    periodogram: Float[Array, "batch frequency"], quadrature: Quadrature
 ) -> dict[str, Float[Array, " batch"]]:
-    """Mean and mode of the posterior, with the sd and 95% interval of the tempered one. Needs float64 enabled."""
+    """The mean, mode, sd and 95% interval of the posterior. Needs float64 enabled."""
     count = periodogram.shape[-1]
     log_misfit = _log_misfit(periodogram, quadrature)
-    posterior = _posterior(log_misfit, quadrature, 1.0)
-    c2, c20 = (posterior.mean_edge_weights() @ quadrature.edges).T
     profile = -count * log_misfit - quadrature.log_determinant
-    mode = _value_at_peak(profile, _c2_scales(posterior.scales, quadrature) / count)
-
-    if tempering != 1:
-        tempered = _posterior(log_misfit, quadrature, tempering)
-        posterior = tempered._replace(scales=tempered.scales * tempered.factors_to(posterior)[..., None])
-    probabilities, scales, shape = posterior
-    numerators = _c2_scales(scales, quadrature)
-    sd = jnp.sqrt((probabilities * numerators**2).sum(-1) / ((shape - 1) * (shape - 2)) - c2**2)
-    narrowed = (values.astype(periodogram.dtype) for values in (probabilities, numerators, c2, sd))
-    low, high = ratio_quantiles(*narrowed, shape=shape, levels=(0.025, 0.975))
-    return {"c2": c2, "c2_sd": sd, "c2_low": low, "c2_high": high, "c2_mode": mode, "c20": c20}
+    probabilities = jax.nn.softmax(profile + 2 * log_misfit + quadrature.log_jacobian, axis=-1)
+    c2, c20 = jnp.exp(log_misfit) * (quadrature.edges.T @ quadrature.grid_mixes)[:, None]
+    return {
+        **summarise_mixture(probabilities, c2 / (count - 3), float(count - 2), periodogram.dtype),
+        "c2_mode": value_at_peak(profile, c2 / count),
+        "c20": (probabilities * c20).sum(-1) / (count - 3),
+    }
 
 
-def recentring_factors(
-    periodogram: Float[Array, "batch frequency"], quadrature: Quadrature, tempering: float
-) -> Float[Array, "batch 2"]:
-    """What the tempered edge weights must be multiplied by to have the mean of the untempered ones."""
-    log_misfit = _log_misfit(periodogram, quadrature)
-    return _posterior(log_misfit, quadrature, tempering).factors_to(_posterior(log_misfit, quadrature, 1.0))
-
-
-def _posterior(log_misfit: Array, quadrature: Quadrature, power: float) -> _Mixture:
-    shape = quadrature.edge_densities.shape[-1] - 2
-    log_density = quadrature.log_jacobian - shape * log_misfit - quadrature.log_determinant
-    scales = power * jnp.exp(log_misfit)[:, None] * quadrature.grid_mixes
-    return _Mixture(jax.nn.softmax(power * log_density, axis=-1), scales, power * shape)
-
-
-def _c2_scales(scales: Array, quadrature: Quadrature) -> Array:
-    return scales[:, 0] * quadrature.edges[0, 0] + scales[:, 1] * quadrature.edges[1, 0]
+def summarise_mixture(
+    probabilities: Float[Array, "batch grid"],
+    means: Float[Array, "batch grid"],
+    shape: ArrayLike,
+    dtype: DTypeLike,
+) -> dict[str, Float[Array, " batch"]]:
+    """Summarise c2 when, at each grid point, it is inverse gamma with this shape and mean. Quantiles use `dtype`."""
+    c2 = (probabilities * means).sum(-1)
+    sd = jnp.sqrt((probabilities * ((means - c2[:, None]) ** 2 + means**2 / (shape - 2))).sum(-1))
+    narrowed = (values.astype(dtype) for values in (probabilities, means * (shape - 1), c2, sd))
+    low, high = ratio_quantiles(*narrowed, shape=jnp.asarray(shape, dtype), levels=(0.025, 0.975))
+    return {"c2": c2, "c2_sd": sd, "c2_low": low, "c2_high": high}
 
 
 def _mixes(logits: np.ndarray) -> np.ndarray:
@@ -149,12 +122,12 @@ def _log_misfit(periodogram: Array, quadrature: Quadrature) -> Array:
     return jnp.log(at_nodes).T @ quadrature.interpolation
 
 
-def _value_at_peak(heights: Array, values: Array) -> Array:
+def value_at_peak(heights: Array, values: Array) -> Array:
     """`values` where `heights` peaks, from a parabola through the three grid points around the highest."""
-    around = jnp.clip(heights.argmax(-1), 1, heights.shape[-1] - 2)[:, None] + jnp.arange(-1, 2)
+    around = jnp.clip(heights.argmax(-1), 1, heights.shape[-1] - 2)[..., None] + jnp.arange(-1, 2)
 
     def parabola(curve: Array) -> tuple[Array, Array, Array]:
-        before, middle, after = jnp.take_along_axis(curve, around, axis=-1).T
+        before, middle, after = jnp.moveaxis(jnp.take_along_axis(curve, around, axis=-1), -1, 0)
         return middle, (after - before) / 2, (after + before) / 2 - middle
 
     _, slope, curvature = parabola(heights)

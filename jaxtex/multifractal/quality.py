@@ -1,11 +1,15 @@
 """Flag images whose log-leaders would give a wrong number."""
 
 import math
+from functools import reduce
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxtex.status import Status
+from jaxtex.multifractal.layout import Layout
+from jaxtex.multifractal.regression import mean_slope, valid_count
+from jaxtex.status import UNUSABLE, Status
 
 _IMAGE_AXES = (-2, -1)
 _CLIPPED_FRACTION = 0.01  # of the pixels at one extreme value
@@ -13,44 +17,94 @@ _CLIPPING_SAMPLE = 2**16  # pixels that are enough to measure that fraction
 _CONTRAST_RATIOS = (10.0, 100.0)  # to the typical leader: always plausible, never plausible
 _UPPER_TAIL = 1.1  # leaders are maxima, and stray further up than down
 _LEAST_VARIANCE = 1e-4  # of log-leaders; white noise has 0.03, an exact pattern or polynomial has none
+_FEWEST_CELLS = 100  # valid amplitudes that give an estimate
+_FEW_CELLS, _LITTLE_SHARE = 200, 0.25  # and that give a doubtful one
+_LEAST_REGULARITY = 0.0
 
 
-def assess(
-    images: Float[Array, "*batch y x"], finest: Float[Array, "*batch _ _"], used: Float[Array, "*batch _ _"]
+class Extent(NamedTuple):
+    lowest: Float[Array, "*batch"]
+    highest: Float[Array, "*batch"]
+
+    @classmethod
+    def of(cls, images: Float[Array, "*batch y x"]) -> "Extent":
+        return cls(images.min(_IMAGE_AXES), images.max(_IMAGE_AXES))
+
+    @property
+    def span(self) -> Array:
+        return self.highest - self.lowest
+
+    @property
+    def rounding(self) -> Array:
+        """The size of the leaders of a flat area: the rounding of the stored pixels plus that of the transform."""
+        epsilon = float(jnp.finfo(self.lowest.dtype).eps)
+        stored = epsilon * jnp.maximum(jnp.abs(self.lowest), jnp.abs(self.highest)) / 4
+        # PyWavelets gives some filters to 12 digits only.
+        return stored + max(epsilon, 1e-11) * self.span
+
+
+def assess_whole(
+    images: Array, extent: Extent, logs: dict[int, Array], coefficients: dict[int, Array], layout: Layout
 ) -> Int[Array, "*batch"]:
-    """The status of each image, from its log-leaders at scale 1 and at the first scale that the estimate uses."""
-    lowest, highest = images.min(_IMAGE_AXES), images.max(_IMAGE_AXES)
-    missing = ~jnp.isfinite(images).all(_IMAGE_AXES)
-    step = math.isqrt(max(math.prod(images.shape[-2:]) // _CLIPPING_SAMPLE, 1))
-    sampled = images[..., ::step, ::step]
-    shares = [(sampled == end[..., None, None]).mean(_IMAGE_AXES, dtype=jnp.float32) for end in (lowest, highest)]
-    saturated = jnp.maximum(*shares) > _CLIPPED_FRACTION
-
+    """The status for the paper's methods, which need every pixel."""
     # Leaders grow with scale, so the first scale in use has the smallest. Written to be true for NaN as well.
-    floor = jnp.log(_rounding_level(lowest, highest))
-    flat = ~((used.min(_IMAGE_AXES) > floor) & (used.var(_IMAGE_AXES) > _LEAST_VARIANCE))
-    typical, spread = finest.mean(_IMAGE_AXES), _plausible_spread(finest)
-    # Pixels that were once float32 keep its rounding in any later type.
-    faintest = jnp.maximum(floor, jnp.log(float(jnp.finfo(jnp.float32).eps) * (highest - lowest)))
-    nearly_flat = ~(finest.min(_IMAGE_AXES) > jnp.maximum(typical - spread, faintest))
-    outlier = finest.max(_IMAGE_AXES) > typical + _UPPER_TAIL * spread
+    first = layout.slope_scales[0]
+    floor = jnp.log(extent.rounding * layout.gain(first))
+    flat = ~((logs[first].min(_IMAGE_AXES) > floor) & (logs[first].var(_IMAGE_AXES) > _LEAST_VARIANCE))
+    status = jnp.where(flat, Status.FLAT.value, _doubts(extent, logs[1], coefficients, layout))
+    status |= _saturation(images, extent)
+    return jnp.where(jnp.isfinite(images).all(_IMAGE_AXES), status, Status.MISSING.value).astype(jnp.int32)
 
-    status = jnp.select(
-        [flat, nearly_flat, outlier], [Status.FLAT.value, Status.NEARLY_FLAT.value, Status.OUTLIER.value]
-    )
-    status |= jnp.where(saturated & (highest > lowest), Status.SATURATED.value, 0)
+
+def assess_masked(
+    images: Array,
+    extent: Extent,
+    logs: dict[int, Array],
+    coefficients: dict[int, Array],
+    log_amplitudes: Array,
+    layout: Layout,
+) -> Int[Array, "*batch"]:
+    """The status of images whose fields are NaN where they are left out."""
+    cells, total = valid_count(log_amplitudes), math.prod(log_amplitudes.shape[-2:])
+    textured = jnp.nanvar(log_amplitudes, _IMAGE_AXES) > _LEAST_VARIANCE
+    usable = textured & (cells >= _FEWEST_CELLS) & (valid_count(logs[layout.slope_scales[1]]) > 0)
+    little = cells < max(_FEW_CELLS, _LITTLE_SHARE * total)
+    doubts = _doubts(extent, logs[1], coefficients, layout) | jnp.where(little, Status.LITTLE_DATA.value, 0)
+    finite = jnp.where(jnp.isfinite(sampled := _sample(images)), sampled, jnp.nan)
+    ends = Extent(jnp.nanmin(finite, _IMAGE_AXES), jnp.nanmax(finite, _IMAGE_AXES))
+    status = jnp.where(usable, doubts, Status.FLAT.value) | _saturation(images, ends)
+    missing = ~usable & jnp.isnan(finite).any(_IMAGE_AXES)
     return jnp.where(missing, Status.MISSING.value, status).astype(jnp.int32)
+
+
+def with_flag(status: Array, raised: Array, flag: Status) -> Array:
+    """Add a doubt to the images that have an estimate."""
+    return status | jnp.where(raised & (status & UNUSABLE.value == 0), flag.value, 0).astype(status.dtype)
+
+
+def _sample(images: Array) -> Array:
+    step = math.isqrt(max(math.prod(images.shape[-2:]) // _CLIPPING_SAMPLE, 1))
+    return images[..., ::step, ::step]
+
+
+def _saturation(images: Array, extent: Extent) -> Array:
+    shares = [(_sample(images) == end[..., None, None]).mean(_IMAGE_AXES, dtype=jnp.float32) for end in extent]
+    return jnp.where((reduce(jnp.maximum, shares) > _CLIPPED_FRACTION) & (extent.span > 0), Status.SATURATED.value, 0)
+
+
+def _doubts(extent: Extent, finest: Array, coefficients: dict[int, Array], layout: Layout) -> Array:
+    typical, spread = jnp.nanmean(finest, _IMAGE_AXES), _plausible_spread(finest)
+    # Pixels that were once float32 keep its rounding in any later type.
+    faintest = jnp.log(jnp.maximum(extent.rounding, float(jnp.finfo(jnp.float32).eps) * extent.span))
+    nearly_flat = ~(jnp.nanmin(finest, _IMAGE_AXES) > jnp.maximum(typical - spread, faintest))
+    outlier = jnp.nanmax(finest, _IMAGE_AXES) > typical + _UPPER_TAIL * spread
+    # Coefficients that shrink as the scale grows leave every leader to the finest scale.
+    rough = mean_slope(coefficients, layout, of_mean=jnp.log) < _LEAST_REGULARITY
+    status = jnp.select([nearly_flat, outlier], [Status.NEARLY_FLAT.value, Status.OUTLIER.value])
+    return status | jnp.where(rough, Status.TOO_ROUGH.value, 0)
 
 
 def _plausible_spread(logs: Array) -> Array:
     """How far from their mean these log-leaders could stray if they were Gaussian, as the model has them."""
     deviations = math.sqrt(2 * math.log(math.prod(logs.shape[-2:]))) + 1
-    return jnp.clip(deviations * logs.std(_IMAGE_AXES), *map(math.log, _CONTRAST_RATIOS))
-
-
-def _rounding_level(lowest: Array, highest: Array) -> Array:
-    """The size of the leaders of a flat area: the rounding of the stored pixels plus that of the transform."""
-    epsilon = float(jnp.finfo(lowest.dtype).eps)
-    stored = epsilon * jnp.maximum(jnp.abs(lowest), jnp.abs(highest)) / 4
-    # PyWavelets gives some filters to 12 digits only.
-    return stored + max(epsilon, 1e-11) * (highest - lowest)
+    return jnp.clip(deviations * jnp.nanstd(logs, _IMAGE_AXES), *map(math.log, _CONTRAST_RATIOS))

@@ -9,13 +9,19 @@ from scipy.special import erfinv as exact_erfinv
 _NEWTON_STEPS = 3
 
 
+def normal_score(score: Array, skewness: Array) -> Array:
+    """Wilson and Hilferty's transform of a standardised gamma variable to a normal one."""
+    root = jnp.exp(jnp.log(jnp.maximum(1 + skewness * score / 2, 1e-12)) / 3)
+    return 3 * score / (root**2 + root + 1) + skewness / 6
+
+
 def ratio_quantiles(
     weights: Float[Array, "batch grid"],
     numerators: Float[Array, "batch grid"],
     mean: Float[Array, " batch"],
     sd: Float[Array, " batch"],
     *,
-    shape: float,
+    shape: Array,
     levels: tuple[float, ...],
 ) -> Float[Array, "level batch"]:
     """Solve P(xG − A ≥ 0) = level by Newton's method on the probit scale, where the equation is nearly linear.
@@ -32,9 +38,7 @@ def ratio_quantiles(
         precision = jax.lax.rsqrt(jnp.maximum(shape * x**2, least_variance))
         score = (numerators - shape * x) * precision
         skewness = 2 * shape * (x * precision) ** 3
-        root = jnp.exp(jnp.log(jnp.maximum(1 + skewness * score / 2, 1e-12)) / 3)
-        normal_score = 3 * score / (root**2 + root + 1) + skewness / 6
-        centred_probability = -(weights * erf(normal_score * 0.5**0.5)).sum(-1)
+        centred_probability = -(weights * erf(normal_score(score, skewness) * 0.5**0.5)).sum(-1)
         return erfinv(jnp.clip(centred_probability, -0.999999, 0.999999))
 
     def improve(_: int, quantiles: Array) -> Array:

@@ -10,11 +10,14 @@ import xarray as xr
 
 from jaxtex import arguments, results
 from jaxtex.batch import as_items, map_items
+from jaxtex.images import Items
 from jaxtex.inference import DIAGNOSTICS, SamplerSettings, diagnose, run_nuts
-from jaxtex.multifractal import dataset
+from jaxtex.multifractal import dataset, pooling
+from jaxtex.multifractal.kernel import estimate_each
 from jaxtex.multifractal.layout import BAYESIAN_METHODS, Layout
-from jaxtex.multifractal.likelihood import numpyro_model, scaled_edges
-from jaxtex.multifractal.quadrature import Quadrature, quadrature_for, recentring_factors
+from jaxtex.multifractal.likelihood import numpyro_model
+from jaxtex.multifractal.masks import needs_masks
+from jaxtex.multifractal.pooled_model import Pool, find_mode, numpyro_pool
 from jaxtex.multifractal.stats import Statistics, reduce_images
 from jaxtex.status import UNUSABLE, Status
 
@@ -31,14 +34,17 @@ def sample(
     method: str = "auto",
     scales: tuple[int, int] | None = None,
     wavelet: str = "db2",
+    integrate: float = 0.0,
     patch: int | tuple[int, int] | None = None,
     stride: int | tuple[int, int] | None = None,
+    pool: bool = False,
     progress: bool = False,
 ) -> xr.Dataset:
     """Draw (c2, c20) with NUTS from the posterior that gives `estimate` its error bars.
 
-    `draws` and `warmup` count iterations of each chain. With `patch`, every patch is sampled, as in `estimate_map`.
-    The other options are those of `estimate`, except that the regression has no posterior.
+    `draws` and `warmup` count iterations of each chain. With `patch`, every patch is sampled, as in `estimate_map`,
+    and with `pool` all of them jointly. The other options are those of `estimate`,
+    except that the regression has no posterior.
 
     Returns:
         `c2` and `c20` over `(chain, draw, ...)`. What has one value for each image is a coordinate, so that ArviZ
@@ -49,22 +55,25 @@ def sample(
     >>> draws.c2.shape, int(draws.divergences)
     ((4, 1000), 0)
     """
-    # A tempered posterior can end in a long plateau and a steep wall, which needs shorter steps.
-    sampler = SamplerSettings.checked(chains, draws, warmup, target_acceptance=0.96 if method == "auto" else 0.9)
+    # The posterior of "auto" can end in a long plateau and a steep wall, which needs shorter steps.
+    sampler = SamplerSettings.checked(
+        chains, draws, warmup, target_acceptance=0.96 if method == "auto" and not pool else 0.9
+    )
     seed = arguments.random_seed(seed)
     arguments.one_of("To sample, method", method, BAYESIAN_METHODS)
     items = as_items(images, patch, stride)
-    layout = dataset.layout_for(items, method, scales, wavelet)
-    values = map_items(
-        lambda pixels, positions: _sample_one(pixels[0], layout, sampler, seed, int(positions[0])),
-        items,
-        chunk_size=1,
-        progress=progress,
-    )
-    dataset.report_status(values["status"], items, wavelet)
+    options = dataset.Options(method, scales, wavelet, integrate)
+    layout = dataset.layout_for(items, options)
+    pooling.check_pool(pool, items, method)
+    each = estimate_each(items, layout, progress) if pool and layout is not None else None
+    if each is not None and (joint := pooling.prepare(each, items)) is not None:
+        values, chosen = _sample_jointly(joint, each, sampler, seed), pooling.settings(joint)
+    else:
+        values, chosen = _sample_each(items, layout, sampler, seed, progress), {}
+    dataset.report_status(values["status"], items, options)
     drawn = {name: np.moveaxis(values.pop(name), (-2, -1), (0, 1)) for name in _PARAMETERS}
     coords = results.item_variables(items, values, {**dataset.DESCRIPTIONS, **DIAGNOSTICS})
-    settings = {**dataset.settings(items, layout, method, wavelet), **asdict(sampler), "seed": seed}
+    settings = {**dataset.settings(items, layout, options), **chosen, **asdict(sampler), "seed": seed}
     return results.dataset(
         items,
         results.item_variables(items, drawn, dataset.DESCRIPTIONS, leading_dims=("chain", "draw")),
@@ -73,34 +82,53 @@ def sample(
     )
 
 
-def _sample_one(
-    image: np.ndarray, layout: Layout | None, sampler: SamplerSettings, seed: int, position: int
+def _sample_each(
+    items: Items, layout: Layout | None, sampler: SamplerSettings, seed: int, progress: bool
 ) -> dict[str, np.ndarray]:
-    stats = None if layout is None else _double_statistics(image, layout)
-    status = Status.TOO_SMALL.value if stats is None else int(stats.status)
-    values: dict[str, Any]
-    if stats is None or status & UNUSABLE:
-        values = {name: np.full((sampler.chains, sampler.draws), np.nan) for name in _PARAMETERS}
-        values |= {"c1": np.nan, **dict.fromkeys(DIAGNOSTICS, np.nan), "divergences": 0}
-    else:
-        sites, diverging = run_nuts(numpyro_model, stats, jax.random.fold_in(jax.random.key(seed), position), sampler)
-        if stats.layout.tempering != 1:
-            parameters = sites["edge_weights"] @ np.asarray(_recentred_edges(stats, quadrature_for(stats.layout)))
-            sites = dict(zip(_PARAMETERS, np.moveaxis(parameters, -1, 0), strict=True))
-        values = {name: sites[name] for name in _PARAMETERS}
-        values |= {"c1": float(stats.c1), **diagnose(values.values(), diverging)}
-        status |= values["status"]
-    return {name: np.asarray(value)[np.newaxis] for name, value in {**values, "status": np.int32(status)}.items()}
+    def kernel(pixels: np.ndarray, positions: np.ndarray) -> dict[str, np.ndarray]:
+        if layout is None:
+            values = _no_draws(Status.TOO_SMALL.value, sampler)
+        else:
+            stats = _double_statistics(pixels[0], layout, bool(needs_masks(pixels, layout)[0]))
+            values = _sample_one(stats, sampler, jax.random.fold_in(jax.random.key(seed), int(positions[0])))
+        return {name: np.asarray(value)[np.newaxis] for name, value in values.items()}
+
+    return map_items(kernel, items, chunk_size=1, progress=progress)
 
 
-@jax.jit(static_argnames="layout")
-def _double_statistics(image: np.ndarray, layout: Layout) -> Statistics:
+def _sample_one(stats: Statistics, sampler: SamplerSettings, key: jax.Array) -> dict[str, Any]:
+    if int(stats.status) & UNUSABLE:
+        return _no_draws(int(stats.status), sampler)
+    sites, diverging = run_nuts(numpyro_model, stats, key, sampler)
+    return _diagnosed({name: sites[name] for name in _PARAMETERS}, diverging, float(stats.c1), int(stats.status))
+
+
+def _sample_jointly(joint: Pool, each: dict[str, np.ndarray], sampler: SamplerSettings, seed: int) -> dict[str, Any]:
+    with jax.enable_x64(True):
+        joint = joint._replace(start=np.asarray(find_mode(joint).position))
+        sites, diverging = run_nuts(numpyro_pool, joint, jax.random.key(seed), sampler, dense_mass=False)
+    draws, shape = {"c2": sites["c2"], "c20": pooling.intercept(sites["c2"], each)}, each["status"].shape
+    patches = [
+        _no_draws(int(status), sampler)
+        if int(status) & UNUSABLE
+        else _diagnosed({name: x[:, :, *index] for name, x in draws.items()}, diverging, each["c1"][index], status)
+        for index, status in np.ndenumerate(each["status"])
+    ]
+    return jax.tree.map(lambda *values: np.reshape(values, shape + np.shape(values[0])), *patches)
+
+
+def _diagnosed(draws: dict[str, np.ndarray], diverging: np.ndarray, c1: float, status: int) -> dict[str, Any]:
+    diagnostics = diagnose(draws.values(), diverging)
+    return {**draws, "c1": c1, **diagnostics, "status": np.int32(status | int(diagnostics["status"]))}
+
+
+def _no_draws(status: int, sampler: SamplerSettings) -> dict[str, Any]:
+    draws = {name: np.full((sampler.chains, sampler.draws), np.nan) for name in _PARAMETERS}
+    return {**draws, "c1": np.nan, **dict.fromkeys(DIAGNOSTICS, np.nan), "divergences": 0, "status": np.int32(status)}
+
+
+@jax.jit(static_argnames=("layout", "masked"))
+def _double_statistics(image: np.ndarray, layout: Layout, masked: bool) -> Statistics:
     """NUTS compares energies summed over every frequency, which float32 would drown in rounding."""
-    stats = reduce_images(jnp.asarray(image), layout)
-    return Statistics(stats.periodogram.astype(jnp.float64), stats.c1.astype(jnp.float64), stats.status, layout)
-
-
-@jax.jit
-def _recentred_edges(stats: Statistics, quadrature: Quadrature) -> jax.Array:
-    """The map from edge weights to (c2, c20). As in `estimate`, tempering sets the spread and not the mean."""
-    return scaled_edges(stats) * recentring_factors(stats.periodogram[None], quadrature, stats.layout.tempering).T
+    stats = reduce_images(jnp.asarray(image), layout, masked)
+    return jax.tree.map(lambda x: x.astype(jnp.float64) if jnp.issubdtype(x.dtype, jnp.floating) else x, stats)

@@ -65,7 +65,9 @@ def random_walk(key: PRNGKeyArray, shape: tuple[int, int], c2: float, hurst: flo
 def cascade(key: PRNGKeyArray, shape: tuple[int, int], c2: float, hurst: float) -> Float[Array, "y x"]:
     """|k|^−H applied to a measure whose cells split in four, with ln W ~ N(−v/2, v) and v = −c2 ln 2."""
     variance = -c2 * math.log(2)
-    return _split_cells(lambda count: jnp.sqrt(variance) * jax.random.normal(key, (count,)) - variance / 2, shape, hurst)
+    return _split_cells(
+        lambda count: jnp.sqrt(variance) * jax.random.normal(key, (count,)) - variance / 2, shape, hurst
+    )
 
 
 @jax.jit(static_argnames="shape")

@@ -11,10 +11,13 @@ from jaxtyping import Array, Float, Int
 
 from jaxtex import arguments
 from jaxtex.errors import InputError
+from jaxtex.multifractal.amplitude_model import BandModel, amplitude_bands, band_model
+from jaxtex.multifractal.band_posterior import fits_poorly
+from jaxtex.multifractal.bands import band_powers
+from jaxtex.multifractal.fields import Fields, measure_fields
 from jaxtex.multifractal.layout import BAYESIAN_METHODS, Layout, check_options, choose_layout, kept_frequencies
-from jaxtex.multifractal.quality import assess
-from jaxtex.multifractal.regression import fit_line
-from jaxtex.status import UNUSABLE
+from jaxtex.multifractal.quality import with_flag
+from jaxtex.status import UNUSABLE, Status
 from jaxtex.wavelets import filter_bank, leader_shapes, leaders
 
 
@@ -27,6 +30,7 @@ class Statistics:
     c1: Float[Array, "*batch"]
     status: Int[Array, "*batch"]
     layout: Layout = field(metadata={"static": True})
+    band_model: BandModel | None = None  # for "auto", whose model follows each image's mask
 
 
 def log_leaders(
@@ -53,13 +57,18 @@ def log_leaders(
 
 
 def statistics(
-    images: ArrayLike, *, method: str = "hankel", scales: tuple[int, int] | None = None, wavelet: str = "db2"
+    images: ArrayLike,
+    *,
+    method: str = "hankel",
+    scales: tuple[int, int] | None = None,
+    wavelet: str = "db2",
+    integrate: float = 0.0,
 ) -> Statistics:
     """Reduce `(..., y, x)` images to the input of `log_likelihood` and `numpyro_model`.
 
     The result is a pytree with `periodogram`, `c1` and `status`. The periodogram is I_j(ω) = |DFT(ln ℓ_j)|² / n_j
-    over half of the disc 0 < |ω| ≤ π/2, scale after scale. It is NaN for an unusable image. `method` is "hankel",
-    "dft" or "auto", as for `estimate`.
+    over half of the disc 0 < |ω| ≤ π/2, scale after scale. It is NaN for an unusable image. With "auto" it is
+    the power of the log-amplitude in a few bands of frequency. `method` is "hankel", "dft" or "auto".
 
     >>> from jaxtex import multifractal
     >>> multifractal.statistics(multifractal.simulate((5, 64, 64), -0.04)).periodogram.shape
@@ -67,20 +76,26 @@ def statistics(
     """
     pixels = _as_floating(images)
     arguments.one_of("method", method, BAYESIAN_METHODS)
-    return reduce_images(pixels, choose_layout((pixels.shape[-2], pixels.shape[-1]), method, scales, wavelet))
+    layout = choose_layout((pixels.shape[-2], pixels.shape[-1]), method, scales, wavelet, integrate)
+    return reduce_images(pixels, layout)
 
 
-def reduce_images(images: Float[Array, "*batch y x"], layout: Layout) -> Statistics:
-    logs, c1, status = checked_log_leaders(images, layout)
-    periodogram = jnp.concatenate([_kept_periodogram(logs[scale]) for scale in layout.scales], axis=-1)
-    return Statistics(blank_unusable(periodogram, status[..., None]), blank_unusable(c1, status), status, layout)
+def reduce_images(images: Float[Array, "*batch y x"], layout: Layout, masked: bool = True) -> Statistics:
+    return reduce_fields(measure_fields(images, layout, masked=masked), layout, masked)
 
 
-def checked_log_leaders(images: Float[Array, "*batch y x"], layout: Layout) -> tuple[dict[int, Array], Array, Array]:
-    """Log-leaders by scale, c1 and the status."""
-    logs = log_leaders(images, scales=(1, layout.slope_scales[-1]), wavelet=layout.wavelet)
-    c1, _ = fit_line(jnp.stack([logs[scale].mean((-2, -1)) for scale in layout.slope_scales], axis=-1), layout)
-    return logs, c1, assess(images, logs[1], logs[layout.slope_scales[0]])
+def reduce_fields(fields: Fields, layout: Layout, masked: bool) -> Statistics:
+    status, model = fields.status, None
+    if layout.method == "auto":
+        bank, by_scale = filter_bank(layout.wavelet), fields.log_amplitudes
+        powers = [band_powers(logs, amplitude_bands(logs.shape)) for logs in by_scale.values()]
+        models = [band_model(logs, bank, scale, masked=masked) for scale, logs in by_scale.items()]
+        status = with_flag(status, fits_poorly(powers, models), Status.POOR_FIT)
+        periodogram, model = powers[0], models[0]
+    else:
+        periodogram = jnp.concatenate([_kept_periodogram(fields.logs[scale]) for scale in layout.scales], axis=-1)
+    c1 = blank_unusable(fields.c1, status)
+    return Statistics(blank_unusable(periodogram, status[..., None]), c1, status, layout, model)
 
 
 def blank_unusable(values: Array, status: Array) -> Array:

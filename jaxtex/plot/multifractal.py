@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from jaxtex.errors import InputError
 from jaxtex.plot import panels
+from jaxtex.plot.multifractal_spectrum import draw_spectra
 from jaxtex.results import is_map, item_label, summarise_draws
 
 _MOST_MAPS = 4
@@ -15,8 +16,12 @@ _TITLES = {"c2": "$c_2$ (more negative: more intermittent)", "c2_sd": "standard 
 def draw(result: xr.Dataset, pixels: xr.DataArray | None, title: str | None) -> Figure:
     """A map shows c2 and its standard deviation, whole images their intervals, and draws their chains."""
     summary = summarise_draws(result)
-    figure, note = _maps(summary, pixels) if is_map(summary) else (_whole_images(result, summary, pixels), "")
+    if "zeta" in result:
+        figure, note = draw_spectra(result)
+    else:
+        figure, note = _maps(summary, pixels) if is_map(summary) else (_whole_images(result, summary, pixels), "")
     heading = title or f"Multifractality, method {result.attrs.get('method', 'unknown')}"
+    note += ", pooled" * ("pool_strength" in result.attrs)
     figure.suptitle(heading + note, parse_math=False)
     return figure
 

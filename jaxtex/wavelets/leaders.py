@@ -1,6 +1,7 @@
 """Wavelet leaders: the largest coefficient in a 3 × 3 neighbourhood, over all finer scales."""
 
 from functools import reduce
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -8,6 +9,12 @@ from jaxtyping import Array, Float
 
 from jaxtex.wavelets.filters import FilterBank
 from jaxtex.wavelets.transform import strided, transform_step
+
+
+class Level(NamedTuple):
+    source: Array  # the approximation that this scale splits
+    magnitudes: Array  # the largest of the three orientations, at this scale alone
+    leaders: Array
 
 
 def leader_shapes(shape: tuple[int, int], bank: FilterBank) -> list[tuple[int, int]]:
@@ -22,18 +29,31 @@ def leader_shapes(shape: tuple[int, int], bank: FilterBank) -> list[tuple[int, i
 
 def leaders(image: Float[Array, "*batch y x"], bank: FilterBank, levels: int) -> list[Float[Array, "*batch _ _"]]:
     """L1-normalised leaders at scales 1 to `levels`, without those that a border touches."""
-    # Details ignore a constant, but rounding does not. This subtraction is exact for pixels near a large offset.
-    approximation = image - image[..., :1, :1]
-    largest, result = None, []
+    return [level.leaders for level in pyramid(without_offset(image), bank, levels)]
+
+
+def without_offset(image: Float[Array, "*batch y x"]) -> Float[Array, "*batch y x"]:
+    """Details ignore a constant, but rounding does not. This subtraction is exact for pixels near a large offset."""
+    return image - image[..., :1, :1]
+
+
+def pyramid(image: Float[Array, "*batch y x"], bank: FilterBank, levels: int, integration: float = 0.0) -> list[Level]:
+    """Scales 1 to `levels`. Fractional integration of order γ multiplies the coefficients at scale j by 2^γ(j − 1)."""
+    approximation, largest, result = image, None, []
     for scale in range(1, levels + 1):
-        approximation, details = transform_step(approximation, bank)
-        here = reduce(jnp.maximum, map(jnp.abs, details)) * 2.0**-scale
-        if largest is not None:
-            here = jnp.maximum(here, _largest_child(largest, bank.first_detail + bank.delay, here.shape[-2:]))
-        # The barrier and `reduce_window` keep XLA from computing each coefficient again for its nine neighbours.
-        approximation, largest = lax.optimization_barrier((approximation, here))
+        source = approximation
+        approximation, details = transform_step(source, bank)
+        magnitudes = reduce(jnp.maximum, map(jnp.abs, details)) * 2.0 ** (integration * (scale - 1) - scale)
+        # The barriers and `reduce_window` keep XLA from computing each coefficient again for its nine neighbours.
+        approximation, magnitudes = lax.optimization_barrier((approximation, magnitudes))
+        if largest is None:
+            largest = magnitudes
+        else:
+            children = _largest_child(largest, bank.first_detail + bank.delay, magnitudes.shape[-2:])
+            largest = lax.optimization_barrier(jnp.maximum(magnitudes, children))
         window = (1,) * (image.ndim - 2) + (3, 3)
-        result.append(lax.reduce_window(largest, -jnp.inf, lax.max, window, (1,) * image.ndim, "VALID"))
+        around = lax.reduce_window(largest, -jnp.inf, lax.max, window, (1,) * image.ndim, "VALID")
+        result.append(Level(source, magnitudes, around))
     return result
 
 

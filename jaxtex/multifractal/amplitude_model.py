@@ -1,0 +1,104 @@
+"""The model of "auto": the log-amplitude is a log-correlated field plus the noise of a Gaussian texture.
+
+    E[power in band b] = −c2 F_b + n G_b        n = c20 + c2 Λ
+
+F and G are exact for the shape of the field, and follow its mask. Λ makes c20 + c2 ln 2^j the field's variance.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.fft import idctn
+
+from jaxtex.multifractal.amplitudes import gaussian_covariance
+from jaxtex.multifractal.bands import Bands, band_powers, bands_for, expected_spectrum
+from jaxtex.wavelets import FilterBank
+
+_HIGHEST_FREQUENCY = math.pi / math.sqrt(2)
+# These were chosen by simulation: see docs/multifractal-method.md.
+_CORE = 0.56  # cells: the covariance is −c2 ln(1 / √(r² + core²)) / gain
+_GAIN = 1.06
+INDEPENDENT_SHARE = 0.6  # of the coefficients, since the field is not Gaussian
+_MODEL_ERROR, _MODEL_ERROR_CELLS, _LEAST_MODEL_ERROR = 0.22, 29**2, 0.1  # relative, for a field of so many cells
+
+_PROBE_CELLS = 2**17
+_FEWEST_PROBES, _MOST_PROBES = 2, 8
+
+
+class BandModel(NamedTuple):
+    """What the likelihood of "auto" knows of an image besides its band powers."""
+
+    signal: Float[Array, "*batch band"]  # F
+    noise: Float[Array, "*batch band"]  # G
+    weights: Float[Array, "*batch band"]  # ν
+    log_range: Float[Array, "*batch"]  # Λ
+    model_error: Float[Array, "*batch"]  # the relative error of c2 that no amount of sampling shows
+
+    def basis(self) -> Float[Array, "*batch 2 band"]:
+        """The coefficients of c2 and c20."""
+        return jnp.stack([self.log_range[..., None] * self.noise - self.signal, self.noise], -2)
+
+    def edges(self) -> Float[Array, "*batch 2 2"]:
+        """The admissible (c2, c20) are the positive combinations of these rows: n ≥ 0, and every power is positive."""
+        ones = jnp.ones_like(self.log_range)
+        rows = [[ones, self.largest_ratio() - self.log_range], [-ones, self.log_range]]
+        return jnp.stack([jnp.stack(row, -1) for row in rows], -2)
+
+    def edge_densities(self) -> Float[Array, "*batch 2 band"]:
+        return jnp.stack([jnp.maximum(self.largest_ratio()[..., None] * self.noise - self.signal, 0), self.signal], -2)
+
+    def largest_ratio(self) -> Float[Array, "*batch"]:
+        return (self.signal / self.noise).max(-1)
+
+
+def amplitude_bands(shape: tuple[int, ...]) -> Bands:
+    return bands_for(shape[-2:], _HIGHEST_FREQUENCY)
+
+
+def band_model(logs: Float[Array, "*batch y x"], bank: FilterBank, scale: int, *, masked: bool) -> BandModel:
+    """The model of log-amplitudes that are NaN where they are left out."""
+    shape, dtype = (logs.shape[-2], logs.shape[-1]), logs.dtype
+    bands, spectra = amplitude_bands(shape), _spectra(shape, bank)
+    valid = ~jnp.isnan(logs)
+    share = valid.mean((-2, -1), dtype=dtype)
+    whole = np.array([bands.average(spectrum) for spectrum in spectra], dtype)
+    expected = jnp.broadcast_to(whole, (*share.shape, *whole.shape))
+
+    def add(total: Array, probe: Array) -> tuple[Array, None]:
+        return total + band_powers(jnp.where(valid[..., None, :, :], probe, jnp.nan), bands), None
+
+    if masked:
+        probes = _probes(shape, bank).astype(dtype)
+        under_mask = jax.lax.scan(add, jnp.zeros_like(expected), probes)[0] / len(probes)
+        expected = jnp.where(valid.all((-2, -1))[..., None, None], expected, under_mask)
+    signal, noise = jnp.moveaxis(expected, -2, 0)
+    # A larger field rests on longer distances, where textures agree better with the model.
+    model_error = _MODEL_ERROR * (share * math.prod(shape) / _MODEL_ERROR_CELLS) ** -0.2
+    return BandModel(
+        signal,
+        noise,
+        bands.weights(INDEPENDENT_SHARE * share),
+        jnp.full_like(share, scale * math.log(2) + spectra[0].mean()),
+        jnp.maximum(model_error, _LEAST_MODEL_ERROR),
+    )
+
+
+@lru_cache(maxsize=16)
+def _spectra(shape: tuple[int, int], bank: FilterBank) -> np.ndarray:
+    rows, columns = np.ogrid[: shape[0], : shape[1]]
+    covariances = -np.log(rows**2 + columns**2 + _CORE**2) / (2 * _GAIN), gaussian_covariance(bank)
+    spectra = np.maximum([expected_spectrum(covariance, shape, shape) for covariance in covariances], 0)
+    spectra[:, 0, 0] = 0
+    return spectra
+
+
+def _probes(shape: tuple[int, int], bank: FilterBank) -> np.ndarray:
+    """Fields with exactly the spectra of F and G, and random signs. A mask does to them what it does to the data."""
+    count = np.clip(_PROBE_CELLS // math.prod(shape), _FEWEST_PROBES, _MOST_PROBES)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, 1, *shape))
+    return idctn(signs * np.sqrt(_spectra(shape, bank)), axes=(-2, -1), norm="ortho")

@@ -1,0 +1,83 @@
+"""From pixels to log-leaders and log-amplitudes by scale, with c1 and the flags that they earn."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxtex.multifractal import quality
+from jaxtex.multifractal.amplitudes import mean_square
+from jaxtex.multifractal.layout import Layout
+from jaxtex.multifractal.masks import leave_out
+from jaxtex.multifractal.regression import mean_slope
+from jaxtex.wavelets import FilterBank, filter_bank
+from jaxtex.wavelets.leaders import pyramid, without_offset
+
+
+class Fields(NamedTuple):
+    """The logarithms are NaN where they are left out. Only "auto" leaves any out, and only it has amplitudes."""
+
+    logs: dict[int, Array]
+    log_amplitudes: dict[int, Array]
+    c1: Float[Array, "*batch"]
+    status: Int[Array, "*batch"]
+
+
+class _Magnitudes(NamedTuple):
+    leaders: dict[int, Array]
+    coefficients: dict[int, Array]
+    mean_squares: dict[int, Array]
+
+
+def measure_fields(
+    images: Float[Array, "*batch y x"], layout: Layout, *, masked: bool, levels: int | None = None
+) -> Fields:
+    """Fields at scales 1 to `levels`, by default the last that the layout needs. Clean images need not be `masked`."""
+    levels = levels or layout.slope_scales[-1]
+    if layout.method == "auto":
+        return _valid_fields(images, layout, levels, masked)
+    found = _magnitudes(without_offset(images), filter_bank(layout.wavelet), layout, levels)
+    logs, extent = jax.tree.map(jnp.log, found.leaders), quality.Extent.of(images)
+    status = quality.assess_whole(images, extent, logs, found.coefficients, layout)
+    return Fields(logs, {}, mean_slope(logs, layout) - layout.integration, status)
+
+
+def _valid_fields(images: Array, layout: Layout, levels: int, masked: bool) -> Fields:
+    pixels, ignored = leave_out(images) if masked else (images, None)
+    bank, extent = filter_bank(layout.wavelet), quality.Extent.of(pixels)
+    # Squares of pixels in their own units could overflow.
+    span = jnp.where(extent.span > 0, extent.span, 1)[..., None, None]
+    found = _magnitudes(without_offset(pixels), bank, layout, levels, span)
+    if ignored is None:
+        spoilt = jax.tree.map(lambda _: False, found)
+    else:
+        # Filters of ones carry a pixel to every value that it enters.
+        ones = (1.0,) * len(bank.low)
+        marks = _magnitudes(ignored.astype(jnp.float32), replace(bank, low=ones, high=ones), layout, levels, 1.0)
+        spoilt = jax.tree.map(lambda values: values > 0, marks)
+    floor = extent.rounding[..., None, None]
+    logs = {j: _valid_log(x, spoilt.leaders[j] | ~(x > floor * layout.gain(j))) for j, x in found.leaders.items()}
+    log_amplitudes = {
+        j: _valid_log(x, spoilt.mean_squares[j] | ~(x > (floor / span * 2 ** (j - 1)) ** 2)) / 2
+        for j, x in found.mean_squares.items()
+    }
+    coefficients = {j: jnp.where(spoilt.coefficients[j], jnp.nan, x) for j, x in found.coefficients.items()}
+    status = quality.assess_masked(images, extent, logs, coefficients, log_amplitudes[layout.first_scale], layout)
+    return Fields(logs, log_amplitudes, mean_slope(logs, layout) - layout.integration, status)
+
+
+def _magnitudes(
+    images: Array, bank: FilterBank, layout: Layout, levels: int, span: Array | float | None = None
+) -> _Magnitudes:
+    by_scale = dict(enumerate(pyramid(images, bank, levels, layout.integration), start=1))
+    return _Magnitudes(
+        {scale: level.leaders for scale, level in by_scale.items()},
+        {scale: by_scale[scale].magnitudes for scale in layout.slope_scales},
+        {} if span is None else {j: mean_square(by_scale[j].source / span, bank) for j in layout.amplitude_scales},
+    )
+
+
+def _valid_log(values: Array, invalid: Array) -> Array:
+    return jnp.where(invalid, jnp.nan, jnp.log(jnp.where(invalid, 1, values)))  # the inner one keeps gradients finite
