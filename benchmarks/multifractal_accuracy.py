@@ -1,48 +1,52 @@
-"""Error of c2 and coverage of its 95% interval, on images of known c2."""
+"""Error of c2 and coverage of its 95% interval, on images of known c2. Arguments choose the sides."""
 
+import sys
 import warnings
 
 import numpy as np
+import xarray as xr
 
 import jaxtex
+from benchmarks.multifractal_processes import STANDARD, UNSEEN, draw
 from benchmarks.reporting import print_header, print_row
 from jaxtex import multifractal
+from jaxtex.status import Status
 
-METHODS = ("hankel", "dft", "regression", "auto")
-IMAGES_FOR_EACH_C2 = {64: 1024, 128: 512, 256: 256, 512: 128, 1024: 48}
-
-
-def draw(process, side, c2, count, seed):
-    if process != "crops":
-        return multifractal.simulate((count, side, side), c2, process=process, seed=seed)
-    across = 8 if side <= 128 else 4 if side <= 512 else 2
-    large = multifractal.simulate((count // across**2, across * side, across * side), c2, seed=seed)
-    return large.reshape(-1, across, side, across, side).swapaxes(2, 3).reshape(-1, side, side)
+METHODS = ("auto", "hankel", "dft", "regression")
+TRUTHS = (-0.02, -0.04, -0.08)
+IMAGES_FOR_EACH_C2 = {64: 512, 128: 256, 256: 96, 512: 48, 1024: 12}
 
 
 def study(process, side):
-    truths = (0, -0.02, -0.04, -0.08) if process == "mrw" else (-0.02, -0.04, -0.08)
-    errors, covered, flagged = {method: [] for method in METHODS}, {method: [] for method in METHODS}, []
-    for position, c2 in enumerate(truths):
+    """Results over (c2, method, image)."""
+    by_truth = []
+    for position, c2 in enumerate(TRUTHS):
         images = draw(process, side, c2, IMAGES_FOR_EACH_C2[side], seed=10 * side + position)
-        for method in METHODS:
-            result = multifractal.estimate(images, method=method)
-            errors[method].append(result.c2.values - c2)
-            covered[method].append((result.c2_low.values <= c2) & (c2 <= result.c2_high.values))
-        flagged.append(result.status.values != 0)
+        results = [multifractal.estimate(images, method=method) for method in METHODS]
+        by_truth.append(xr.concat(results, xr.DataArray(list(METHODS), dims="method")))
+    return xr.concat(by_truth, xr.DataArray(list(TRUTHS), dims="truth"))
+
+
+def report(name, side, results):
+    errors = np.sqrt(((results.c2 - results.truth) ** 2).mean(("truth", "image"), skipna=False))
+    covered = ((results.c2_low <= results.truth) & (results.truth <= results.c2_high)).mean(("truth", "image"))
+    auto = results.sel(method="auto")
     print_row(
-        process,
         side,
-        *(f"{np.sqrt(np.mean(np.square(errors[name]))):.4f} ({np.mean(covered[name]):.0%})" for name in METHODS),
-        f"{np.mean(covered['auto'], axis=1).min():.0%}",
+        name,
+        *(f"{error:.4f} ({share:.0%})" for error, share in zip(errors.values, covered.values, strict=True)),
+        ", ".join(f"{mean:.3f}" for mean in auto.c2.mean("image").values),
+        f"{(auto.c2_high - auto.c2_low).mean() / 2:.4f}",
+        f"{(auto.status & Status.POOR_FIT.value != 0).mean():.1%}",
     )
-    return np.ravel(flagged)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxtex.StatusWarning)
-    print_header("process", "N", *METHODS, "auto, worst c2")
-    flags = np.concatenate(
-        [study(process, side) for process in ("mrw", "crops", "cascade") for side in IMAGES_FOR_EACH_C2]
-    )
-    print(f"\n{flags.sum()} of {flags.size} images were flagged")
+    print_header("N", "process", *METHODS, "mean of auto", "half-width", "`poor_fit`")
+    for side in map(int, sys.argv[1:] or IMAGES_FOR_EACH_C2):
+        for title, processes in (("**these five**", STANDARD), ("**these three**", UNSEEN)):
+            results = [study(process, side) for process in processes]
+            for process, result in zip(processes, results, strict=True):
+                report(process, side, result)
+            report(title, side, xr.concat(results, "image"))

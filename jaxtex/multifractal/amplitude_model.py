@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.fft import idctn
+from scipy import fft
 
 from jaxtex.multifractal.amplitudes import gaussian_covariance
 from jaxtex.multifractal.bands import Bands, band_powers, bands_for, expected_spectrum
@@ -26,8 +26,8 @@ _GAIN = 1.06
 INDEPENDENT_SHARE = 0.6  # of the coefficients, since the field is not Gaussian
 _MODEL_ERROR, _MODEL_ERROR_CELLS, _LEAST_MODEL_ERROR = 0.22, 29**2, 0.1  # relative, for a field of so many cells
 
-_PROBE_CELLS = 2**17
-_FEWEST_PROBES, _MOST_PROBES = 2, 8
+_PROBE_CELLS = 2**18
+_FEWEST_PROBES, _MOST_PROBES = 2, 16
 
 
 class BandModel(NamedTuple):
@@ -68,14 +68,12 @@ def band_model(logs: Float[Array, "*batch y x"], bank: FilterBank, scale: int, *
     share = valid.mean((-2, -1), dtype=dtype)
     whole = np.array([bands.average(spectrum) for spectrum in spectra], dtype)
     expected = jnp.broadcast_to(whole, (*share.shape, *whole.shape))
-
-    def add(total: Array, probe: Array) -> tuple[Array, None]:
-        return total + band_powers(jnp.where(valid[..., None, :, :], probe, jnp.nan), bands), None
-
     if masked:
+        # The first mask hides nothing. In the ratio to it, most of the probes' own randomness cancels.
+        kept = jnp.concatenate([jnp.ones((1, *shape), bool), valid.reshape(-1, *shape)])[:, None]
         probes = _probes(shape, bank).astype(dtype)
-        under_mask = jax.lax.scan(add, jnp.zeros_like(expected), probes)[0] / len(probes)
-        expected = jnp.where(valid.all((-2, -1))[..., None, None], expected, under_mask)
+        totals = jax.lax.map(lambda probe: band_powers(jnp.where(kept, probe, jnp.nan), bands), probes).sum(0)
+        expected *= (totals[1:] / totals[0]).reshape(expected.shape)
     signal, noise = jnp.moveaxis(expected, -2, 0)
     # A larger field rests on longer distances, where textures agree better with the model.
     model_error = _MODEL_ERROR * (share * math.prod(shape) / _MODEL_ERROR_CELLS) ** -0.2
@@ -90,15 +88,26 @@ def band_model(logs: Float[Array, "*batch y x"], bank: FilterBank, scale: int, *
 
 @lru_cache(maxsize=16)
 def _spectra(shape: tuple[int, int], bank: FilterBank) -> np.ndarray:
-    rows, columns = np.ogrid[: shape[0], : shape[1]]
-    covariances = -np.log(rows**2 + columns**2 + _CORE**2) / (2 * _GAIN), gaussian_covariance(bank)
+    covariances = _covariances(np.arange(shape[0]), np.arange(shape[1]), bank)
     spectra = np.maximum([expected_spectrum(covariance, shape, shape) for covariance in covariances], 0)
     spectra[:, 0, 0] = 0
     return spectra
 
 
 def _probes(shape: tuple[int, int], bank: FilterBank) -> np.ndarray:
-    """Fields with exactly the spectra of F and G, and random signs. A mask does to them what it does to the data."""
+    """Stationary fields with the covariances behind F and G, over (probe, 2, y, x). They show what a mask does."""
     count = np.clip(_PROBE_CELLS // math.prod(shape), _FEWEST_PROBES, _MOST_PROBES)
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, 1, *shape))
-    return idctn(signs * np.sqrt(_spectra(shape, bank)), axes=(-2, -1), norm="ortho")
+    torus = 2 * shape[0], 2 * shape[1]
+    lags = [np.minimum(np.arange(side), side - np.arange(side)) for side in torus]
+    amplitudes = np.sqrt(np.maximum(fft.rfft2(_covariances(*lags, bank)).real, 0))
+    rng, probes = np.random.default_rng(0), []
+    for _ in range(count):
+        phases = np.exp(1j * np.angle(fft.rfft2(rng.normal(size=torus))))
+        probes.append(fft.irfft2(amplitudes * phases, torus)[:, : shape[0], : shape[1]])
+    return np.stack(probes)
+
+
+def _covariances(rows: np.ndarray, columns: np.ndarray, bank: FilterBank) -> np.ndarray:
+    noise = np.pad(gaussian_covariance(bank), (0, 1))
+    signal = -np.log(rows[:, None] ** 2 + columns**2 + _CORE**2) / (2 * _GAIN)
+    return np.stack([signal, noise.take(rows, 0, mode="clip").take(columns, 1, mode="clip")])

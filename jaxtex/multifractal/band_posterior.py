@@ -21,9 +21,10 @@ TYPICAL_C2 = -0.04
 # c2 = 0 lies at logit u = 0, and a field without noise beyond the log of the largest ratio of F to G.
 _MARGINS = 7.0, 8.0
 _CHECK_POINTS = 32
-_MOST_DEVIANCE = 4.0  # for each degree of freedom; simulated textures stay under 2.6
+_MOST_DEVIANCE = 4.0  # for each degree of freedom; simulated textures stay under about 3
 _SLIGHT = 0.02  # added to |c2| before two scales are compared by their ratio
-_LEAST_CHANGE, _CHANCE_CHANGE = 0.15, 4.5  # in the log of that ratio: model error, and sampling error times √M
+_LEAST_CHANGE = 0.1  # in the log of that ratio
+_CHANCE_FALL, _CHANCE_RISE = 8.0, 3.2  # in it too, times √M. A small field's c2 often falls to 0 by chance
 
 
 class _Grid(NamedTuple):
@@ -89,7 +90,8 @@ def fits_poorly(powers: list[Array], models: list[BandModel]) -> Bool[Array, "*b
     poor = deviance > _MOST_DEVIANCE * (ratios.shape[-1] - 2)
     for (coarser, _), model in zip(modes[1:], models[1:], strict=True):
         change = jnp.log((_SLIGHT - jnp.minimum(coarser, 0)) / (_SLIGHT - jnp.minimum(c2, 0)))
-        poor |= jnp.abs(change) > _LEAST_CHANGE + _CHANCE_CHANGE / jnp.sqrt(model.weights.sum(-1))
+        chance = jnp.where(change < 0, _CHANCE_FALL, _CHANCE_RISE) / jnp.sqrt(model.weights.sum(-1))
+        poor |= jnp.abs(change) > _LEAST_CHANGE + chance
     return poor
 
 

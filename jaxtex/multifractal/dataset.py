@@ -59,7 +59,7 @@ def report_status(status: np.ndarray, items: Items, options: Options) -> None:
     height, width = items.image_shape
     needed = smallest_side(options.wavelet)
     if options.method == "auto":
-        missing = flat = "Too little of it is left. Crop it to its textured part, or start from a finer scale"
+        missing = flat = "Too little of it is left. Crop it to a textured part, or start from a finer scale"
     else:
         elsewhere = "use the method auto, which leaves such pixels out"
         missing = f"Crop it to a complete rectangle, or {elsewhere}"
@@ -68,6 +68,7 @@ def report_status(status: np.ndarray, items: Items, options: Options) -> None:
         Status.TOO_SMALL: f"It has {height} × {width} pixels; {options.wavelet} needs {needed} along each side",
         Status.MISSING: missing,
         Status.FLAT: flat,
+        Status.LITTLE_DATA: "Unless scales were given, it starts from scale 1",
         Status.POOR_FIT: "Its scales disagree. Choose them from the plot of its spectrum",
         Status.TOO_ROUGH: "Raise integrate (--integrate), or start from a coarser scale if noise is the cause",
     }

@@ -65,7 +65,8 @@ def _valid_fields(images: Array, layout: Layout, levels: int, masked: bool) -> F
     }
     coefficients = {j: jnp.where(spoilt.coefficients[j], jnp.nan, x) for j, x in found.coefficients.items()}
     status = quality.assess_masked(images, extent, logs, coefficients, log_amplitudes[layout.first_scale], layout)
-    return Fields(logs, log_amplitudes, mean_slope(logs, layout) - layout.integration, status)
+    c1 = jnp.where(quality.has_slope(logs, layout), mean_slope(logs, layout) - layout.integration, jnp.nan)
+    return Fields(logs, log_amplitudes, c1, status)
 
 
 def _magnitudes(

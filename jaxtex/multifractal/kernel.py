@@ -25,7 +25,7 @@ def estimate_each(items: Items, layout: Layout, progress: bool) -> dict[str, np.
     with jax.enable_x64(True):
         quadrature = jax.device_put(quadrature_for(layout)) if layout.method in ("hankel", "dft") else None
 
-    def kernel(images: np.ndarray, masked: bool) -> dict[str, Array]:
+    def kernel(images: np.ndarray, layout: Layout, masked: bool) -> dict[str, Array]:
         return estimate_chunk(images, quadrature, layout, masked)
 
     return map_items(

@@ -1,7 +1,7 @@
 """Which scales and frequencies an image of a given shape offers."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
@@ -30,6 +30,7 @@ class Layout:
     last_scale: int
     wavelet: str
     integration: float = 0.0
+    given: bool = field(default=True, compare=False)  # whether the caller chose the scales; compiled code ignores it
 
     @property
     def scales(self) -> range:
@@ -108,7 +109,7 @@ def choose_layout(shape: tuple[int, int], method: str, scales: object, wavelet: 
         chosen = (min(max(first, 1), available - 1), available)
     if chosen[1] > available:
         raise InputError(f"Scale {chosen[1]} is too coarse: {size} pixels have scales 1 to {available} with {wavelet}.")
-    layout = Layout(shape, method, *chosen, wavelet, float(integrate))
+    layout = Layout(shape, method, *chosen, wavelet, float(integrate), given=scales is not None)
     if method != "regression" and math.prod(layout.leader_shape(chosen[0])) < _FEWEST_AT_FIRST_SCALE**2:
         raise InputError(f"At scale {chosen[0]}, {size} pixels have too few leaders. Start from a finer scale.")
     return layout

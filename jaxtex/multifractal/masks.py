@@ -1,7 +1,7 @@
 """Find the pixels that carry no texture: missing, flat and clipped ones."""
 
 from collections.abc import Callable, Mapping
-from functools import reduce
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxtex.multifractal.layout import Layout
+from jaxtex.multifractal.quality import with_flag
+from jaxtex.status import UNUSABLE, Status
 
 _IMAGE_AXES = (-2, -1)
 _SMOOTH_SIDE = 4  # of a block of smooth squares, which coarse grey levels seldom give by chance
@@ -19,23 +21,35 @@ _GROUPS = 8  # that a chunk is cut into, so that one spoilt patch does not slow 
 
 
 def masked_where_needed(
-    kernel: Callable[[np.ndarray, bool], Mapping[str, Array]], images: np.ndarray, layout: Layout
+    kernel: Callable[[np.ndarray, Layout, bool], Mapping[str, Array]], images: np.ndarray, layout: Layout
 ) -> dict[str, np.ndarray]:
-    """`kernel(images, masked)` on a chunk. Masks are slow to compile and to run, so only suspect images get them."""
-    suspects = np.flatnonzero(needs_masks(images, layout))
-    results = {}
-    if len(suspects) < len(images):
-        results = {name: np.array(values) for name, values in kernel(images, False).items()}
-    size = max(len(images) // _GROUPS, 1)
-    for start in range(0, len(suspects), size):
-        group = np.resize(suspects[start : start + size], size)
-        for name, values in kernel(images[group], True).items():
-            results.setdefault(name, np.empty((len(images), *values.shape[1:]), values.dtype))[group] = values
+    """`kernel(images, layout, masked)` on a chunk. Masks are slow to compile and run, so clean images go without."""
+    results: dict[str, np.ndarray] = {}
+
+    def run_masked(chosen: np.ndarray, layout: Layout) -> None:
+        indices, size = np.flatnonzero(chosen), max(len(images) // _GROUPS, 1)
+        for start in range(0, len(indices), size):
+            group = np.resize(indices[start : start + size], size)
+            for name, values in kernel(images[group], layout, True).items():
+                results.setdefault(name, np.empty((len(images), *values.shape[1:]), values.dtype))[group] = values
+
+    spoilt = needs_masks(images, layout)
+    if not spoilt.all():
+        results |= {name: np.array(values) for name, values in kernel(images, layout, False).items()}
+    run_masked(spoilt, layout)
+    retried = spoilt & needs_finest_scale(results["status"], layout)
+    run_masked(retried, replace(layout, first_scale=1))
+    results["status"][retried] = with_flag(results["status"][retried], True, Status.LITTLE_DATA)
     return results
 
 
+def needs_finest_scale(status: np.ndarray, layout: Layout) -> np.ndarray:
+    """Small gaps reach every coarse wavelet. Unless the caller chose the scales, such an image starts from scale 1."""
+    return (status & (UNUSABLE | Status.LITTLE_DATA).value != 0) & (layout.first_scale > 1 and not layout.given)
+
+
 def needs_masks(images: np.ndarray, layout: Layout) -> np.ndarray:
-    return np.asarray(_suspect(images)) if layout.method == "auto" else np.zeros(len(images), bool)
+    return np.asarray(_is_spoilt(images)) if layout.method == "auto" else np.zeros(len(images), bool)
 
 
 def leave_out(images: Float[Array, "*batch y x"]) -> tuple[Float[Array, "*batch y x"], Bool[Array, "*batch y x"]]:
@@ -48,12 +62,8 @@ def leave_out(images: Float[Array, "*batch y x"]) -> tuple[Float[Array, "*batch 
 
 
 @jax.jit
-def _suspect(images: Array) -> Array:
-    """True for every image in which `leave_out` would find anything, and for few others."""
-    smooth = _smooth_squares(images)
-    width = smooth.shape[-1] - _SMOOTH_SIDE + 1
-    runs = reduce(jnp.logical_and, (smooth[..., start : start + width] for start in range(_SMOOTH_SIDE)))
-    return runs.any(_IMAGE_AXES) | _equal_squares(images).any(_IMAGE_AXES) | ~jnp.isfinite(images).all(_IMAGE_AXES)
+def _is_spoilt(images: Array) -> Array:
+    return (~jnp.isfinite(images) | _flat_areas(images)).any(_IMAGE_AXES)
 
 
 def _corners(images: Array) -> tuple[Array, Array, Array, Array]:
@@ -67,14 +77,9 @@ def _smooth_squares(images: Array) -> Array:
     return jnp.abs((first - right) - (below - last)) <= rounding
 
 
-def _equal_squares(images: Array) -> Array:
-    first, right, below, last = _corners(images)
-    return (first == right) & (first == below) & (first == last)
-
-
 def _flat_areas(images: Array) -> Array:
-    first, right, _, _ = _corners(images)
-    in_equal = _spread(_equal_squares(images), before=1, after=0, grow=1)
+    first, right, below, last = _corners(images)
+    in_equal = _spread((first == right) & (first == below) & (first == last), before=1, after=0, grow=1)
     textured = ~in_equal[..., :-1, :-1] & ~jnp.isnan(first)
     ties = ((first == right) & textured).sum(_IMAGE_AXES, keepdims=True)
     finely_graded = ties < _CHANCE_TIES * textured.sum(_IMAGE_AXES, keepdims=True)
@@ -84,7 +89,9 @@ def _flat_areas(images: Array) -> Array:
     blocks = ~_any_in_window(~_smooth_squares(images), _SMOOTH_SIDE, (0, 0))
     # Each area is widened, because its thin tips hold no whole square but have the same false edge.
     small = _spread(in_equal & (finely_graded | extreme), before=1, after=1, grow=0)
-    return small | _spread(blocks, before=_SMOOTH_SIDE + 1, after=1, grow=_SMOOTH_SIDE)
+    # Specks of a fill value hold no square at all.
+    fill = jnp.where(in_equal & finely_graded, images, jnp.inf).min(_IMAGE_AXES, keepdims=True)
+    return (images == fill) | small | _spread(blocks, before=_SMOOTH_SIDE + 1, after=1, grow=_SMOOTH_SIDE)
 
 
 def _spread(marks: Array, *, before: int, after: int, grow: int) -> Array:

@@ -2,14 +2,17 @@
 
 import math
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxtex.multifractal.layout import Layout
 from jaxtex.multifractal.regression import mean_slope, valid_count
 from jaxtex.status import UNUSABLE, Status
+
+_Statuses = TypeVar("_Statuses", Array, np.ndarray)
 
 _IMAGE_AXES = (-2, -1)
 _CLIPPED_FRACTION = 0.01  # of the pixels at one extreme value
@@ -19,7 +22,7 @@ _UPPER_TAIL = 1.1  # leaders are maxima, and stray further up than down
 _LEAST_VARIANCE = 1e-4  # of log-leaders; white noise has 0.03, an exact pattern or polynomial has none
 _FEWEST_CELLS = 100  # valid amplitudes that give an estimate
 _FEW_CELLS, _LITTLE_SHARE = 200, 0.25  # and that give a doubtful one
-_LEAST_REGULARITY = 0.0
+_FEWEST_LEADERS = 16
 
 
 class Extent(NamedTuple):
@@ -67,8 +70,9 @@ def assess_masked(
     """The status of images whose fields are NaN where they are left out."""
     cells, total = valid_count(log_amplitudes), math.prod(log_amplitudes.shape[-2:])
     textured = jnp.nanvar(log_amplitudes, _IMAGE_AXES) > _LEAST_VARIANCE
-    usable = textured & (cells >= _FEWEST_CELLS) & (valid_count(logs[layout.slope_scales[1]]) > 0)
+    usable = textured & (cells >= _FEWEST_CELLS)
     little = cells < max(_FEW_CELLS, _LITTLE_SHARE * total)
+    little |= ~has_slope(logs, layout)
     doubts = _doubts(extent, logs[1], coefficients, layout) | jnp.where(little, Status.LITTLE_DATA.value, 0)
     finite = jnp.where(jnp.isfinite(sampled := _sample(images)), sampled, jnp.nan)
     ends = Extent(jnp.nanmin(finite, _IMAGE_AXES), jnp.nanmax(finite, _IMAGE_AXES))
@@ -77,9 +81,14 @@ def assess_masked(
     return jnp.where(missing, Status.MISSING.value, status).astype(jnp.int32)
 
 
-def with_flag(status: Array, raised: Array, flag: Status) -> Array:
+def has_slope(logs: dict[int, Array], layout: Layout) -> Array:
+    """Whether the gaps leave enough of a second scale for c1."""
+    return valid_count(logs[layout.slope_scales[1]]) >= _FEWEST_LEADERS
+
+
+def with_flag(status: _Statuses, raised: Array | bool, flag: Status) -> _Statuses:
     """Add a doubt to the images that have an estimate."""
-    return status | jnp.where(raised & (status & UNUSABLE.value == 0), flag.value, 0).astype(status.dtype)
+    return status | flag.value * ((status & UNUSABLE.value == 0) & raised).astype(status.dtype)
 
 
 def _sample(images: Array) -> Array:
@@ -99,7 +108,7 @@ def _doubts(extent: Extent, finest: Array, coefficients: dict[int, Array], layou
     nearly_flat = ~(jnp.nanmin(finest, _IMAGE_AXES) > jnp.maximum(typical - spread, faintest))
     outlier = jnp.nanmax(finest, _IMAGE_AXES) > typical + _UPPER_TAIL * spread
     # Coefficients that shrink as the scale grows leave every leader to the finest scale.
-    rough = mean_slope(coefficients, layout, of_mean=jnp.log) < _LEAST_REGULARITY
+    rough = mean_slope(coefficients, layout, of_mean=jnp.log) < 0
     status = jnp.select([nearly_flat, outlier], [Status.NEARLY_FLAT.value, Status.OUTLIER.value])
     return status | jnp.where(rough, Status.TOO_ROUGH.value, 0)
 

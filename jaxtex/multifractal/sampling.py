@@ -1,6 +1,6 @@
 """The verb `sample`."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import jax
@@ -16,8 +16,9 @@ from jaxtex.multifractal import dataset, pooling
 from jaxtex.multifractal.kernel import estimate_each
 from jaxtex.multifractal.layout import BAYESIAN_METHODS, Layout
 from jaxtex.multifractal.likelihood import numpyro_model
-from jaxtex.multifractal.masks import needs_masks
+from jaxtex.multifractal.masks import needs_finest_scale, needs_masks
 from jaxtex.multifractal.pooled_model import Pool, find_mode, numpyro_pool
+from jaxtex.multifractal.quality import with_flag
 from jaxtex.multifractal.stats import Statistics, reduce_images
 from jaxtex.status import UNUSABLE, Status
 
@@ -89,7 +90,7 @@ def _sample_each(
         if layout is None:
             values = _no_draws(Status.TOO_SMALL.value, sampler)
         else:
-            stats = _double_statistics(pixels[0], layout, bool(needs_masks(pixels, layout)[0]))
+            stats = _statistics_of(pixels[0], layout)
             values = _sample_one(stats, sampler, jax.random.fold_in(jax.random.key(seed), int(positions[0])))
         return {name: np.asarray(value)[np.newaxis] for name, value in values.items()}
 
@@ -125,6 +126,15 @@ def _diagnosed(draws: dict[str, np.ndarray], diverging: np.ndarray, c1: float, s
 def _no_draws(status: int, sampler: SamplerSettings) -> dict[str, Any]:
     draws = {name: np.full((sampler.chains, sampler.draws), np.nan) for name in _PARAMETERS}
     return {**draws, "c1": np.nan, **dict.fromkeys(DIAGNOSTICS, np.nan), "divergences": 0, "status": np.int32(status)}
+
+
+def _statistics_of(image: np.ndarray, layout: Layout) -> Statistics:
+    masked = bool(needs_masks(image[np.newaxis], layout)[0])
+    stats = _double_statistics(image, layout, masked)
+    if masked and needs_finest_scale(np.asarray(stats.status), layout):
+        stats = _double_statistics(image, replace(layout, first_scale=1), masked)
+        return replace(stats, status=with_flag(stats.status, True, Status.LITTLE_DATA))
+    return stats
 
 
 @jax.jit(static_argnames=("layout", "masked"))

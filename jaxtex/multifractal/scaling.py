@@ -13,8 +13,10 @@ from jaxtyping import Array, Float
 
 from jaxtex.multifractal.fields import measure_fields
 from jaxtex.multifractal.layout import Layout, usable_scale_count
+from jaxtex.multifractal.quality import has_slope
 from jaxtex.multifractal.regression import line_weights
 from jaxtex.multifractal.stats import reduce_fields
+from jaxtex.status import UNUSABLE, Status
 
 _BLOCKS_A_SIDE = 8
 _LEAST_BLOCK = 8  # leaders of the first scale along its side; a smaller one would cut their overlap
@@ -27,7 +29,9 @@ def block_sums(image: Float[Array, "y x"], q: Float[Array, " q"], layout: Layout
     fields = measure_fields(image, layout, masked=masked, levels=usable_scale_count(layout.shape, layout.wavelet))
     by_scale = [_sums_at(logs.astype(q.dtype), q, scale, layout) for scale, logs in fields.logs.items()]
     sums = jax.tree.map(lambda *values: jnp.stack(values), *by_scale)
-    return {**sums, "status": reduce_fields(fields, layout, masked).status}
+    status = reduce_fields(fields, layout, masked).status
+    gaps = jnp.where(jnp.isfinite(image).all(), Status.FLAT.value, Status.MISSING.value)
+    return {**sums, "status": jnp.where(has_slope(fields.logs, layout) | (status & UNUSABLE.value != 0), status, gaps)}
 
 
 def resample_weights(layout: Layout, resamples: int, seed: int) -> np.ndarray:

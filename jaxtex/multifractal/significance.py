@@ -23,7 +23,7 @@ def p_value(
     ratios: Float[Array, "*batch band"], bands: Bands, valid_share: Float[Array, "*batch"], cells: int
 ) -> Float[Array, "*batch"]:
     """The chance that a monofractal texture has as much of its power at low frequencies, or more."""
-    weights = bands.weights(valid_share)
+    weights = bands.weights(valid_share**2)  # a mask also ties neighbouring bands together
     emphasis = (1 / (1 + (bands.frequencies * cells**0.25 / _CROSSOVER) ** 2)).astype(ratios.dtype)
     observed = (weights * ratios * emphasis).sum(-1, keepdims=True) / (weights * ratios).sum(-1, keepdims=True)
     mean, variance, third = ((weights * (emphasis - observed) ** power).sum(-1) for power in (1, 2, 3))

@@ -18,6 +18,7 @@ from jaxtex.status import UNUSABLE, Status
 
 _RESAMPLES = 500
 _LARGEST_ORDER = 50
+_MOST_CONVEXITY = 0.02  # no cascade has D > 2; this is what c2 = +0.04 would give
 _QUANTITIES = {
     "c1": ((), "first log-cumulant c1 (typical regularity)"),
     "c2": ((), "second log-cumulant c2 (multifractality)"),
@@ -100,11 +101,13 @@ def _measure(
         }
     else:
         rows = scaling_of(sums, weights, axes["q"], layout)
-    values = {"status": np.int32(status)}
+    values = {}
     for name, row in rows.items():
         summary = row[..., 0], row[..., 1:].std(-1), *np.quantile(row[..., 1:], [0.025, 0.975], axis=-1)
         values |= {name + ending: value for ending, value in zip(_ENDINGS, summary, strict=True)}
-    return {name: np.asarray(value)[np.newaxis] for name, value in values.items()}
+    if (values["D_low"] > 2 + _MOST_CONVEXITY * (axes["q"] ** 2 + 1)).any():
+        status |= Status.POOR_FIT.value
+    return {name: np.asarray(value)[np.newaxis] for name, value in {**values, "status": np.int32(status)}.items()}
 
 
 def _checked_orders(q: Any) -> np.ndarray:
