@@ -21,7 +21,7 @@ def study(process, side):
     """Results over (c2, method, image)."""
     by_truth = []
     for position, c2 in enumerate(TRUTHS):
-        images = draw(process, side, c2, IMAGES_FOR_EACH_C2[side], seed=10 * side + position)
+        images = draw(process, side, c2, IMAGES_FOR_EACH_C2[side], seed=100 * side + position)
         results = [multifractal.estimate(images, method=method) for method in METHODS]
         by_truth.append(xr.concat(results, xr.DataArray(list(METHODS), dims="method")))
     return xr.concat(by_truth, xr.DataArray(list(TRUTHS), dims="truth"))
@@ -30,7 +30,7 @@ def study(process, side):
 def report(name, side, results):
     errors = np.sqrt(((results.c2 - results.truth) ** 2).mean(("truth", "image"), skipna=False))
     covered = ((results.c2_low <= results.truth) & (results.truth <= results.c2_high)).mean(("truth", "image"))
-    auto = results.sel(method="auto")
+    auto = results.sel({"method": "auto"})
     print_row(
         side,
         name,

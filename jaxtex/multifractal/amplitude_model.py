@@ -24,7 +24,8 @@ _HIGHEST_FREQUENCY = math.pi / math.sqrt(2)
 _CORE = 0.56  # cells: the covariance is −c2 ln(1 / √(r² + core²)) / gain
 _GAIN = 1.06
 INDEPENDENT_SHARE = 0.6  # of the coefficients, since the field is not Gaussian
-_MODEL_ERROR, _MODEL_ERROR_CELLS, _LEAST_MODEL_ERROR = 0.22, 29**2, 0.1  # relative, for a field of so many cells
+_MODEL_ERROR, _MODEL_ERROR_CELLS, _LEAST_MODEL_ERROR = 0.197, 29**2, 0.1  # relative, for a field of so many cells
+_FINEST_SCALE_ERROR = 1.2  # times as much at scale 1, where the pixel grid shapes the coefficients
 
 _PROBE_CELLS = 2**18
 _FEWEST_PROBES, _MOST_PROBES = 2, 16
@@ -76,7 +77,8 @@ def band_model(logs: Float[Array, "*batch y x"], bank: FilterBank, scale: int, *
         expected *= (totals[1:] / totals[0]).reshape(expected.shape)
     signal, noise = jnp.moveaxis(expected, -2, 0)
     # A larger field rests on longer distances, where textures agree better with the model.
-    model_error = _MODEL_ERROR * (share * math.prod(shape) / _MODEL_ERROR_CELLS) ** -0.2
+    model_error = _MODEL_ERROR * (share * math.prod(shape) / _MODEL_ERROR_CELLS) ** -0.125
+    model_error *= _FINEST_SCALE_ERROR if scale == 1 else 1
     return BandModel(
         signal,
         noise,

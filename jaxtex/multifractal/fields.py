@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from jaxtex.multifractal import quality
 from jaxtex.multifractal.amplitudes import mean_square
 from jaxtex.multifractal.layout import Layout
-from jaxtex.multifractal.masks import leave_out
+from jaxtex.multifractal.masks import Repaired, leave_out
 from jaxtex.multifractal.regression import mean_slope
 from jaxtex.wavelets import FilterBank, filter_bank
 from jaxtex.wavelets.leaders import pyramid, without_offset
@@ -45,18 +45,13 @@ def measure_fields(
 
 
 def _valid_fields(images: Array, layout: Layout, levels: int, masked: bool) -> Fields:
-    pixels, ignored = leave_out(images) if masked else (images, None)
+    repaired = leave_out(images) if masked else None
+    pixels = images if repaired is None else repaired.pixels
     bank, extent = filter_bank(layout.wavelet), quality.Extent.of(pixels)
     # Squares of pixels in their own units could overflow.
     span = jnp.where(extent.span > 0, extent.span, 1)[..., None, None]
     found = _magnitudes(without_offset(pixels), bank, layout, levels, span)
-    if ignored is None:
-        spoilt = jax.tree.map(lambda _: False, found)
-    else:
-        # Filters of ones carry a pixel to every value that it enters.
-        ones = (1.0,) * len(bank.low)
-        marks = _magnitudes(ignored.astype(jnp.float32), replace(bank, low=ones, high=ones), layout, levels, 1.0)
-        spoilt = jax.tree.map(lambda values: values > 0, marks)
+    spoilt = jax.tree.map(lambda _: False, found) if repaired is None else _reach(repaired, bank, layout, levels)
     floor = extent.rounding[..., None, None]
     logs = {j: _valid_log(x, spoilt.leaders[j] | ~(x > floor * layout.gain(j))) for j, x in found.leaders.items()}
     log_amplitudes = {
@@ -67,6 +62,17 @@ def _valid_fields(images: Array, layout: Layout, levels: int, masked: bool) -> F
     status = quality.assess_masked(images, extent, logs, coefficients, log_amplitudes[layout.first_scale], layout)
     c1 = jnp.where(quality.has_slope(logs, layout), mean_slope(logs, layout) - layout.integration, jnp.nan)
     return Fields(logs, log_amplitudes, c1, status)
+
+
+def _reach(repaired: Repaired, bank: FilterBank, layout: Layout, levels: int) -> _Magnitudes:
+    """Which values the gaps spoil. Filters of ones carry a pixel to every value that it enters."""
+    taps = len(bank.low)
+    ones = replace(bank, low=(1.0,) * taps, high=(1.0,) * taps)
+    marks = _magnitudes(repaired.ignored.astype(jnp.float32), ones, layout, levels, 1.0)
+    spoilt = jax.tree.map(lambda values: values > 0, marks)
+    if layout.first_scale == 1:  # a bridged line is smoother than the texture, which the finest amplitude would show
+        spoilt.mean_squares[1] |= mean_square(repaired.bridged.astype(jnp.float32), ones) >= taps**2 / 4
+    return spoilt
 
 
 def _magnitudes(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,12 @@ _SMOOTH_SIDE = 4  # of a block of smooth squares, which coarse grey levels seldo
 _CHANCE_TIES = 0.02  # the share of equal neighbours below which 2 × 2 equal pixels are no accident
 _MOST_GAPS = 6  # in the 5 × 5 pixels around a gap that is bridged: a dead line has 5
 _GROUPS = 8  # that a chunk is cut into, so that one spoilt patch does not slow all the others
+
+
+class Repaired(NamedTuple):
+    pixels: Float[Array, "*batch y x"]  # all finite
+    ignored: Bool[Array, "*batch y x"]
+    bridged: Bool[Array, "*batch y x"]
 
 
 def masked_where_needed(
@@ -52,13 +59,14 @@ def needs_masks(images: np.ndarray, layout: Layout) -> np.ndarray:
     return np.asarray(_is_spoilt(images)) if layout.method == "auto" else np.zeros(len(images), bool)
 
 
-def leave_out(images: Float[Array, "*batch y x"]) -> tuple[Float[Array, "*batch y x"], Bool[Array, "*batch y x"]]:
-    """Finite images, and where their pixels are to be ignored."""
+def leave_out(images: Float[Array, "*batch y x"]) -> Repaired:
     missing = ~jnp.isfinite(images)
-    bridged, ignored = _bridge_gaps(images, missing | _flat_areas(jnp.where(missing, jnp.nan, images)))
+    gaps = missing | _flat_areas(jnp.where(missing, jnp.nan, images))
+    pixels, bridged = _bridge_gaps(images, gaps)
+    ignored = gaps & ~bridged
     # Any real pixel keeps the range of the image, and so the rounding, as it was.
-    filler = jnp.where(ignored, -jnp.inf, bridged).max(_IMAGE_AXES, keepdims=True)
-    return jnp.where(ignored, filler, bridged), ignored
+    filler = jnp.where(ignored, -jnp.inf, pixels).max(_IMAGE_AXES, keepdims=True)
+    return Repaired(jnp.where(ignored, filler, pixels), ignored, bridged)
 
 
 @jax.jit
@@ -125,4 +133,4 @@ def _bridge_gaps(images: Array, gaps: Array) -> tuple[Array, Array]:
     )
     between = jnp.where(across, along_row, along_column) / 2 + jnp.where(down, along_column, along_row) / 2
     bridged = gaps & (across | down) & (_count_in_window(gaps, 5, (2, 2)) <= _MOST_GAPS)
-    return jnp.where(bridged, between, images), gaps & ~bridged
+    return jnp.where(bridged, between, images), bridged

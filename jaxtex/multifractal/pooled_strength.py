@@ -8,6 +8,7 @@ from jaxtex.multifractal.pooled_model import Pool, find_mode
 
 _CANDIDATES = 4.0 ** np.arange(-3, 5)  # in units of a patch's weight
 _FOLDS = 5
+_TIE = 1.0  # in held-out log-likelihood; the stronger prior wins it
 _ENOUGH_HELD_OUT = 2000  # patches; a large map needs only one fold
 _FEWEST_DIFFERENCES = 12  # that show whether two layers share their errors
 
@@ -51,7 +52,7 @@ def _best(pool: Pool, axes: list[int], candidates: np.ndarray, folds: np.ndarray
         scores.append(sum(float((held * pool.misfit(x)).sum()) for (held, _), x in zip(trials, starts, strict=True)))
         if len(scores) - np.argmin(scores) > 2:  # two steps past the best; stronger priors are slow to solve
             break
-    return candidates[np.argmin(scores)]
+    return candidates[np.flatnonzero(np.less_equal(scores, min(scores) + _TIE))[-1]]
 
 
 def _error_correlation(pool: Pool, axis: int) -> float:

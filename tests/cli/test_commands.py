@@ -33,13 +33,30 @@ def test_a_map(run, scene):
 
 @pytest.mark.filterwarnings("default::jaxtex.StatusWarning")
 def test_json_has_a_line_for_each_patch_and_null_for_nan(run, scene):
-    scene[0, 70] = np.nan
+    scene[:64, 64:128] = np.nan
     np.save("holed.npy", scene)
     code, out, err = run("multifractal holed.npy --patch 64 --json")
     records = [json.loads(line) for line in out.splitlines()]
     assert (code, len(records)) == (0, 6)
     assert records[1].items() >= {"y": 31.5, "x": 95.5, "c2": None, "status": 1}.items()
     assert "warning: 1 of 6 patches" in err
+
+
+def test_a_pooled_map(run, scene):
+    code, out, _ = run("multifractal scene.tif --patch 64 --pool -o map.nc")
+    assert (code, "pooled" in out) == (0, True)
+    xr.testing.assert_identical(jaxtex.load("map.nc"), multifractal.estimate_map(scene, pool=True))
+
+
+def test_a_spectrum(run, scene):
+    expected = multifractal.spectrum(scene, seed=3)
+    code, out, _ = run("multifractal scene.tif --spectrum --seed 3 -o spectrum.nc")
+    assert code == 0
+    for text in (f"{expected.c3:.4f} [{expected.c3_low:.4f}", f"{expected.zeta.sel(q=2):.3f}"):
+        assert text in out
+    xr.testing.assert_identical(jaxtex.load("spectrum.nc"), expected)
+    record = json.loads(run("multifractal scene.tif --spectrum --json")[1])
+    assert (record["q"], record["D"]) == (expected.q.values.tolist(), expected.D.values.tolist())
 
 
 def test_nuts(run, patches):
@@ -53,7 +70,7 @@ def test_nuts(run, patches):
     assert json.loads(run("multifractal patch.npy --nuts --json")[1])["r_hat"] == draws.r_hat
 
 
-@pytest.mark.parametrize("process", ["mrw", "cascade"])
+@pytest.mark.parametrize("process", ["mrw", "cascade", "log-poisson"])
 def test_simulate(run, process):
     assert run(f"simulate {process} --size 64 --c2 -0.08 --seed 3 --plot picture.png")[0] == 0
     expected = multifractal.simulate(64, -0.08, process=process, seed=3)
@@ -73,6 +90,9 @@ def test_simulate(run, process):
         ("multifractal scene.tif --patch 999", "does not fit"),
         ("multifractal scene.tif --stride 8", "needs --patch"),
         ("multifractal scene.tif --draws 99", "needs --nuts"),
+        ("multifractal scene.tif --pool", "needs --patch"),
+        ("multifractal scene.tif --spectrum --patch 64", "takes no --patch"),
+        ("multifractal scene.tif --integrate -1", "integrate must"),
         ("multifractal scene.tif --nuts --method regression", "To sample"),
         ("multifractal scene.tif -o out.nc --plot nowhere/map.png", "cannot write"),
         ("multifractal scene.tif -o out.xlsx", "must end in"),

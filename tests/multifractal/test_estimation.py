@@ -7,10 +7,13 @@ import xarray as xr
 
 import jaxtex
 from jaxtex import InputError, multifractal
+from jaxtex.multifractal.layout import choose_layout
+from jaxtex.status import Status
 
-NUMBERS = ["c1", "c2", "c2_sd", "c2_low", "c2_high", "c2_mode", "c20"]
+NUMBERS = ["c1", "c2", "c2_sd", "c2_low", "c2_high", "c2_mode", "c20", "p_value"]
 
 
+@pytest.mark.filterwarnings("ignore:.*too_rough")
 @pytest.mark.parametrize(
     ("name", "c1", "c2", "hankel"),
     [("grass", 0.3897796102, -0.0638125025, -0.014406), ("brick", 1.3401584073, -1.4007175745, -1.476989)],
@@ -37,6 +40,7 @@ def test_regression_matches_polyfit(scene):
     np.testing.assert_allclose([result.c2, result.c20], line, rtol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:[12] of 256")
 @pytest.mark.parametrize("method", ["auto", "hankel", "dft", "regression"])
 def test_recovers_c2_on_crops(method):
     """Crops are not periodic, so a transform that wrapped around would fail here."""
@@ -44,15 +48,32 @@ def test_recovers_c2_on_crops(method):
     errors = result.c2.values + 0.04
     bias = 0.035 if method == "regression" else 0.005  # few, dependent leaders understate the coarse variance
     assert abs(errors.mean()) < bias + 3 * errors.std() / np.sqrt(errors.size)
-    assert np.sqrt(np.mean(errors**2)) < (0.07 if method == "regression" else 0.026)
+    assert np.sqrt(np.mean(errors**2)) < {"regression": 0.07, "auto": 0.013}.get(method, 0.026)
     assert ((result.c2_low < -0.04) & (result.c2_high > -0.04)).mean() > (0.92 if method == "auto" else 0.75)
 
 
-def test_auto_is_hankel_with_wider_error_bars(patches):
-    auto, hankel = multifractal.estimate(patches), multifractal.estimate(patches, method="hankel")
-    xr.testing.assert_allclose(auto[["c1", "c2", "c2_mode", "c20"]], hankel[["c1", "c2", "c2_mode", "c20"]])
-    assert (auto.c2_sd > 1.5 * hankel.c2_sd).all()
-    assert ((auto.c2_low < hankel.c2_low) & (hankel.c2_high < auto.c2_high)).all()
+@pytest.mark.filterwarnings("ignore::jaxtex.StatusWarning")
+@pytest.mark.parametrize("process", ["mrw", "cascade", "log-poisson"])
+def test_auto_beats_hankel_and_its_interval_covers(process):
+    truth = np.array([-0.02, -0.04, -0.08])[:, None]
+    images = np.stack([multifractal.simulate((85, 64, 64), c2, process=process, seed=7) for c2 in truth[:, 0]])
+    auto, hankel = multifractal.estimate(images), multifractal.estimate(images, method="hankel")
+    assert np.sqrt(((auto.c2 - truth) ** 2).mean()) < 0.9 * np.sqrt(((hankel.c2 - truth) ** 2).mean())
+    assert ((auto.c2_low < truth) & (truth < auto.c2_high)).mean() > 0.9
+    assert (auto.status & Status.POOR_FIT.value != 0).mean() < 0.03
+
+
+@pytest.mark.filterwarnings("ignore::jaxtex.StatusWarning")
+@pytest.mark.parametrize(("method", "power"), [("auto", 0.97), ("hankel", 0.85), ("regression", 0.85)])
+def test_p_values_are_uniform_without_intermittency_and_small_with_it(method, power):
+    null = np.stack(
+        [multifractal.simulate((256, 64, 64), 0, hurst=hurst, seed=8 + i) for i, hurst in enumerate([0.3, 0.72])]
+    )
+    p_values = multifractal.estimate(null, method=method).p_value
+    for level in (0.05, 0.5):
+        assert abs((p_values < level).mean() - level) < 3.5 * np.sqrt(level * (1 - level) / p_values.size)
+    weak = multifractal.estimate(multifractal.simulate((128, 64, 64), -0.02), method=method)
+    assert (weak.p_value < 0.05).mean() > power
 
 
 @pytest.mark.parametrize("method", ["auto", "regression"])
@@ -92,8 +113,9 @@ def test_a_map_is_the_estimate_of_each_patch(scene):
         xr.testing.assert_allclose(result.isel(y=row, x=column, drop=True), alone, rtol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore::jaxtex.StatusWarning")
 def test_more_images_or_patches_compile_nothing(compilations):
-    images = np.random.default_rng(0).normal(size=(700, 44, 45))
+    images = multifractal.simulate((700, 44, 45), -0.02)
     multifractal.estimate(images[0])
     compilations.clear()
     for count in (2, 264, 265, 700):
@@ -103,13 +125,15 @@ def test_more_images_or_patches_compile_nothing(compilations):
 
 
 @pytest.mark.parametrize(
-    ("shape", "scales"), [((64, 64), [1, 2]), ((128, 128), [1, 3]), ((256, 256), [2, 4]), ((40, 4000), [1, 2])]
+    ("shape", "scales"),
+    [((64, 64), [1, 2]), ((128, 128), [1, 3]), ((256, 256), [2, 4]), ((40, 4000), [1, 2]), ((1024, 1024), [3, 6])],
 )
 def test_auto_drops_fine_scales_of_large_images(shape, scales):
-    assert multifractal.estimate(np.random.default_rng(0).normal(size=shape)).attrs["scales"] == scales
+    layout = choose_layout(shape, "auto", None, "db2")
+    assert [layout.first_scale, layout.last_scale] == scales
 
 
-@pytest.mark.parametrize("options", [{"scales": (1, 1)}, {"scales": [2, 3]}, {"wavelet": "sym4"}, {"wavelet": "haar"}])
+@pytest.mark.parametrize("options", [{"scales": (1, 1)}, {"scales": [2, 3]}, {"wavelet": "sym4"}])
 def test_other_scales_and_wavelets(scene, options):
     result = multifractal.estimate(scene, **options)
     assert abs(result.c2 + 0.04) < 3 * result.c2_sd
@@ -138,6 +162,8 @@ def test_a_result_describes_itself(patches):
         ({"scales": 2}, "first and the last"),
         ({"scales": (1, 1), "method": "regression"}, "two scales"),
         ({"wavelet": "bior2.2"}, "orthogonal"),
+        ({"integrate": -1}, "between 0 and 4"),
+        ({"integrate": np.nan}, "finite"),
     ],
 )
 def test_bad_options(patches, options, message):

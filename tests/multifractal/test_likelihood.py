@@ -72,6 +72,21 @@ def test_gradients_in_parameters_and_pixels_match_finite_differences(patches):
     check_grads(likelihood, (-0.04, 0.3, jnp.asarray(patches[0])), order=1, eps=1e-8, rtol=1e-4)
 
 
+@pytest.mark.usefixtures("float64")
+def test_a_masked_image_has_a_gradient_that_ignores_its_gap(patches):
+    image = patches[0].copy()
+    image[:20, :20] = np.nan
+
+    def likelihood(pixels):
+        return multifractal.log_likelihood(-0.04, 0.3, multifractal.statistics(pixels, method="auto"))
+
+    value_and_gradient = jax.jit(jax.value_and_grad(likelihood))
+    (value, gradient), step = value_and_gradient(image), 1e-8 * patches[1]
+    assert np.isfinite(gradient).all()
+    assert not gradient[:20, :20].any()
+    assert value_and_gradient(image + step)[0] - value == pytest.approx(np.sum(np.array(gradient) * step), rel=1e-3)
+
+
 def test_vmap_agrees_with_broadcasting(patches):
     c2 = jnp.array([-0.01, -0.02, -0.03, -0.04])
     batched = multifractal.log_likelihood(c2, 0.3, statistics(patches))
@@ -101,14 +116,15 @@ def test_an_unusable_image_has_a_status_and_no_likelihood(patches):
     assert list(np.isnan(multifractal.log_likelihood(-0.04, 0.3, stats))) == [False, True, False, False]
 
 
-@pytest.mark.parametrize(("method", "power"), [("hankel", 1), ("auto", 1 / 3)])
-def test_the_likelihood_joins_a_users_model(patches, method, power):
+@pytest.mark.parametrize("method", ["hankel", "auto"])
+def test_the_likelihood_joins_a_users_model(patches, method):
     stats, prior = statistics(patches, method=method), dist.Uniform(-0.1, 0)
 
     def model():
         multifractal.numpyro_model(stats, numpyro.sample("c2", prior), 0.4)
 
-    expected = prior.log_prob(-0.03) + power * multifractal.log_likelihood(-0.03, 0.4, stats).sum()
+    expected = prior.log_prob(-0.03) + multifractal.log_likelihood(-0.03, 0.4, stats).sum()
+    assert np.isfinite(expected)
     np.testing.assert_allclose(log_density(model, (), {}, {"c2": -0.03})[0], expected, rtol=1e-5)
 
 

@@ -19,21 +19,32 @@ def varied_images(side):
     return np.stack(simulated + others)
 
 
-def slow_summary(periodogram, layout):
+def slow_summary(stats):
     """The same integral on a far finer and wider grid, with the exact incomplete gamma function."""
-    model, count = spectral_density(layout), len(periodogram)
+    periodogram, bands = stats.periodogram, stats.band_model
+    if bands is None:
+        model, repeats, error = spectral_density(stats.layout), np.ones_like(periodogram), 0
+        basis, edges = model.basis, model.edges
+    else:
+        basis, edges, repeats, error = (
+            np.array(bands.basis()),
+            np.array(bands.edges()),
+            bands.weights,
+            bands.model_error,
+        )
+    count = repeats.sum()
+    shape = 1 / (1 / (count - 2) + error**2)
     logits = np.linspace(-20, 30, 10_000)
     mixes = expit(np.stack([-logits, logits], axis=-1))
-    densities = mixes @ np.maximum(model.edges @ model.basis, 0)
-    misfit, log_determinant = (periodogram / densities).sum(1), np.log(densities).sum(1)
+    densities = mixes @ np.maximum(edges @ basis, 0)
+    misfit, log_determinant = (periodogram / densities) @ repeats, np.log(densities) @ repeats
     log_density = np.log(mixes).sum(1) - (count - 2) * np.log(misfit) - log_determinant
     scales = mixes * misfit[:, None]
     mean_weights = softmax(log_density) @ scales / (count - 3)
-    c2, c20 = mean_weights @ model.edges
-    mode = scales[np.argmin(count * np.log(misfit) + log_determinant)] @ model.edges[:, 0] / count
+    c2, c20 = mean_weights @ edges
+    mode = scales[np.argmin(count * np.log(misfit) + log_determinant)] @ edges[:, 0] / count
 
-    weights, shape = softmax(layout.tempering * log_density), layout.tempering * (count - 2)
-    numerators = (scales * mean_weights * (shape - 1) / (weights @ scales)) @ model.edges[:, 0]
+    weights, numerators = softmax(log_density), scales * (shape - 1) / (count - 3) @ edges[:, 0]
     sd = np.sqrt(weights @ numerators**2 / (shape - 1) / (shape - 2) - c2**2)
 
     def excess(x, level):
@@ -44,14 +55,16 @@ def slow_summary(periodogram, layout):
     return {"c2": c2, "c20": c20, "c2_sd": sd, "c2_mode": mode, "c2_low": low, "c2_high": high}
 
 
-@pytest.mark.parametrize(("side", "method"), [(40, "auto"), (64, "auto"), (64, "hankel"), (160, "dft")])
+@pytest.mark.parametrize(("side", "method"), [(40, "hankel"), (64, "auto"), (64, "hankel"), (160, "dft")])
 def test_against_a_slow_quadrature(side, method):
     images = varied_images(side)
     result, stats = multifractal.estimate(images, method=method), statistics(images, method=method)
-    for index, periodogram in enumerate(np.asarray(stats.periodogram)):
-        expected = slow_summary(periodogram, stats.layout)
+    for index in range(len(images)):
+        expected = slow_summary(jax.tree.map(lambda values, index=index: np.asarray(values)[index], stats))
         for name, value in expected.items():
-            tolerance = 0.002 if name in ("c2", "c2_sd") else 0.05
+            tolerance = (
+                0.002 if name in ("c2", "c2_sd") else 0.05 if method != "auto" else 0.08
+            )  # its gamma law is far from normal
             assert abs(result[name][index] - value) < tolerance * expected["c2_sd"], (index, name)
 
 

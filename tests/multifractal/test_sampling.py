@@ -11,6 +11,8 @@ from jaxtex.status import Status
 @pytest.mark.parametrize("method", ["hankel", "auto"])
 def test_nuts_agrees_with_the_quadrature(method):
     images = np.stack([multifractal.simulate(64, c2, seed=4) for c2 in (0, -0.02, -0.08)]).astype("f4")
+    if method == "auto":
+        images[1, :25, :25] = np.nan
     draws, exact = multifractal.sample(images, method=method), multifractal.estimate(images, method=method)
     assert draws.c2.dims == ("chain", "draw", "image")
     assert not draws.divergences.any()
@@ -42,7 +44,7 @@ def test_seeds_decide_the_draws_and_new_images_compile_nothing(patches, compilat
 
 
 def test_patches_are_sampled_and_unusable_ones_skipped(scene):
-    scene[0, 0] = np.nan
+    scene[:, :64] = np.nan
     with pytest.warns(StatusWarning, match="1 of 2 patches"):
         draws = multifractal.sample(scene[:64, :128], patch=64)
     assert draws.c2.dims == ("chain", "draw", "y", "x")
@@ -63,6 +65,7 @@ def test_short_chains_warn(patches):
         ({"draws": 2}, "draws"),
         ({"seed": -1}, "seed"),
         ({"stride": 8}, "stride needs patch"),
+        ({"pool": True}, "pool needs patch"),
     ],
 )
 def test_bad_options(patches, options, message):

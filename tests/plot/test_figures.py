@@ -17,7 +17,7 @@ def drawn(result, **options):
 
 
 def test_a_map_lies_over_its_image(scene):
-    scene[0, 0] = np.nan
+    scene[:64, :64] = np.nan
     result = multifractal.estimate_map(scene, stride=32)
     figure = drawn(result, image=scene, title=r"$\bad$ name")
     picture, c2 = figure.axes[:2]
@@ -51,6 +51,17 @@ def test_draws(patches):
     draws = multifractal.sample(patches[:2])
     assert len(drawn(draws.isel(image=0)).axes[1].lines) == 4
     assert len(drawn(draws).axes[0].get_yticks()) == 2
+
+
+def test_a_spectrum_shows_its_diagrams_and_fitted_lines(scene):
+    result = multifractal.spectrum(np.stack([scene, 0 * scene]))
+    assert len(drawn(result).axes[4].get_legend().texts) == 2
+    first = result.isel(image=0)
+    _, variance, _, _, _, spectrum = drawn(first).axes
+    points, line = (values.get_ydata() for values in variance.lines)
+    np.testing.assert_array_equal(points, first.cumulant.sel(order=2))
+    np.testing.assert_allclose(np.diff(line), first.c2.item() * np.log(2))
+    np.testing.assert_array_equal(spectrum.lines[0].get_xydata().T, [first.h, first.D])
 
 
 def test_anything_else_is_refused(scene):
