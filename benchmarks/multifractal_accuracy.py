@@ -14,7 +14,7 @@ from jaxtex.status import Status
 
 METHODS = ("auto", "hankel", "dft", "regression")
 TRUTHS = (-0.02, -0.04, -0.08)
-IMAGES_FOR_EACH_C2 = {64: 512, 128: 256, 256: 96, 512: 48, 1024: 12}
+IMAGES_FOR_EACH_C2 = {64: 512, 128: 256, 256: 96, 512: 48, 1024: 8}
 
 
 def study(process, side):

@@ -5,6 +5,7 @@ import resource
 import subprocess
 import sys
 import tempfile
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -31,6 +32,17 @@ def against_pywavelets(name, pixels, level):
     print_row(name, f"`pywt.wavedec2`, {level} levels", *compare(ours, reference, repeats=15))
 
 
+def against_hankel(patches):
+    coast = np.where(np.arange(64) < 16, np.nan, patches)
+    reference = partial(multifractal.estimate, patches, method="hankel")
+    for name, pixels, repeats in (("clean", patches, 15), ("each a quarter missing", coast, 3)):
+        print_row(
+            f'`"auto"`, the 4,096 patches, {name}',
+            '`"hankel"`',
+            *compare(partial(multifractal.estimate, pixels), reference, repeats),
+        )
+
+
 def command_line():
     with tempfile.TemporaryDirectory() as folder:
         photograph = Path(folder) / "photo.png"
@@ -38,14 +50,17 @@ def command_line():
         run = partial(subprocess.run, check=True, capture_output=True, env={**os.environ, "XDG_CACHE_HOME": folder})
         ours = partial(run, [sys.executable, "-m", "jaxtex", "multifractal", photograph])
         reference = partial(run, [sys.executable, "-c", "import jax, xarray"])
-        print_row("command line, 512² PNG, second run", "`import jax, xarray`", *compare(ours, reference, repeats=9))
+        print_row("command line, 512² PNG, second run", "`import jax, xarray`", *compare(ours, reference, repeats=5))
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", jaxtex.StatusWarning)
     million_patches()  # first, while the peak is still its own
     print_header("work", "reference", "jaxtex", "reference", "ratio (range)")
-    against_pywavelets("4,096 float32 patches of 64²", multifractal.simulate((4096, 64, 64), -0.04).astype("f4"), 2)
+    patches = multifractal.simulate((4096, 64, 64), -0.04).astype("f4")
+    against_pywavelets("4,096 float32 patches of 64²", patches, 2)
     large = multifractal.simulate(2048, -0.04)
     against_pywavelets("one 2048² float32 image", large.astype("f4"), 7)
     against_pywavelets("one 2048² float64 image", large, 7)
+    against_hankel(patches)
     command_line()

@@ -61,6 +61,7 @@ def _estimate(
 
     from jaxtex import multifractal
     from jaxtex.cli.files import run_on_files
+    from jaxtex.io.saving import DATA_SUFFIXES, RESULT_SUFFIXES
 
     def measure(image: "xr.DataArray") -> "xr.Dataset":
         settings: dict[str, Any] = {"scales": scales, "wavelet": wavelet, "integrate": integrate, **seeded}
@@ -74,7 +75,18 @@ def _estimate(
             return multifractal.estimate_map(image, patch=patch, stride=stride, pool=pool, **settings)
         return multifractal.estimate(image, **settings)
 
-    run_on_files(files, measure, print_table, band=band, variable=variable, output=output, plot=plot, as_json=as_json)
+    suffixes = DATA_SUFFIXES if patch is None else RESULT_SUFFIXES
+    run_on_files(
+        files,
+        measure,
+        print_table,
+        band=band,
+        variable=variable,
+        output=output,
+        plot=plot,
+        as_json=as_json,
+        suffixes=suffixes,
+    )
 
 
 def print_table(result: "xr.Dataset", name: str) -> None:

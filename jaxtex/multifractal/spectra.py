@@ -17,6 +17,7 @@ from jaxtex.multifractal.scaling import block_sums, resample_weights, scaling_of
 from jaxtex.status import UNUSABLE, Status
 
 _RESAMPLES = 500
+_WIDENING = 1.5  # blocks miss the dependence over longer distances, and give two thirds of the true spread
 _LARGEST_ORDER = 50
 _MOST_CONVEXITY = 0.02  # no cascade has D > 2; this is what c2 = +0.04 would give
 _QUANTITIES = {
@@ -103,7 +104,8 @@ def _measure(
         rows = scaling_of(sums, weights, axes["q"], layout)
     values = {}
     for name, row in rows.items():
-        summary = row[..., 0], row[..., 1:].std(-1), *np.quantile(row[..., 1:], [0.025, 0.975], axis=-1)
+        resampled = row[..., :1] + _WIDENING * (row[..., 1:] - row[..., :1])
+        summary = row[..., 0], resampled.std(-1), *np.quantile(resampled, [0.025, 0.975], axis=-1)
         values |= {name + ending: value for ending, value in zip(_ENDINGS, summary, strict=True)}
     if (values["D_low"] > 2 + _MOST_CONVEXITY * (axes["q"] ** 2 + 1)).any():
         status |= Status.POOR_FIT.value

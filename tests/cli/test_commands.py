@@ -96,6 +96,7 @@ def test_simulate(run, process):
         ("multifractal scene.tif --nuts --method regression", "To sample"),
         ("multifractal scene.tif -o out.nc --plot nowhere/map.png", "cannot write"),
         ("multifractal scene.tif -o out.xlsx", "must end in"),
+        ("multifractal scene.tif -o out.tif", "must end in"),
         ("multifractal scene.tif --unknown", "--unknown"),
         ("simulate mrw --c2 0.1", "c2 must"),
         ("simulate mrw -o same.png --plot same.png", "same file"),

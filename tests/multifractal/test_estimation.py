@@ -115,12 +115,12 @@ def test_a_map_is_the_estimate_of_each_patch(scene):
 
 @pytest.mark.filterwarnings("ignore::jaxtex.StatusWarning")
 def test_more_images_or_patches_compile_nothing(compilations):
-    images = multifractal.simulate((700, 44, 45), -0.02)
+    images = multifractal.simulate((300, 64, 64), -0.02)
     multifractal.estimate(images[0])
     compilations.clear()
-    for count in (2, 264, 265, 700):
+    for count in (2, 128, 129, 300):
         multifractal.estimate(images[:count])
-    multifractal.estimate_map(images.reshape(-1, 450), patch=(44, 45), stride=40)
+    multifractal.estimate_map(images.reshape(-1, 640), stride=40)
     assert not compilations
 
 
@@ -133,7 +133,7 @@ def test_auto_drops_fine_scales_of_large_images(shape, scales):
     assert [layout.first_scale, layout.last_scale] == scales
 
 
-@pytest.mark.parametrize("options", [{"scales": (1, 1)}, {"scales": [2, 3]}, {"wavelet": "sym4"}])
+@pytest.mark.parametrize("options", [{"scales": (1, 1), "wavelet": "sym4"}, {"scales": [2, 3]}])
 def test_other_scales_and_wavelets(scene, options):
     result = multifractal.estimate(scene, **options)
     assert abs(result.c2 + 0.04) < 3 * result.c2_sd

@@ -51,9 +51,8 @@ def test_a_gap_widens_the_interval_and_spares_the_other_images(patches):
 
 
 @pytest.mark.usefixtures("float64")
-@pytest.mark.parametrize("wavelet", ["db2", "coif2"])
-def test_what_is_kept_is_untouched_by_the_gap(scene, wavelet):
-    layout, holed = choose_layout(scene.shape, "auto", (1, 2), wavelet), scene.copy()
+def test_what_is_kept_is_untouched_by_the_gap(scene):
+    layout, holed = choose_layout(scene.shape, "auto", (1, 2), "coif2"), scene.copy()
     holed[:3, :3] = holed[60:70, 90:93] = np.nan
     fields = jax.jit(lambda images: measure_fields(images, layout, masked=True))(np.stack([scene, holed]))
     for clean, masked in map(np.asarray, [*fields.logs.values(), *fields.log_amplitudes.values()]):

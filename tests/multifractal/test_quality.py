@@ -86,7 +86,7 @@ def test_strongly_multifractal_images_are_not_flagged(process):
 
 def test_scales_that_disagree_are_a_poor_fit():
     with pytest.warns(StatusWarning, match="poor_fit"):
-        assert multifractal.estimate(skimage.data.brick()[:256, :256]).status & Status.POOR_FIT.value
+        assert multifractal.estimate(skimage.data.brick()[:256, :256] * 1.0).status & Status.POOR_FIT.value
 
 
 @pytest.mark.parametrize("method", ["auto", "hankel"])
@@ -114,7 +114,7 @@ def test_too_small(scene):
     assert result.c2.isnull().all()
 
 
-@pytest.mark.parametrize("wavelet", ["haar", "db6"])
-def test_the_smallest_side_works_for_other_wavelets(wavelet):
+@pytest.mark.parametrize(("wavelet", "method"), [("haar", "hankel"), ("db6", "auto")])
+def test_the_smallest_side_works_for_other_wavelets(wavelet, method):
     side = smallest_side(wavelet)
-    assert multifractal.estimate(multifractal.simulate(side, -0.04), wavelet=wavelet).c2_sd < 0.3
+    assert multifractal.estimate(multifractal.simulate(side, -0.04), wavelet=wavelet, method=method).c2_sd < 0.3
