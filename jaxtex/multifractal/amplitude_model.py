@@ -100,8 +100,8 @@ def _probes(shape: tuple[int, int], bank: FilterBank) -> np.ndarray:
     """Stationary fields with the covariances behind F and G, over (probe, 2, y, x). They show what a mask does."""
     count = np.clip(_PROBE_CELLS // math.prod(shape), _FEWEST_PROBES, _MOST_PROBES)
     torus = 2 * shape[0], 2 * shape[1]
-    lags = [np.minimum(np.arange(side), side - np.arange(side)) for side in torus]
-    amplitudes = np.sqrt(np.maximum(fft.rfft2(_covariances(*lags, bank)).real, 0))
+    rows, columns = [np.minimum(np.arange(side), side - np.arange(side)) for side in torus]
+    amplitudes = np.sqrt(np.maximum(fft.rfft2(_covariances(rows, columns, bank)).real, 0))
     rng, probes = np.random.default_rng(0), []
     for _ in range(count):
         phases = np.exp(1j * np.angle(fft.rfft2(rng.normal(size=torus))))

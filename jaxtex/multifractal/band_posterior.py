@@ -43,10 +43,10 @@ def widened_shape(model: BandModel) -> Float[Array, "*batch"]:
     return 1 / (1 / (model.weights.sum(-1) - 2) + model.model_error**2)
 
 
-def log_widening(c2: Array, c20: Array, powers: Array, model: BandModel) -> Float[Array, "*batch"]:
+def log_widening(parameters: Float[Array, "*batch 2"], powers: Array, model: BandModel) -> Float[Array, "*batch"]:
     """What turns the flat-prior posterior into the widened one, for a sampler."""
     count, shape = model.weights.sum(-1), widened_shape(model)
-    density = (jnp.stack([c2, c20], -1)[..., None] * model.basis()).sum(-2)
+    density = (parameters[..., None] * model.basis()).sum(-2)
     misfit = (model.weights * powers / density).sum(-1)
     return (shape - count + 2) * jnp.log(misfit) + misfit * (1 - (shape - 1) / (count - 3))
 
@@ -100,7 +100,7 @@ def _grid(powers: Array, model: BandModel, points: int) -> _Grid:
     logits = jnp.linspace(0, 1, points, dtype=powers.dtype) * (jnp.log(ratio) + sum(_MARGINS)) - _MARGINS[0]
     first, second = jax.nn.sigmoid(-logits), jax.nn.sigmoid(logits)
 
-    def add(sums: tuple[Array, Array], band: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], None]:
+    def add(sums: tuple[Array, Array], band: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
         power, weight, edges = band
         density = first * edges[..., :1] + second * edges[..., 1:]
         return (sums[0] + (weight * power)[..., None] / density, sums[1] + weight[..., None] * jnp.log(density)), None

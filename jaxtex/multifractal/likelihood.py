@@ -66,7 +66,7 @@ def numpyro_model(stats: Statistics, c2: ArrayLike | None = None, c20: ArrayLike
         c2 = numpyro.deterministic("c2", parameters[..., 0])
         c20 = numpyro.deterministic("c20", parameters[..., 1])
         if stats.band_model is not None:
-            numpyro.factor("model_error", log_widening(c2, c20, stats.periodogram, stats.band_model).sum())
+            numpyro.factor("model_error", log_widening(parameters, stats.periodogram, stats.band_model).sum())
     if c2 is None or c20 is None:
         raise InputError("Give numpyro_model both c2 and c20, or neither.")
     numpyro.factor("whittle", log_likelihood(c2, c20, stats).sum())

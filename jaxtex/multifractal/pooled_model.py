@@ -8,7 +8,7 @@ The sum runs over the differences d between neighbouring tiles, bands and dates,
 quadratic in a small difference and linear in a large one, so an edge costs far less than under a Gaussian prior.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,14 +22,17 @@ _KNEE = 0.5  # κ
 _MOST_STEPS = 3000
 
 
+_Values = Any  # NumPy arrays outside `jit`, and JAX arrays inside
+
+
 class Pool(NamedTuple):
-    excess: Array  # (..., y, x): δ − the mode of each patch
-    weights: Array  # (..., y, x): k, shared out among overlapping patches, and 0 for an unusable one
-    places: tuple[Array, Array]  # of the patches along y and x, in tiles
-    start: Array  # (..., tile_y, tile_x): a guess at t
-    strengths: Array  # (axis,): w
-    power: Array  # of the whole posterior: under 1 when bands or dates repeat each other's errors
-    gain_shape: Array  # of the inverse gamma factor, common to the map, that stands for the model's error
+    excess: _Values  # (..., y, x): δ − the mode of each patch
+    weights: _Values  # (..., y, x): k, shared out among overlapping patches, and 0 for an unusable one
+    places: tuple[_Values, _Values]  # of the patches along y and x, in tiles
+    start: _Values  # (..., tile_y, tile_x): a guess at t
+    strengths: _Values  # (axis,): w
+    power: _Values  # of the whole posterior: under 1 when bands or dates repeat each other's errors
+    gain_shape: _Values  # of the inverse gamma factor, common to the map, that stands for the model's error
 
     def at_patches(self, tiles: Array) -> Array:
         for axis, places in zip((-2, -1), self.places, strict=True):

@@ -53,7 +53,10 @@ def prepare(values: dict[str, np.ndarray], items: Items) -> Pool | None:
     # Separate patches, among them the first usable one.
     first = np.unravel_index(usable.argmax(), usable.shape)[-2:]
     skips = np.ceil(1 / steps - 1e-9).astype(int)
-    separate = (..., *(slice(index % skip, None, skip) for index, skip in zip(first, skips, strict=True)))
+    separate: tuple[Any, ...] = (
+        ...,
+        *(slice(index % skip, None, skip) for index, skip in zip(first, skips, strict=True)),
+    )
     with jax.enable_x64(True):
         strengths, power = choose_strengths(model(excess[separate], weights[separate], np.ones(2)))
     return model(excess, weights, steps)._replace(strengths=strengths, power=np.asarray(power))

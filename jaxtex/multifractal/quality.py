@@ -21,7 +21,7 @@ _CONTRAST_RATIOS = (10.0, 100.0)  # to the typical leader: always plausible, nev
 _UPPER_TAIL = 1.1  # leaders are maxima, and stray further up than down
 _LEAST_VARIANCE = 1e-4  # of log-leaders; white noise has 0.03, an exact pattern or polynomial has none
 _FEWEST_CELLS = 100  # valid amplitudes that give an estimate
-_FEW_CELLS, _LITTLE_SHARE = 200, 0.25  # and that give a doubtful one
+_LITTLE_SHARE, _FEW_CELLS, _AMPLE_CELLS = 0.25, 200, 2000  # a smaller share of them is doubtful, within these counts
 _FEWEST_LEADERS = 16
 
 
@@ -71,7 +71,7 @@ def assess_masked(
     cells, total = valid_count(log_amplitudes), math.prod(log_amplitudes.shape[-2:])
     textured = jnp.nanvar(log_amplitudes, _IMAGE_AXES) > _LEAST_VARIANCE
     usable = textured & (cells >= _FEWEST_CELLS)
-    little = cells < max(_FEW_CELLS, _LITTLE_SHARE * total)
+    little = cells < np.clip(_LITTLE_SHARE * total, _FEW_CELLS, _AMPLE_CELLS)
     little |= ~has_slope(logs, layout)
     doubts = _doubts(extent, logs[1], coefficients, layout) | jnp.where(little, Status.LITTLE_DATA.value, 0)
     finite = jnp.where(jnp.isfinite(sampled := _sample(images)), sampled, jnp.nan)

@@ -118,7 +118,7 @@ def _sample_jointly(joint: Pool, each: dict[str, np.ndarray], sampler: SamplerSe
     return jax.tree.map(lambda *values: np.reshape(values, shape + np.shape(values[0])), *patches)
 
 
-def _diagnosed(draws: dict[str, np.ndarray], diverging: np.ndarray, c1: float, status: int) -> dict[str, Any]:
+def _diagnosed(draws: dict[str, np.ndarray], diverging: np.ndarray, c1: Any, status: Any) -> dict[str, Any]:
     diagnostics = diagnose(draws.values(), diverging)
     return {**draws, "c1": c1, **diagnostics, "status": np.int32(status | int(diagnostics["status"]))}
 

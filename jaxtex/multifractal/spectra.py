@@ -1,5 +1,6 @@
 """The verb `spectrum`."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -72,14 +73,14 @@ def spectrum(
     if layout is not None and len(layout.scales) < 2:
         raise InputError("The spectrum needs at least two scales.")
     count = 1 if layout is None else usable_scale_count(layout.shape, wavelet)
-    axes = {"q": orders, "scale": np.arange(1, count + 1), "order": np.arange(1, 4)}
+    axes: dict[Hashable, np.ndarray] = {"q": orders, "scale": np.arange(1, count + 1), "order": np.arange(1, 4)}
     weights = None if layout is None else resample_weights(layout, _RESAMPLES, seed)
     values = map_items(
         lambda pixels, _: _measure(pixels, layout, weights, axes), items, chunk_size=1, progress=progress
     )
     dataset.report_status(values["status"], items, options)
 
-    variables = {}
+    variables: dict[Hashable, xr.Variable] = {}
     for name, (dims, meaning) in _QUANTITIES.items():
         descriptions = {name + ending: results.describe(text.format(meaning)) for ending, text in _ENDINGS.items()}
         own = {key: values[key] for key in descriptions}
@@ -90,7 +91,7 @@ def spectrum(
 
 
 def _measure(
-    pixels: np.ndarray, layout: Layout | None, weights: Any, axes: dict[str, np.ndarray]
+    pixels: np.ndarray, layout: Layout | None, weights: Any, axes: dict[Hashable, np.ndarray]
 ) -> dict[str, np.ndarray]:
     status = Status.TOO_SMALL.value
     if layout is not None:
@@ -102,7 +103,7 @@ def _measure(
         }
     else:
         rows = scaling_of(sums, weights, axes["q"], layout)
-    values = {}
+    values: dict[str, Any] = {}
     for name, row in rows.items():
         resampled = row[..., :1] + _WIDENING * (row[..., 1:] - row[..., :1])
         summary = row[..., 0], resampled.std(-1), *np.quantile(resampled, [0.025, 0.975], axis=-1)
