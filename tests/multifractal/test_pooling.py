@@ -16,8 +16,8 @@ def halves(seed):
     return np.concatenate([left, right], 1).swapaxes(1, 2).reshape(512, 512)
 
 
-def error(result):
-    return float(np.sqrt(((result.c2 - TRUTH) ** 2).mean()))
+def error(result, truth=TRUTH):
+    return float(np.sqrt(((result.c2 - truth) ** 2).mean()))
 
 
 def test_pooling_lowers_the_error_and_keeps_the_edge():
@@ -33,6 +33,16 @@ def test_pooling_lowers_the_error_and_keeps_the_edge():
 def test_the_strength_follows_the_data():
     uniform = multifractal.estimate_map(multifractal.simulate(512, -0.04), pool=True)
     assert uniform.pool_strength[0] > 10 * multifractal.estimate_map(halves(0), pool=True).pool_strength[0]
+
+
+def test_patches_that_differ_at_random_stay_apart():
+    order = np.random.default_rng(0).permutation(64)
+    image = halves(0).reshape(8, 64, 8, 64).swapaxes(1, 2).reshape(64, 64, 64)[order]
+    image = image.reshape(8, 8, 64, 64).swapaxes(1, 2).reshape(512, 512)
+    truth = TRUTH.ravel()[order].reshape(8, 8)
+    alone, pooled = multifractal.estimate_map(image), multifractal.estimate_map(image, pool=True)
+    assert error(pooled, truth) < 1.15 * error(alone, truth)
+    assert ((pooled.c2_low < truth) & (pooled.c2_high > truth)).mean() > 0.9
 
 
 def test_overlap_adds_no_confidence():
