@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from jaxtex.cli import carma, demo, fbm, flow, multifractal
+from jaxtex.cli import carma, demo, devices, fbm, flow, multifractal
 from jaxtex.cli.messages import tell
 from jaxtex.errors import InputError
 from jaxtex.version import __version__
@@ -28,6 +28,7 @@ for _family in (multifractal, carma, fbm, flow):
     _family.register(app, _simulate)
 app.add_typer(_simulate, name="simulate")
 app.command("demo")(demo.command)
+app.command("devices")(devices.command)
 
 
 def _print_version(wanted: bool) -> None:
