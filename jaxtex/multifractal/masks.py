@@ -71,7 +71,12 @@ def leave_out(images: Float[Array, "*batch y x"]) -> Repaired:
 
 @jax.jit
 def _is_spoilt(images: Array) -> Array:
-    return (~jnp.isfinite(images) | _flat_areas(images)).any(_IMAGE_AXES)
+    missing = ~jnp.isfinite(images).all(_IMAGE_AXES)
+    # Every flat area holds equal squares or a run of smooth ones, and finely graded images have neither.
+    smooth = _smooth_squares(images)
+    runs = smooth[..., :-2] & smooth[..., 1:-1] & smooth[..., 2:]
+    suspect = runs.any() | _equal_squares(images).any()
+    return lax.cond(suspect, lambda: missing | _flat_areas(images).any(_IMAGE_AXES), lambda: missing)
 
 
 def _corners(images: Array) -> tuple[Array, Array, Array, Array]:
@@ -85,9 +90,14 @@ def _smooth_squares(images: Array) -> Array:
     return jnp.abs((first - right) - (below - last)) <= rounding
 
 
-def _flat_areas(images: Array) -> Array:
+def _equal_squares(images: Array) -> Array:
     first, right, below, last = _corners(images)
-    in_equal = _spread((first == right) & (first == below) & (first == last), before=1, after=0, grow=1)
+    return (first == right) & (first == below) & (first == last)
+
+
+def _flat_areas(images: Array) -> Array:
+    first, right, _, _ = _corners(images)
+    in_equal = _spread(_equal_squares(images), before=1, after=0, grow=1)
     textured = ~in_equal[..., :-1, :-1] & ~jnp.isnan(first)
     ties = ((first == right) & textured).sum(_IMAGE_AXES, keepdims=True)
     finely_graded = ties < _CHANCE_TIES * textured.sum(_IMAGE_AXES, keepdims=True)
