@@ -1,4 +1,4 @@
-"""Time and memory of `flow.estimate`. With no argument: 256², beside OpenPIV. Else: SIDE [fixed] [auto], beside 256²."""
+"""Time and memory of `flow.estimate`. Arguments: none (256², beside OpenPIV), options, or SIDE [fixed] [auto]."""
 
 import resource
 import sys
@@ -32,6 +32,10 @@ def beside_openpiv():
         for label, options in SETTINGS.items():
             ours = partial(flow.estimate, first, second, **options)
             print_row(name, label, *compare(ours, partial(openpiv, first, second), repeats=3))
+
+
+def options():
+    *_, (_, first, second, _) = known_pairs()
     print_header("option, with fixed settings", "with", "without", "ratio (range)")
     plain = partial(flow.estimate, first, second, **SETTINGS["fixed"])
     for option in ({"uncertainty": True}, {"solver": "lbfgs"}):
@@ -64,4 +68,9 @@ def large(side, labels):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_compilation_cache", False)
-    large(int(sys.argv[1]), sys.argv[2:]) if sys.argv[1:] else beside_openpiv()
+    if sys.argv[1:] == ["options"]:
+        options()
+    elif sys.argv[1:]:
+        large(int(sys.argv[1]), sys.argv[2:])
+    else:
+        beside_openpiv()

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from jaxtex.flow.modes import Basis, Prior, inner
 from jaxtex.flow.pyramid import Level
@@ -11,8 +11,9 @@ from jaxtex.flow.pyramid import Level
 _SHORT_WAVE_CURVATURE = 8.0  # above that of the data, so that the short waves do not overshoot
 
 
+@jax.jit
 def solve(
-    level: Level, curvature: ArrayLike, force: ArrayLike, modes: ArrayLike, prior: Prior, iterations: int
+    level: Level, curvature: Array, force: Array, modes: Array, prior: Prior, iterations: int
 ) -> tuple[Array, Array]:
     """The modes of δ, and its root mean square in pixels, weighted by `curvature`, which holds xx, xy and yy.
 
@@ -26,7 +27,6 @@ def solve(
     return _extend(level.basis, curvature, residual, long_step, prior)
 
 
-@jax.jit
 def _conjugate_gradients(basis: Basis, curvature: Array, residual: Array, prior: Prior, iterations: int) -> Array:
     """Solve (curvature + stiffness) δ = residual in the modes that the prior allows."""
     stiffness = basis.stiffness(prior)
@@ -45,7 +45,6 @@ def _conjugate_gradients(basis: Basis, curvature: Array, residual: Array, prior:
     return lax.fori_loop(0, iterations, iterate, (zero, residual, zero, jnp.float32(1)))[0]
 
 
-@jax.jit
 def _restrict(basis: Basis, curvature: Array, force: Array, modes: Array, prior: Prior) -> tuple[Array, Array, Array]:
     residual = basis.to_modes(force) - basis.stiffness(prior) * modes
     down, across = (side // 4 for side in basis.shape)
@@ -54,7 +53,6 @@ def _restrict(basis: Basis, curvature: Array, force: Array, modes: Array, prior:
     return residual, long_waves, coarse
 
 
-@jax.jit
 def _extend(basis: Basis, curvature: Array, residual: Array, long_step: Array, prior: Prior) -> tuple[Array, Array]:
     down, across = (side // 4 for side in basis.shape)
     stiffness = basis.stiffness(prior)

@@ -4,7 +4,6 @@ Light is measured after the warp, on the pixels that both frames show. Measured 
 frames near every border and wherever the flow deforms them, and that difference would be mistaken for motion.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -32,8 +31,8 @@ class Match(NamedTuple):
 
 
 def meet(splines: Array, flow: Array) -> tuple[Array, Array]:
-    """I1(x − u/2) and I2(x + u/2), stacked, and likewise their gradients."""
-    return jax.vmap(partial(interpolate, periodic=True))(splines, jnp.stack([-flow / 2, flow / 2]))
+    """I1(x − u/2) and I2(x + u/2), stacked, and their gradients `(axis, frame, y, x)`."""
+    return interpolate(splines, flow[:, None] * np.array([-0.5, 0.5], flow.dtype)[:, None, None], periodic=True)
 
 
 @jax.jit
@@ -57,15 +56,16 @@ def match(level: Level, modes: Array) -> Match:
     spread = jnp.sqrt((spread / typical) ** 2 + 1e-3)
     # Both frames fade alike where they are faint, so that their contrasts stay equal.
     gain = jax.lax.rsqrt(1 + _CONTRAST_FLOOR / (spread[0] * spread[1])) / (spread * typical)
-    steepness = jnp.sum(gain**2 * _halved(weight * (gradients[:, 0] ** 2 + gradients[:, 1] ** 2))) / 2 + 1e-12
+    steepness = jnp.sum(gain**2 * _halved(weight * (gradients[0] ** 2 + gradients[1] ** 2))) / 2 + 1e-12
     contrast = jnp.sqrt(jnp.sum(gain**2 * energy) / steepness + 1e-12)
     gain = _doubled(gain * jnp.sqrt(2 * area.sum() / steepness + 1e-12))
-    slope = (gain[0] * gradients[0] + gain[1] * gradients[1]) / 2
+    slope = (gain[0] * gradients[:, 0] + gain[1] * gradients[:, 1]) / 2
     return Match(modes, flow, gain * (warped - offset), slope, overlap, gain, offset, contrast)
 
 
 def _halved(values: Array) -> Array:
-    return values[..., ::2, ::2] + values[..., ::2, 1::2] + values[..., 1::2, ::2] + values[..., 1::2, 1::2]
+    cell = (1,) * (values.ndim - 2) + (2, 2)  # four slices would each compile all the arithmetic behind them
+    return jax.lax.reduce_window(values, 0.0, jax.lax.add, cell, cell, "VALID")
 
 
 def _doubled(values: Array) -> Array:

@@ -47,18 +47,19 @@ def improve(problem: Problem, modes: ArrayLike, prior: Prior, effort: Effort, so
     """Step towards the minimum. Returns the match there, and how far the last step moved the flow in pixels."""
     matched = match(problem.level, modes)
     for _ in range(effort.steps):
-        step, moved = SOLVERS[solver](problem, matched, prior, effort.iterations)
-        modes = matched.modes + step
-        del matched, step  # so that two matches, which are large, never exist at once
+        modes, moved = SOLVERS[solver](problem, matched, prior, effort.iterations)
+        del matched  # so that two matches, which are large, never exist at once
         matched = match(problem.level, modes)
         if float(moved) < effort.tolerance:
             break
     return matched, float(moved)
 
 
+@jax.jit
 def _gauss_newton(problem: Problem, matched: Match, prior: Prior, iterations: int) -> tuple[Array, Array]:
     curvature, force = linearise(problem, matched)
-    return solve(problem.level, curvature, force, matched.modes, prior, iterations)
+    step, moved = solve(problem.level, curvature, force, matched.modes, prior, iterations)
+    return matched.modes + step, moved
 
 
 @jax.jit
@@ -75,7 +76,7 @@ def _lbfgs(problem: Problem, matched: Match, prior: Prior, iterations: int) -> t
 
     minimum = minimise(cost, jnp.zeros_like(matched.flow), max_steps=iterations, memory=5, unit_first_step=True)
     step = scale * basis.to_modes(minimum.position)
-    return step, jnp.sqrt(jnp.sum(weight * basis.to_flow(step) ** 2) / (weight.sum() + 1e-30))
+    return matched.modes + step, jnp.sqrt(jnp.sum(weight * basis.to_flow(step) ** 2) / (weight.sum() + 1e-30))
 
 
 SOLVERS: dict[str, Callable[..., tuple[Array, Array]]] = {"gauss-newton": _gauss_newton, "lbfgs": _lbfgs}

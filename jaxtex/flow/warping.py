@@ -48,22 +48,33 @@ def spline(image: Float[ArrayLike, "*batch y x"], *, periodic: bool = False) -> 
 
 
 def interpolate(coefficients: Array, flow: Array, *, periodic: bool = False) -> tuple[Array, Array]:
-    """The value `(y, x)` and the gradient `(2, y, x)` of a spline at x + u(x). The gradient is along x, then y."""
-    row, down = _split(flow[1], 0, coefficients.shape[0] - 3, periodic)
-    column, across = _split(flow[0], 1, coefficients.shape[1] - 3, periodic)
+    """The value `(..., y, x)` and the gradient `(2, ..., y, x)` of splines at x + u(x), for a flow `(2, ..., y, x)`."""
+    height, width = coefficients.shape[-2:]
+    row, down = _split(flow[1], -2, height - 3, periodic)
+    column, across = _split(flow[0], -1, width - 3, periodic)
+    # The splines of a batch lie one below the other.
+    stacked = coefficients.reshape(-1, width)
+    row = row + np.arange(0, len(stacked), height, np.int32).reshape(*coefficients.shape[:-2], 1, 1)
 
-    def at_pixel(row: Array, column: Array, down: Array, across: Array) -> tuple[Array, Array, Array]:
+    def neighbours(top: Array, left: Array) -> Array:
         # On a CPU, one gather of 4 × 4 is three times as fast as sixteen of one.
-        block = lax.dynamic_slice(coefficients, (row, column), (4, 4), allow_negative_indices=False)
-        rows = [[block[i, j] for j in range(4)] for i in range(4)]
+        return lax.dynamic_slice(stacked, (top, left), (4, 4), allow_negative_indices=False)
+
+    def evaluate(row: Array, column: Array, down: Array, across: Array) -> tuple[Array, ...]:
+        block = jax.vmap(neighbours)(row, column)
+        rows = [[block[:, i, j] for j in range(4)] for i in range(4)]
         along_y, along_x, slopes_x = _weights(down), _weights(across), _slopes(across)
         values, slopes = ([_dot(entries, weights) for entries in rows] for weights in (along_x, slopes_x))
         return _dot(values, along_y), _dot(slopes, along_y), _dot(values, _slopes(down))
 
-    # A large image goes in strips, so that the gathered blocks stay in the cache.
-    strip = len(row) if row.size <= _PIXELS_AT_ONCE else math.gcd(len(row), _STRIP)
-    value, *slopes = lax.map(lambda part: jax.vmap(at_pixel)(*part), (row, column, down, across), batch_size=strip)
-    return value, jnp.stack(slopes)
+    parts = row, column, down, across
+    if row.size <= _PIXELS_AT_ONCE:
+        results = evaluate(*(part.ravel() for part in parts))
+    else:  # in strips, so that the gathered blocks stay in the cache
+        strip = math.gcd(row.shape[-2], _STRIP) * row.shape[-1]
+        results = lax.map(lambda one: evaluate(*one), [part.reshape(-1, strip) for part in parts])
+    value, *gradient = (result.reshape(row.shape) for result in results)
+    return value, jnp.stack(gradient)
 
 
 def _dot(values: list[Array], weights: list[Array]) -> Array:
@@ -73,7 +84,7 @@ def _dot(values: list[Array], weights: list[Array]) -> Array:
 def _split(shift: Array, axis: int, size: int, periodic: bool) -> tuple[Array, Array]:
     """The pixel before each position and the fraction beyond it. Apart, they lose no digits in a large image."""
     whole = jnp.floor(shift)
-    index = lax.broadcasted_iota(jnp.int32, shift.shape, axis) + whole.astype(jnp.int32)
+    index = lax.broadcasted_iota(jnp.int32, shift.shape, shift.ndim + axis) + whole.astype(jnp.int32)
     if periodic:
         return index % size, shift - whole
     return jnp.clip(index, 0, size - 1), jnp.where((index < 0) | (index >= size - 1), 0, shift - whole)
