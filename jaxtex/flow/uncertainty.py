@@ -12,7 +12,7 @@ from jaxtex.flow.solvers import linearise
 
 _DRAWS, _ITERATIONS = 16, 30
 _WINDOW = 7.0  # pixels over which the noise and the roughness are taken to be even
-# The next four are calibrated on simulated pairs.
+# The next four are calibrated on pairs with a known flow.
 _UNRESOLVED = 2.0  # turbulence holds more energy in the eddies that the fit cannot see than the prior expects
 _NOISE_POWER = 4  # noise in the image gradient makes the problem less linear
 _INTERPOLATION = 0.01  # pixels by which splines misplace small particles; 0 at whole-pixel displacements
