@@ -1,0 +1,138 @@
+"""The optic-flow experiment of Héas et al. (2011), section 5.3.
+
+Run `python -m benchmarks.flow_paper STUDY FLOW [PICTURE]`, where STUDY is `regularisers` or `solvers` and FLOW is
+`rough` or `smooth`.
+"""
+
+import sys
+import time
+
+import jax
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from benchmarks.flow_wavelet_solvers import Solver
+from benchmarks.reporting import print_header, print_row
+from jaxtex import fbm, flow
+
+FLOWS = {"rough": (1 / 3, 256), "smooth": (2.0, 128)}  # H and side of the paper's fBm-3 and fBm-2
+SEEDS = 4
+DISPLACEMENT, NOISE = 1.5, 0.01  # RMS, in pixels and as a share of the contrast
+WEIGHTS = 100 / 2.5 ** np.arange(16)
+STEPS = 200
+WAVELENGTHS = (64, 32, 16, 8, 4, 2)
+
+
+def draw_pair(hurst, side, seed, *, as_printed=False):
+    """Frames of a dye, and the flow with I1(x) = I2(x + u). The paper prints I2(x) = I1(x − u) instead."""
+    truth = DISPLACEMENT / np.sqrt(2) * fbm.simulate(side, hurst, vector=True, seed=seed)
+    dye = gaussian_filter(fbm.simulate(side, 1 / 3, seed=1000 + seed), 1, mode="wrap")
+    moved = np.asarray(jax.jit(flow.warp, static_argnames="periodic")(dye, -truth if as_printed else truth, periodic=True))
+    frames = np.stack([dye, moved] if as_printed else [moved, dye])
+    frames += np.random.default_rng(seed).normal(0, NOISE, frames.shape)
+    return frames / np.sqrt(np.mean(np.square(np.gradient(dye)))), truth
+
+
+def errors(found, truth):
+    """The RMS end-point error in pixels, and Barron's mean angle between (u, v, 1) vectors in degrees."""
+    cosine = (1 + (found * truth).sum(0)) / np.sqrt((1 + (found**2).sum(0)) * (1 + (truth**2).sum(0)))
+    return np.sqrt(((found - truth) ** 2).sum(0).mean()), np.degrees(np.arccos(np.minimum(cosine, 1))).mean()
+
+
+def ring_energies(field, wavelengths):
+    cycles = np.hypot(np.fft.fftfreq(field.shape[1])[:, None], np.fft.fftfreq(field.shape[2]))
+    power = (abs(np.fft.fft2(field, norm="forward")) ** 2).sum(0) / 2
+    return np.histogram(cycles, 1 / np.asarray(wavelengths), weights=power)[0]
+
+
+def best_of(candidates, truth):
+    """The last (setting, flow) before the error rises: the paper tunes each regulariser on the truth."""
+    best = next(candidates)
+    for candidate in candidates:
+        if errors(candidate[1], truth)[0] > errors(best[1], truth)[0]:
+            return best
+        best = candidate
+    raise RuntimeError("The error still falls at the end of the range.")
+
+
+def penalised(frames, hurst):
+    solver = Solver("spectral", hurst)
+    found = solver.solve(frames, WEIGHTS[0], STEPS)
+    for weight in WEIGHTS:
+        found = solver.refine(found.position, frames, weight, STEPS)
+        yield weight, np.asarray(jax.jit(solver.flow)(found.position))
+
+
+def truncated(frames):
+    solver = Solver("spatial", 0.0)
+    for shortest in WAVELENGTHS[1:]:
+        yield shortest, np.asarray(solver.flow(solver.solve(frames, 0.0, STEPS, shortest).position))
+
+
+def regularisers(hurst, side, picture=None):
+    found, truths = {}, []
+    for seed in range(SEEDS):
+        frames, truth = draw_pair(hurst, side, seed)
+        truths.append(truth)
+        for name, candidates in {
+            "truncated series": truncated(frames),
+            "velocity gradient": penalised(frames, 0.0),
+            "vorticity gradient": penalised(frames, 1.0),
+            "fractional": penalised(frames, hurst),
+            "fractional, frames as printed": penalised(draw_pair(hurst, side, seed, as_printed=True)[0], hurst),
+        }.items():
+            found.setdefault(name, []).append(best_of(candidates, truth))
+    scores = {name: np.array([errors(field, truth) for (_, field), truth in zip(runs, truths, strict=True)]) for name, runs in found.items()}
+    octaves = [f"{short}–{2 * short}" for short in WAVELENGTHS[1:]]
+    print_header("regulariser", "setting", "RMSE", "angle", "RMSE over fractional's", *octaves)
+    for name, runs in found.items():
+        settings, fields = zip(*runs, strict=True)
+        ratios = scores[name][:, 0] / scores["fractional"][:, 0]
+        ours, true = (sum(ring_energies(field, WAVELENGTHS) for field in each) for each in (fields, truths))
+        print_row(
+            name,
+            f"{np.median(settings):.2g}",
+            *"{:.3f} {:.2f}°".format(*scores[name].mean(0)).split(),
+            f"{ratios.mean():.2f} ({ratios.min():.2f}–{ratios.max():.2f})",
+            *(f"{share:.2f}" for share in ours / true),
+        )
+    if picture:
+        draw({"truth": truths[0]} | {name: runs[0][1] for name, runs in list(found.items())[:4]}, picture)
+
+
+def draw(fields, path):
+    import matplotlib.pyplot as plt
+
+    figure, grid = plt.subplots(2, 3, figsize=(12, 7.5), layout="constrained")
+    spectra, side = grid[-1, -1], len(fields["truth"][0])
+    vorticities = {name: np.gradient(v, axis=1) - np.gradient(u, axis=0) for name, (u, v) in fields.items()}
+    limit, rings = 3 * vorticities["truth"].std(), np.arange(1, side // 2)
+    for axes, name in zip(grid.flat, fields, strict=False):
+        axes.imshow(vorticities[name], "RdBu_r", vmin=-limit, vmax=limit)
+        axes.set(title=f"vorticity: {name}", xticks=[], yticks=[])
+        spectra.loglog(rings, ring_energies(fields[name], side / (np.arange(side // 2) + 0.5)), label=name)
+    spectra.set(xlabel="cycles across the image", ylabel="E(k)", title="energy spectra")
+    spectra.set_ylim(bottom=spectra.lines[0].get_ydata().min() / 1e3)
+    spectra.legend(frameon=False)
+    figure.savefig(path, dpi=80)
+
+
+def solvers(hurst, side):
+    frames, truth = draw_pair(hurst, side, 0)
+    weight, _ = best_of(penalised(frames, hurst), truth)
+    print_header("solver", "variables", "last steps", "objective", "RMSE", "angle", "CPU seconds")
+    for form in ("spectral", "spatial"):
+        for scaled in (False, True):
+            solver = Solver(form, hurst, scaled)
+            jax.block_until_ready(solver.refine(np.zeros((side, side)), frames, weight, 0))
+            start = time.process_time()
+            found = jax.block_until_ready(solver.solve(frames, weight, STEPS))
+            seconds = time.process_time() - start
+            scores = "{:.3f} {:.2f}°".format(*errors(np.asarray(solver.flow(found.position)), truth)).split()
+            variables = "scaled" if scaled else "the paper's"
+            print_row(form, variables, int(found.steps), f"{found.value:.1f}", *scores, f"{seconds:.1f}")
+
+
+if __name__ == "__main__":
+    with jax.enable_x64(True):
+        {"regularisers": regularisers, "solvers": solvers}[sys.argv[1]](*FLOWS[sys.argv[2]], *sys.argv[3:])
