@@ -27,7 +27,9 @@ def draw_pair(hurst, side, seed, *, as_printed=False):
     """Frames of a dye, and the flow with I1(x) = I2(x + u). The paper prints I2(x) = I1(x − u) instead."""
     truth = DISPLACEMENT / np.sqrt(2) * fbm.simulate(side, hurst, vector=True, seed=seed)
     dye = gaussian_filter(fbm.simulate(side, 1 / 3, seed=1000 + seed), 1, mode="wrap")
-    moved = np.asarray(jax.jit(flow.warp, static_argnames="periodic")(dye, -truth if as_printed else truth, periodic=True))
+    moved = np.asarray(
+        jax.jit(flow.warp, static_argnames="periodic")(dye, -truth if as_printed else truth, periodic=True)
+    )
     frames = np.stack([dye, moved] if as_printed else [moved, dye])
     frames += np.random.default_rng(seed).normal(0, NOISE, frames.shape)
     return frames / np.sqrt(np.mean(np.square(np.gradient(dye)))), truth
@@ -82,7 +84,10 @@ def regularisers(hurst, side, picture=None):
             "fractional, frames as printed": penalised(draw_pair(hurst, side, seed, as_printed=True)[0], hurst),
         }.items():
             found.setdefault(name, []).append(best_of(candidates, truth))
-    scores = {name: np.array([errors(field, truth) for (_, field), truth in zip(runs, truths, strict=True)]) for name, runs in found.items()}
+    scores = {
+        name: np.array([errors(field, truth) for (_, field), truth in zip(runs, truths, strict=True)])
+        for name, runs in found.items()
+    }
     octaves = [f"{short}–{2 * short}" for short in WAVELENGTHS[1:]]
     print_header("regulariser", "setting", "RMSE", "angle", "RMSE over fractional's", *octaves)
     for name, runs in found.items():

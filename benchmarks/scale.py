@@ -18,6 +18,12 @@ from jaxtex import StatusWarning, multifractal
 
 PATCH = 64
 SIDES = (6_300, 20_000)
+# A child's peak starts from its parent's size, so this small process stands between.
+PEAK = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, capture_output=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def write_scene(path, side):
@@ -46,15 +52,9 @@ def write_scene(path, side):
 
 def run_command(path, cores):
     """Seconds and peak GB of the whole command, start-up included."""
-
-    def run():
-        command = [sys.executable, "-m", "jaxtex", "multifractal", path, f"--patch={PATCH}", "-o", f"{path}.map.tif"]
-        listed = ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))
-        # A child's peak starts from its parent's size, so a small process stands between.
-        measure = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, capture_output=True); print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-        return int(subprocess.check_output(["taskset", "-c", listed, sys.executable, "-c", measure, *command]))
-
-    kibibytes, seconds = timed(run)
+    command = [sys.executable, "-m", "jaxtex", "multifractal", path, f"--patch={PATCH}", "-o", f"{path}.map.tif"]
+    pinned = ["taskset", "-c", ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))]
+    kibibytes, seconds = timed(lambda: int(subprocess.check_output([*pinned, sys.executable, "-c", PEAK, *command])))
     return seconds, kibibytes * 1024 / 1e9
 
 

@@ -6,9 +6,10 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
-from numpyro.infer.util import log_density
 
 from jaxtex import carma, fbm, flow, multifractal
+from jaxtex.flow import matching, pyramid, solvers
+from jaxtex.flow.modes import Prior
 from jaxtex.inference import SamplerSettings, minimise
 from jaxtex.inference.nuts import run_chain
 from jaxtex.multifractal.kernel import estimate_chunk
@@ -25,6 +26,13 @@ def sampled(model, data):
 
 def both(image):
     return image[None].repeat(2, 0)
+
+
+def gauss_newton_step(image):
+    with jax.ensure_compile_time_eval():
+        level = pyramid.build(np.random.default_rng(0).random((2, 32, 32), np.float32))[-1].level
+    matched = matching.match(level, image[0, 0] * np.ones((2, 80, 41), np.complex64))
+    return solvers.SOLVERS["gauss-newton"](solvers.Problem.of(level, robust=True), matched, Prior(2, 2, True), 5)
 
 
 def with_gradient(function):
@@ -58,6 +66,7 @@ CASES = {
     "fbm.numpyro_model": lambda x: sampled(fbm.numpyro_model, fbm.statistics(x)),
     "fbm.objective": with_gradient(lambda x: fbm.objective(x, x, 0.5, 1.0, 0.1)),
     "fbm.map_estimate": lambda x: fbm.map_estimate(x, 0.5, 1.0, 0.1, mask=x > 0),
+    "flow solver": gauss_newton_step,
     "flow.warp": lambda x: flow.warp(x, both(x)),
     "flow.objective": lambda x: minimise(partial(flow.objective, first=x, second=x, smoothing=1), both(x)),
 }
@@ -70,10 +79,19 @@ def test_no_core_function_is_left_out():
         assert {f"{family.__name__.removeprefix('jaxtex.')}.{name}" for name in names} <= CASES.keys()
 
 
+def faults(function):
+    """Calls to the host, and float32 products that a GPU may round."""
+    module = jax.export.export(jax.jit(function), platforms=["cuda"])(IMAGE).mlir_module()
+    lines = re.sub(r"loc\(.*", "", module).splitlines()
+    products = [line for line in lines if re.search(r"stablehlo\.(dot_general|convolution).*f32>", line)]
+    return [line for line in lines if "callback" in line] + [line for line in products if "HIGHEST" not in line]
+
+
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("name", CASES)
 def test_it_lowers_for_cuda_with_full_precision_and_no_call_to_the_host(name):
-    module = jax.export.export(jax.jit(CASES[name]), platforms=["cuda"])(IMAGE).mlir_module()
-    assert "callback" not in re.sub(r"loc\(.*", "", module)
-    products = [line for line in module.splitlines() if re.search(r"stablehlo\.(dot_general|convolution).*f32>", line)]
-    assert not [line for line in products if "HIGHEST" not in line]
+    assert not faults(CASES[name])
+
+
+def test_a_product_at_default_precision_is_found():
+    assert faults(lambda x: x @ x)

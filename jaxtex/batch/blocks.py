@@ -2,8 +2,9 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -22,14 +23,15 @@ _MOST_ITEMS = 10**8
 
 
 def map_items(
-    kernel: Kernel, items: Items, *, chunk_size: int, progress: bool = False, lazy: bool = False
+    kernel: Kernel, items: Items, *, chunk_size: int, progress: bool = False, lazy: bool = False, slow: bool = False
 ) -> dict[str, np.ndarray]:
     """Apply `kernel` to every item, with float64 available. Outputs start with the batch shape.
 
     With `lazy`, a batch that dask holds gives dask arrays, so the caller must do no more than label them.
+    Items that are `slow`, a second or so each, go into small blocks.
     """
     chunks = Chunks(kernel, chunk_size, items.image_shape, working_dtype(items.dtype))
-    spans = _spans(items, chunk_size)
+    spans = _spans(items, chunk_size, slow)
     if lazy and items.source.chunks is not None and items.batch_shape:
         from jaxtex.batch.lazy import map_lazily
 
@@ -54,6 +56,17 @@ def map_items(
     return results
 
 
+def map_singly(
+    measure: Callable[[np.ndarray, int], Mapping[str, Any]], items: Items, *, progress: bool = False, **options: Any
+) -> dict[str, np.ndarray]:
+    """`map_items` for a function of one image and its position. Fits differ too much in length to share a chunk."""
+
+    def kernel(pixels: np.ndarray, positions: np.ndarray) -> Arrays:
+        return {name: np.asarray(value)[np.newaxis] for name, value in measure(pixels[0], int(positions[0])).items()}
+
+    return map_items(kernel, items, chunk_size=1, progress=progress, **options)
+
+
 def _read(block: Items, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return block.pixels, positions
 
@@ -62,12 +75,12 @@ def _measure(chunks: Chunks, block: tuple[np.ndarray, np.ndarray], advance: Adva
     return chunks.run(*block, advance)
 
 
-def _spans(items: Items, chunk_size: int) -> list[list[slice]]:
+def _spans(items: Items, chunk_size: int, slow: bool) -> list[list[slice]]:
     """The slices along each batch dimension. A block is as wide as it may be, since files store rows together."""
     chunks = max(_FEWEST_CHUNKS, 4 * thread_count())
     pixels = math.prod(np.maximum(items.image_shape, items.stride or 0))
     room = max(min(max(chunks * chunk_size, _FEWEST_ITEMS), _WINDOW_PIXELS * chunks // _FEWEST_CHUNKS // pixels), 1)
-    room = max(room, chunk_size, len(devices()))
+    room = max(min(room, 4 * thread_count()) if slow else room, chunk_size, len(devices()))
     sizes: list[int] = []
     for axis, count in enumerate(reversed(items.batch_shape)):
         size = room // min(items.batch_shape[-2], _ROWS_OF_PATCHES) if items.patch and axis == 0 else room

@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from jaxtex import results
-from jaxtex.batch import as_items
+from jaxtex.batch import as_items, map_singly
 from jaxtex.carma import classifier_file, dataset
 from jaxtex.carma.examples import common_unit, examples
 from jaxtex.carma.lags import lag_sums
 from jaxtex.carma.options import checked_options, steps_of
-from jaxtex.carma.pixels import map_singly, standardise
+from jaxtex.carma.pixels import standardise
 from jaxtex.carma.training import Reference, nearest, score, train
 from jaxtex.errors import InputError
 from jaxtex.images import as_data_array

@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from jaxtex import results
-from jaxtex.batch import as_items
+from jaxtex.batch import as_items, map_singly
 from jaxtex.carma import dataset
 from jaxtex.carma.aliasing import axis_aliases
 from jaxtex.carma.fitting import Fit, fit
 from jaxtex.carma.options import Options, checked_options, steps_of
-from jaxtex.carma.pixels import Standardised, map_singly, standardise
+from jaxtex.carma.pixels import Standardised, standardise
 from jaxtex.carma.uncertainty import quality, standard_errors
 from jaxtex.images import Items, as_data_array
 from jaxtex.status import Status
@@ -66,7 +66,7 @@ def estimate(
     labelled = as_data_array(images)
     items, (steps, unit) = as_items(labelled, patch, stride), steps_of(labelled, step)
     options = checked_options(items.image_shape, order, likelihood, aperture, nugget, margin)
-    values = map_fits(lambda fitted, _: summarise(fitted, steps, options), items, options, progress)
+    values = map_fits(lambda fitted, _: summarise(fitted, steps, options), items, options, progress=progress, lazy=True)
     dataset.report_status(values["status"], items, options.layout)
     settings = dataset.settings(items, options, steps, unit)
     return results.dataset(items, dataset.variables(items, values, unit), settings, dataset.coordinates(options.layout))
@@ -78,7 +78,7 @@ class Fitted(NamedTuple):
 
 
 def map_fits(
-    describe: Callable[[Fitted | Status, int], Mapping[str, Any]], items: Items, options: Options, progress: bool
+    describe: Callable[[Fitted | Status, int], Mapping[str, Any]], items: Items, options: Options, **batching: bool
 ) -> dict[str, np.ndarray]:
     """Fit each item, and gather what `describe` makes of its position and of its fit, or the reason why it has none."""
 
@@ -89,7 +89,7 @@ def map_fits(
         found = fit(image.pixels, options)
         return Status.FLAT if found is None else Fitted(found, image)
 
-    return map_singly(lambda pixels, position: describe(attempt(pixels), position), items, progress)
+    return map_singly(lambda pixels, position: describe(attempt(pixels), position), items, **batching)
 
 
 def summarise(fitted: Fitted | Status, steps: tuple[float, float], options: Options) -> dict[str, Any]:

@@ -1,14 +1,11 @@
-"""Hand images to the filters, one at a time."""
+"""Prepare an image for the filters."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from jaxtex.batch import map_items
 from jaxtex.carma.lags import SMALLEST_SIDE
-from jaxtex.images import Items
 from jaxtex.status import Status
 
 _ROUNDING = 16 * np.finfo(float).eps
@@ -20,17 +17,6 @@ class Standardised(NamedTuple):
     pixels: np.ndarray
     mean: float
     scale: float
-
-
-def map_singly(
-    measure: Callable[[np.ndarray, int], Mapping[str, Any]], items: Items, progress: bool = False
-) -> dict[str, np.ndarray]:
-    """`map_items` for a function of one image and its position. Fits differ too much in length to share a chunk."""
-
-    def kernel(pixels: np.ndarray, positions: np.ndarray) -> dict[str, np.ndarray]:
-        return {name: np.asarray(value)[np.newaxis] for name, value in measure(pixels[0], int(positions[0])).items()}
-
-    return map_items(kernel, items, chunk_size=1, progress=progress)
 
 
 def standardise(image: np.ndarray) -> Standardised | Status:

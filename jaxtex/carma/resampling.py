@@ -9,13 +9,13 @@ from scipy import sparse
 from scipy.interpolate import make_interp_spline
 
 from jaxtex import results
-from jaxtex.batch import as_items
+from jaxtex.batch import as_items, map_singly
 from jaxtex.carma import kriging
 from jaxtex.carma.lags import lag_sums
 from jaxtex.carma.model import Axis, Model, step_pair, switch
 from jaxtex.carma.objective import Objective, Pixels
 from jaxtex.carma.parameters import Layout
-from jaxtex.carma.pixels import complete_part, filled, map_singly, standardise
+from jaxtex.carma.pixels import complete_part, filled, standardise
 from jaxtex.carma.residuals import inspect
 from jaxtex.carma.search import search
 from jaxtex.errors import InputError
@@ -66,7 +66,7 @@ def resample(
     if (size := labelled.size * factors[0] * factors[1]) > _MOST_PIXELS:
         raise InputError(f"factor {factor!r} would make {size:.2g} pixels. Resample the image in parts.")
     centres = [kriging.new_centres(*pair, aperture) for pair in zip(items.image_shape, factors, strict=True)]
-    values = map_singly(lambda pixels, _: _resample_one(pixels, factors, aperture, centres), items, progress)
+    values = map_singly(lambda pixels, _: _resample_one(pixels, factors, aperture, centres), items, progress=progress)
     report(values["status"], items=items.noun, advice={Status.MISSING: "None is left to resample"})
     resampled = values["resampled"].astype(working_dtype(labelled.dtype), copy=False)
     grid = xr.DataArray(resampled, _new_coordinates(labelled, centres, factors, aperture), labelled.dims)

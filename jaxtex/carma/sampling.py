@@ -1,6 +1,6 @@
 """The verb `sample`."""
 
-from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array
 
-from jaxtex import arguments, results
+from jaxtex import arguments
 from jaxtex.batch import as_items
 from jaxtex.carma import dataset, lags
 from jaxtex.carma.estimation import Fitted, map_fits, summarise
@@ -17,7 +17,8 @@ from jaxtex.carma.options import Options, checked_options, steps_of
 from jaxtex.carma.posterior import around, draw_levels, scaled_model
 from jaxtex.carma.residuals import inspect
 from jaxtex.images import as_data_array
-from jaxtex.inference import DIAGNOSTICS, SamplerSettings, diagnose, run_nuts
+from jaxtex.inference import SamplerSettings, diagnose, run_nuts
+from jaxtex.inference.draws import draws_dataset, item_key, no_draws
 from jaxtex.status import Status
 
 _LAG_ERROR = 2.0  # in −2 ln L, at the edge of the posterior
@@ -61,20 +62,13 @@ def sample(
     options = checked_options(items.image_shape, order, likelihood, aperture, nugget, margin)
 
     def describe(fitted: Fitted | Status, position: int) -> dict[str, Any]:
-        return _sample_one(fitted, steps, options, sampler, jax.random.fold_in(jax.random.key(seed), position))
+        return _sample_one(fitted, steps, options, sampler, item_key(seed, position))
 
-    values = map_fits(describe, items, options, progress)
+    values = map_fits(describe, items, options, progress=progress, slow=True)
     dataset.report_status(values["status"], items, options.layout)
-    at = len(items.dims)
-    drawn = {name: np.moveaxis(values[name], (at, at + 1), (0, 1)) for name in _drawn_names(options)}
-    each_item = results.item_variables(items, values, DIAGNOSTICS)
-    settings = {**dataset.settings(items, options, steps, unit), **asdict(sampler), "seed": seed}
-    return results.dataset(
-        items,
-        dataset.variables(items, drawn, unit, leading_dims=("chain", "draw")),
-        {**settings, "item_variables": " ".join(map(str, each_item))},
-        {"chain": np.arange(chains), "draw": np.arange(draws), **dataset.coordinates(options.layout), **each_item},
-    )
+    settings = {**dataset.settings(items, options, steps, unit), "seed": seed}
+    label, coords = partial(dataset.variables, unit=unit), dataset.coordinates(options.layout)
+    return draws_dataset(items, values, _drawn_names(options), label, settings, sampler, coords)
 
 
 def _drawn_names(options: Options) -> tuple[str, ...]:
@@ -90,9 +84,8 @@ def _sample_one(
 ) -> dict[str, Any]:
     summary = summarise(fitted, steps, options)
     if isinstance(fitted, Status):
-        shape = sampler.chains, sampler.draws
-        blank = {name: np.full((*shape, *np.shape(summary[name])), np.nan) for name in _drawn_names(options)}
-        return {**blank, **dict.fromkeys(DIAGNOSTICS, np.nan), "divergences": 0, "status": summary["status"]}
+        shapes = {name: np.shape(summary[name]) for name in _drawn_names(options)}
+        return {**no_draws(shapes, sampler), "status": summary["status"]}
     found, image = fitted
     layout = found.objective.layout
     scaled = around(found, found.objective)

@@ -10,14 +10,14 @@ import xarray as xr
 from scipy import ndimage, special
 
 from jaxtex import arguments, results
-from jaxtex.batch import as_items
+from jaxtex.batch import as_items, map_singly
 from jaxtex.carma import dataset
 from jaxtex.carma.classification import Classifier, references_for
 from jaxtex.carma.examples import each_image
 from jaxtex.carma.kalman import whiten
 from jaxtex.carma.model import Model
 from jaxtex.carma.options import steps_of
-from jaxtex.carma.pixels import filled, map_singly, standardise
+from jaxtex.carma.pixels import filled, standardise
 from jaxtex.carma.state_space import in_pixels
 from jaxtex.carma.training import Reference
 from jaxtex.errors import InputError
@@ -74,7 +74,7 @@ def segment(
     items, (steps, unit) = as_items(labelled), steps_of(labelled, step)
     classifier = _as_classifier(examples, example_step, aperture)
     classes = references_for(classifier, steps, unit)
-    values = map_singly(lambda pixels, _: _segment_one(pixels, classes, steps, window), items, progress)
+    values = map_singly(lambda pixels, _: _segment_one(pixels, classes, steps, window), items, progress=progress)
     report(values["status"], items=items.noun, advice=dataset.unusable_advice(items, "None is left to label"))
     names = ["_".join(str(name).split()) for name in ("none", *classifier.classes_)]
     flags = {"flag_values": np.arange(NO_LABEL, len(classes), dtype=np.int16), "flag_meanings": " ".join(names)}

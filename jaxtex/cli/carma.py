@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option, Typer
+from typer import Context, Option, Typer
 
 from jaxtex.cli import carma_applications, options
 from jaxtex.cli.carma_options import ORDER_HELP, Aperture, Step, numbers, one_or_two, order_from
@@ -23,6 +23,7 @@ def register(app: Typer, simulate: Typer) -> None:
 
 
 def _estimate(
+    context: Context,
     files: options.Files,
     step: Step = None,
     order: Annotated[str, Option(metavar="P,Q", help=ORDER_HELP)] = "2,1",
@@ -39,6 +40,8 @@ def _estimate(
     draws: Annotated[int | None, Option(help="With --nuts: draws a chain.  [default: 500]")] = None,
     warmup: Annotated[int | None, Option(help="With --nuts: warm-up steps a chain.  [default: 150]")] = None,
     seed: options.SamplerSeed = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
     output: options.ResultPath = None,
     plot: options.PlotPath = None,
     as_json: options.Json = False,
@@ -61,7 +64,7 @@ def _estimate(
 
     suffixes = DATA_SUFFIXES if patch is None else RESULT_SUFFIXES
     outputs: dict[str, Any] = {"output": output, "plot": plot, "as_json": as_json, "suffixes": suffixes}
-    run_on_files(files, measure, print_fit, band=band, variable=variable, **outputs)
+    run_on_files(context, files, measure, print_fit, band=band, variable=variable, by_windows=bool(patch), **outputs)
 
 
 def _simulate(

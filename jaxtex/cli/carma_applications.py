@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from jaxtex.cli import options
 from jaxtex.cli.carma_options import ORDER_HELP, Aperture, Step, one_or_two, order_from
@@ -36,6 +36,7 @@ _SIDECARS = (".xml", ".ovr", ".prj", ".tfw", ".pgw", ".jgw", ".wld", ".hdr", ".m
 
 
 def resample(
+    context: Context,
     files: options.Files,
     factor: Annotated[str, Option(metavar="F", help="How many times finer: one number, or Y,X.")] = "2",
     aperture: Aperture = False,
@@ -62,6 +63,7 @@ def resample(
         return result
 
     run_on_files(
+        context,
         files,
         measure,
         print_resampled,
@@ -76,6 +78,7 @@ def resample(
 
 
 def classify(
+    context: Context,
     examples: Examples,
     files: Annotated[list[Path] | None, Argument(metavar="[FILE]...", readable=False, help="Images to label.")] = None,
     step: Step = None,
@@ -109,6 +112,7 @@ def classify(
         tell(f"wrote {save}")
     if files:
         run_on_files(
+            context,
             files,
             lambda image: classification.classify(classifier, image, steps),
             print_labels,
@@ -123,6 +127,7 @@ def classify(
 
 
 def segment(
+    context: Context,
     files: options.Files,
     examples: Examples,
     step: Step = None,
@@ -144,6 +149,7 @@ def segment(
     steps = one_or_two("--step", step)
     classifier = _classifier(examples, example_step, order, aperture, band, variable)
     run_on_files(
+        context,
         files,
         lambda image: carma.segment(image, classifier, step=steps, window=window, progress=image.ndim > 2),
         print_shares,

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option, Typer
+from typer import Context, Option, Typer
 
 from jaxtex.cli import options
 from jaxtex.cli.simulate import ImagePath, Size, write_simulation
@@ -24,6 +24,7 @@ def register(app: Typer, simulate: Typer) -> None:
 
 
 def _restore(
+    context: Context,
     files: options.Files,
     hurst: Annotated[float | None, Option(help="Hurst exponent, from -0.5 to 4.  [default: estimated]")] = None,
     amplitude: Annotated[float | None, Option(help="Amplitude of the power law.  [default: estimated]")] = None,
@@ -32,6 +33,8 @@ def _restore(
     draws: Annotated[int, Option(help="Random fills behind restored_sd. 0 leaves it out, and is faster.")] = 32,
     band: options.Band = None,
     variable: options.Variable = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
     output: options.ResultPath = None,
     plot: options.PlotPath = None,
     as_json: options.Json = False,
@@ -43,6 +46,7 @@ def _restore(
     settings: dict[str, Any] = {"hurst": hurst, "amplitude": amplitude, "noise": noise, "draws": draws}
     settings["psf"] = None if psf is None else read_image(psf)
     run_on_files(
+        context,
         files,
         lambda image: fbm.restore(image, progress=image.ndim > 2, **settings),
         _print_table,

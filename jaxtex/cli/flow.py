@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option, Typer
+from typer import Argument, Context, Option, Typer
 
 from jaxtex.cli import options
 from jaxtex.cli.simulate import Size, write_simulation
@@ -22,6 +22,7 @@ def register(app: Typer, simulate: Typer) -> None:
 
 
 def _estimate(
+    context: Context,
     files: Annotated[
         list[Path],
         Argument(
@@ -46,6 +47,8 @@ def _estimate(
     spacing: Annotated[int | None, Option(help="Save a vector for every so many pixels.  [default: 1]")] = None,
     band: options.Band = None,
     variable: options.Variable = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
     output: Annotated[Path | None, Option("--output", "-o", metavar="OUT", help=_OUTPUT_HELP)] = None,
     plot: options.PlotPath = None,
     as_json: options.Json = False,
@@ -71,12 +74,14 @@ def _estimate(
     from jaxtex.cli.messages import tell
     from jaxtex.io.sequences import in_natural_order, list_frames, read_one_image
 
+    if scheduler is not None:  # its workers run in other folders
+        files = [file.absolute() for file in files]
     ordered = in_natural_order(files) if len(files) > 2 else files
     pairs = paired(list_frames(ordered, band, variable), stride)
     if ordered != files:
         tell(f"taking the files in natural order: {ordered[0]}, {ordered[1]}, {ordered[2]}, …")
     destinations = Destinations(output, plot, step, as_json, inputs=[*files, *filter(None, [mask])])
-    run_on_pairs(pairs, {**settings, "mask": mask and read_one_image(mask)}, destinations)
+    run_on_pairs(context, pairs, {**settings, "mask": mask and read_one_image(mask)}, destinations)
 
 
 def _simulate(

@@ -1,8 +1,7 @@
 """Run `jaxtex flow` over its pairs, holding one at a time."""
 
-import warnings
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,14 +10,16 @@ import typer
 import xarray as xr
 
 from jaxtex import flow
+from jaxtex.batch.jobs import job
 from jaxtex.batch.progress import progress_bar
-from jaxtex.cli.files import naming
-from jaxtex.cli.messages import printable, tell
+from jaxtex.cli.attempts import naming
+from jaxtex.cli.flow_steps import Pair, measured, pair_title, thinned
+from jaxtex.cli.jobs import long_job
+from jaxtex.cli.messages import tell
 from jaxtex.cli.outputs import check_outputs, write_data, write_figure
 from jaxtex.cli.tables import print_items, print_json
-from jaxtex.errors import InputError, StatusWarning
+from jaxtex.errors import InputError
 from jaxtex.flow.estimation import checked_mask, checked_settings
-from jaxtex.georeference import grid_mapping_name
 from jaxtex.io.saving import RESULT_SUFFIXES, save
 from jaxtex.io.sequences import Frame, appending
 from jaxtex.io.vectors import VECTOR_SUFFIXES
@@ -33,8 +34,6 @@ _COLUMNS = (
     ("smoothing", "{smoothing:.3g}"),
     ("divergence-free", "{divergence_free}"),
 )
-
-Pair = tuple[Frame, Frame]
 
 
 class Destinations(NamedTuple):
@@ -53,7 +52,7 @@ def paired(frames: Sequence[Frame], stride: int) -> list[Pair]:
     return list(zip(frames[:-1:stride], frames[1::stride], strict=True))
 
 
-def run_on_pairs(pairs: Sequence[Pair], settings: Mapping[str, Any], to: Destinations) -> None:
+def run_on_pairs(context: typer.Context, pairs: Sequence[Pair], settings: Mapping[str, Any], to: Destinations) -> None:
     several = len(pairs) > 1
     gathered = to.output if several and to.output and _gathers(to.output) else None
     outputs = [None if gathered else _path_for(to.output, pairs, index) for index in range(len(pairs))]
@@ -66,13 +65,14 @@ def run_on_pairs(pairs: Sequence[Pair], settings: Mapping[str, Any], to: Destina
         if settings["mask"] is not None:
             checked_mask(settings["mask"], pairs[0][0].read().shape)
         checked_settings(**{name: value for name, value in settings.items() if name != "mask"})
-        summary = _run_sequence(pairs, settings, to.spacing, gathered, outputs, plots)
+        with long_job(context, gathered or outputs[0], to.inputs) as (kept, client), job("pairs", kept, client):
+            summary = _run_sequence(pairs, settings, to.spacing, gathered, outputs, plots)
     else:
         images = [frame.read() for frame in pairs[0]]
-        with naming(Path(_title(pairs[0]))):
+        with naming(Path(pair_title(pairs[0]))):
             summary = flow.estimate(*images, **settings)
         if outputs[0] is not None:
-            write_data(_thinned(summary, to.spacing), outputs[0], pairs[0][0].name)
+            write_data(thinned(summary, to.spacing), outputs[0], pairs[0][0].name)
         _draw(summary, pairs[0], plots[0])
     _print(summary, (pairs[0][0], pairs[-1][1]), len(pairs), to.as_json)
     if several and (failures := len(pairs) - summary.sizes["pair"]):
@@ -93,21 +93,24 @@ def _run_sequence(
     with ExitStack() as stack:
         append = stack.enter_context(appending(gathered, "pair")) if gathered else None
         advance = stack.enter_context(progress_bar(len(pairs), "pairs", visible=True))
-        stack.enter_context(warnings.catch_warnings(action="ignore", category=StatusWarning))
-        for number, (pair, output, plot) in enumerate(zip(pairs, outputs, plots, strict=True), 1):
+        # A picture needs every vector.
+        spacings = [1 if plot else spacing for plot in plots]
+        results = stack.enter_context(closing(measured(pairs, spacings, settings, advance)))
+        for pair, result, output, plot in zip(pairs, results, outputs, plots, strict=True):
             try:
-                result = _measure(pair, number, settings)
-                with naming(Path(_title(pair))):
+                if isinstance(result, InputError):
+                    raise result
+                vectors = thinned(result, spacing) if plot else result
+                with naming(Path(pair_title(pair))):
                     if append is not None:
-                        append(_thinned(result, spacing))
+                        append(vectors)
                     elif output is not None:
-                        save(_thinned(result, spacing), output)
+                        save(vectors, output)
                 _draw(result, pair, plot)
                 summary = result.drop_dims(pixel_dims(result))
                 rows.append({name: one.values[0] for name, one in summary.variables.items() if one.ndim})
             except InputError as error:
                 tell(f"error: {error}")
-            advance(1)
         if all(row["status"] & UNUSABLE.value for row in rows):
             raise InputError("No pair could be measured.")
     if gathered or outputs[0]:
@@ -115,21 +118,6 @@ def _run_sequence(
     columns = {name: ("pair", np.array([row[name] for row in rows]), summary[name].attrs) for name in rows[0]}
     report(columns["status"][1], items="pairs", advice={})
     return xr.Dataset(columns, attrs=summary.attrs)
-
-
-def _measure(pair: Pair, number: int, settings: Mapping[str, Any]) -> xr.Dataset:
-    first, second = (_as_batch(frame.read()) for frame in pair)
-    with naming(Path(_title(pair))):
-        result = flow.estimate(first, second, **settings)
-    first_name, second_name = (("pair", [printable(frame.name)]) for frame in pair)
-    return result.assign_coords(pair=[number], first_frame=first_name, second_frame=second_name)
-
-
-def _as_batch(image: xr.DataArray) -> xr.DataArray:
-    """In a batch a blank frame is flagged, and keeps its place. Its own labels, such as a time, would go stale."""
-    mapping = grid_mapping_name(image.coords)
-    stale = [name for name, coord in image.coords.items() if coord.ndim == 0 and name != mapping]
-    return image.drop_vars(stale).expand_dims("pair")
 
 
 def _gathers(output: Path) -> bool:
@@ -145,19 +133,11 @@ def _path_for(pattern: Path | None, pairs: Sequence[Pair], index: int) -> Path |
     )
 
 
-def _thinned(result: xr.Dataset, spacing: int) -> xr.Dataset:
-    return result.isel({dim: slice(min(spacing, result.sizes[dim]) // 2, None, spacing) for dim in pixel_dims(result)})
-
-
-def _title(pair: Pair) -> str:
-    return printable(f"{pair[0].name} → {pair[1].name}")
-
-
 def _draw(result: xr.Dataset, pair: Pair, path: Path | None) -> None:
     if path is not None:
         from jaxtex.plot import show
 
-        write_figure(show(result, image=pair[0].read(), title=_title(pair)), path)
+        write_figure(show(result, image=pair[0].read(), title=pair_title(pair)), path)
 
 
 def _print(summary: xr.Dataset, ends: Pair, count: int, as_json: bool) -> None:
@@ -166,5 +146,7 @@ def _print(summary: xr.Dataset, ends: Pair, count: int, as_json: bool) -> None:
         print_json(summary.assign_coords(names), ends[0].name)
         return
     size = "{} × {} pixels".format(*summary.attrs["image_shape"])
-    print(f"{_title(ends)}: {f'{count} pairs of ' * (count > 1)}{size}, speed in {summary.rms_speed.attrs['units']}")
+    print(
+        f"{pair_title(ends)}: {f'{count} pairs of ' * (count > 1)}{size}, speed in {summary.rms_speed.attrs['units']}"
+    )
     print_items(summary, _COLUMNS, spread_of=("rms_speed", "valid_fraction", "smoothing"))

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option, Typer
+from typer import Context, Option, Typer
 
 from jaxtex.cli import options
 from jaxtex.cli.simulate import ImagePath, Size, write_simulation
@@ -32,6 +32,7 @@ def register(app: Typer, simulate: Typer) -> None:
 
 
 def _estimate(
+    context: Context,
     files: options.Files,
     patch: options.Patch = None,
     stride: options.Stride = None,
@@ -48,6 +49,8 @@ def _estimate(
     draws: options.Draws = None,
     warmup: options.Warmup = None,
     seed: Annotated[int | None, Option(help="With --nuts or --spectrum: seed.  [default: 0]")] = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
     output: options.ResultPath = None,
     plot: options.PlotPath = None,
     as_json: options.Json = False,
@@ -77,6 +80,7 @@ def _estimate(
 
     suffixes = DATA_SUFFIXES if patch is None else RESULT_SUFFIXES
     run_on_files(
+        context,
         files,
         measure,
         print_table,
@@ -85,6 +89,7 @@ def _estimate(
         output=output,
         plot=plot,
         as_json=as_json,
+        by_windows=bool(patch),
         suffixes=suffixes,
     )
 

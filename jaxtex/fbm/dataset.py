@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from jaxtex import arguments
-from jaxtex.batch import map_items
+from jaxtex.batch import map_singly
 from jaxtex.errors import InputError
 from jaxtex.fbm.fitting import PARAMETERS
 from jaxtex.fbm.likelihood import HIGHEST_HURST, LOWEST_HURST
@@ -76,11 +76,7 @@ def map_images(
     function: Callable[[np.ndarray, int], dict[str, Any]], images: xr.DataArray, progress: bool
 ) -> dict[str, np.ndarray]:
     """Call `function` on each image and its flat position in the batch, and report the flags."""
-
-    def kernel(pixels: np.ndarray, positions: np.ndarray) -> dict[str, np.ndarray]:
-        return {name: np.asarray(value)[np.newaxis] for name, value in function(pixels[0], int(positions[0])).items()}
-
-    values = map_items(kernel, whole_images(images), chunk_size=1, progress=progress)
+    values = map_singly(function, whole_images(images), progress=progress)
     _report_status(values["status"], images)
     return values
 

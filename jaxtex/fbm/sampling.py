@@ -1,9 +1,8 @@
 """The verb `sample`."""
 
-from dataclasses import asdict
+from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 from jaxtyping import Array
@@ -14,7 +13,8 @@ from jaxtex.fbm.fitting import PARAMETERS, fit_image
 from jaxtex.fbm.likelihood import numpyro_model
 from jaxtex.fbm.stats import Statistics
 from jaxtex.images import as_data_array, whole_images
-from jaxtex.inference import DIAGNOSTICS, SamplerSettings, diagnose, run_nuts
+from jaxtex.inference import SamplerSettings, diagnose, run_nuts
+from jaxtex.inference.draws import draws_dataset, item_key, no_draws
 
 
 def sample(
@@ -51,25 +51,17 @@ def sample(
     def sample_one(image: np.ndarray, position: int) -> dict[str, Any]:
         fit = fit_image(image, given, kernel)
         if fit.stats is None:
-            blank = dict.fromkeys(names, np.full((sampler.chains, sampler.draws), np.nan))
-            return fit.flags() | blank | dict.fromkeys(DIAGNOSTICS, np.nan) | {"divergences": 0}
+            return fit.flags() | no_draws(dict.fromkeys(names, ()), sampler)
         data = (fit.stats, None if noise is None else given[2], fit.aliased)
-        sites, diverging = run_nuts(_model, data, jax.random.fold_in(jax.random.key(seed), position), sampler)
+        sites, diverging = run_nuts(_model, data, item_key(seed, position), sampler)
         drawn = {name: sites[name] for name in names}
         diagnostics = diagnose(drawn.values(), diverging)
         return drawn | diagnostics | fit._replace(status=fit.status | int(diagnostics["status"])).flags()
 
-    values, items = dataset.map_images(sample_one, labelled, progress), whole_images(labelled)
-    drawn = {name: np.moveaxis(values.pop(name), (-2, -1), (0, 1)) for name in names}
-    described = dataset.descriptions(labelled)
-    coords = results.item_variables(items, values, described | DIAGNOSTICS)
-    settings = dataset.settings(labelled, given, kernel) | asdict(sampler) | {"seed": seed}
-    return results.dataset(
-        items,
-        results.item_variables(items, drawn, described, leading_dims=("chain", "draw")),
-        settings | {"item_variables": " ".join(map(str, coords))},
-        coords={"chain": np.arange(sampler.chains), "draw": np.arange(sampler.draws), **coords},
-    )
+    values = dataset.map_images(sample_one, labelled, progress)
+    label = partial(results.item_variables, descriptions=dataset.descriptions(labelled))
+    settings = dataset.settings(labelled, given, kernel) | {"seed": seed}
+    return draws_dataset(whole_images(labelled), values, names, label, settings, sampler)
 
 
 def _model(data: tuple[Statistics, Array | None, Array]) -> None:

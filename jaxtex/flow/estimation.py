@@ -8,7 +8,7 @@ import xarray as xr
 
 from jaxtex import arguments
 from jaxtex.arguments import number_within
-from jaxtex.batch import map_items
+from jaxtex.batch import map_singly
 from jaxtex.errors import InputError
 from jaxtex.flow import dataset
 from jaxtex.flow.fields import SMALLEST_SIDE, measure
@@ -71,16 +71,19 @@ def estimate(
     """
     settings = checked_settings(smoothing, divergence_free, anchor, dt, pixel_size, uncertainty, hurst, robust, solver)
     images, later = _checked_frames(first, second)
-    later_pixels, ignored = later.values, checked_mask(mask, images.shape)
+    ignored, batch_shape = checked_mask(mask, images.shape), images.shape[:-2]
 
-    def kernel(pixels: np.ndarray, positions: np.ndarray) -> dict[str, np.ndarray]:
-        index = np.unravel_index(positions[0], images.shape[:-2])
-        fields = dataset.in_units(measure(pixels[0], later_pixels[index], ignored[index], settings), settings)
-        if mask is not None:
-            fields["mask"] = ignored[index]
-        return {name: np.asarray(values)[np.newaxis] for name, values in fields.items()}
+    def measure_pair(pixels: np.ndarray, position: int) -> dict[str, np.ndarray]:
+        own_mask = ignored if ignored.ndim == 2 else ignored[np.unravel_index(position, batch_shape)]
+        earlier, later = np.split(pixels, 2)
+        return dataset.in_units(measure(earlier, later, own_mask, settings), settings)
 
-    values = map_items(kernel, replace(whole_images(images), noun="pairs"), chunk_size=1, progress=progress)
+    # One frame above the other, so that a pair is one item wherever it is read or sent.
+    stacked = xr.Variable(images.dims, np.concatenate([images.data, later.data], axis=-2))
+    pairs = replace(whole_images(images), source=stacked, noun="pairs")
+    values = map_singly(measure_pair, pairs, progress=progress, lazy=True, slow=True)
+    if mask is not None:
+        values["mask"] = np.broadcast_to(ignored, images.shape).copy()
     return dataset.assemble(images, values, settings)
 
 
@@ -138,11 +141,11 @@ def _same_grid(one: np.ndarray, other: np.ndarray) -> bool:
 
 def checked_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
     if mask is None:
-        return np.broadcast_to(False, shape)
+        return np.zeros(shape[-2:], bool)
     values = as_data_array(mask).values
     if values.shape not in (shape, shape[-2:]):
         raise InputError(f"The mask is {_size(values.shape)}, but the frames are {_size(shape)}.")
-    return np.broadcast_to(values != 0, shape)
+    return values != 0
 
 
 def _size(shape: tuple[int, ...]) -> str:

@@ -54,7 +54,7 @@ def interpolate(coefficients: Array, flow: Array, *, periodic: bool = False) -> 
     column, across = _split(flow[0], -1, width - 3, periodic)
     # The splines of a batch lie one below the other.
     stacked = coefficients.reshape(-1, width)
-    row = row + np.arange(0, len(stacked), height, np.int32).reshape(*coefficients.shape[:-2], 1, 1)
+    row = row + np.arange(0, len(stacked), height, dtype=np.int32).reshape(*coefficients.shape[:-2], 1, 1)
 
     def neighbours(top: Array, left: Array) -> Array:
         # On a CPU, one gather of 4 × 4 is three times as fast as sixteen of one.

@@ -93,7 +93,7 @@ def _pages(path: Path) -> list[tuple[int, int]]:
 def _page(path: Path, band: int | None, header: int, beyond: int) -> xr.DataArray:
     import tifffile
 
-    request = Request.checked(path, band, None, None)
+    request = Request.checked(path, band, None, None, lazy=False)
     with reading(path), tifffile.TiffFile(path) as file:
         file.filehandle.seek(header)
         page = tifffile.TiffPage(file, index=0)

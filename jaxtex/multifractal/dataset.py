@@ -51,7 +51,7 @@ def settings(items: Items, layout: Layout | None, options: Options) -> dict[str,
         "wavelet": options.wavelet,
         "integrate": float(options.integrate),
         "image_shape": list(items.image_shape),
-        "precision": working_dtype(items.pixels.dtype).name,
+        "precision": working_dtype(items.dtype).name,
     }
 
 

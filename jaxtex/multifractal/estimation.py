@@ -80,7 +80,7 @@ def estimate_map(
 def _estimate_items(items: Items, options: dataset.Options, pool: bool, progress: bool) -> xr.Dataset:
     layout = dataset.layout_for(items, options)
     pooling.check_pool(pool, items, options.method)
-    values = dataset.too_small(items) if layout is None else estimate_each(items, layout, progress)
+    values = dataset.too_small(items) if layout is None else estimate_each(items, layout, progress, lazy=not pool)
     settings = dataset.settings(items, layout, options)
     if pool and (joint := pooling.prepare(values, items)) is not None:
         values |= pooling.estimate(joint, values)

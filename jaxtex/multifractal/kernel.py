@@ -20,7 +20,7 @@ from jaxtex.multifractal.significance import leader_p_value, p_value
 from jaxtex.multifractal.stats import blank_unusable, reduce_fields
 
 
-def estimate_each(items: Items, layout: Layout, progress: bool) -> dict[str, np.ndarray]:
+def estimate_each(items: Items, layout: Layout, progress: bool, lazy: bool = False) -> dict[str, np.ndarray]:
     """The variables of an estimate. "auto" adds the few numbers that pooling needs."""
     with jax.enable_x64(True):
         quadrature = jax.device_put(quadrature_for(layout)) if layout.method in ("hankel", "dft") else None
@@ -33,6 +33,7 @@ def estimate_each(items: Items, layout: Layout, progress: bool) -> dict[str, np.
         items,
         chunk_size=chunk_size_for(layout.shape),
         progress=progress,
+        lazy=lazy,
     )
 
 

@@ -1,6 +1,7 @@
 """The verb `sample`."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,9 +10,10 @@ import numpy as np
 import xarray as xr
 
 from jaxtex import arguments, results
-from jaxtex.batch import as_items, map_items
+from jaxtex.batch import as_items, map_singly
 from jaxtex.images import Items
-from jaxtex.inference import DIAGNOSTICS, SamplerSettings, diagnose, run_nuts
+from jaxtex.inference import SamplerSettings, diagnose, run_nuts
+from jaxtex.inference.draws import draws_dataset, item_key, no_draws
 from jaxtex.multifractal import dataset, pooling
 from jaxtex.multifractal.kernel import estimate_each
 from jaxtex.multifractal.layout import BAYESIAN_METHODS, Layout
@@ -72,29 +74,20 @@ def sample(
     else:
         values, chosen = _sample_each(items, layout, sampler, seed, progress), {}
     dataset.report_status(values["status"], items, options)
-    drawn = {name: np.moveaxis(values.pop(name), (-2, -1), (0, 1)) for name in _PARAMETERS}
-    coords = results.item_variables(items, values, {**dataset.DESCRIPTIONS, **DIAGNOSTICS})
-    settings = {**dataset.settings(items, layout, options), **chosen, **asdict(sampler), "seed": seed}
-    return results.dataset(
-        items,
-        results.item_variables(items, drawn, dataset.DESCRIPTIONS, leading_dims=("chain", "draw")),
-        {**settings, "item_variables": " ".join(map(str, coords))},
-        coords={"chain": np.arange(sampler.chains), "draw": np.arange(sampler.draws), **coords},
-    )
+    label = partial(results.item_variables, descriptions=dataset.DESCRIPTIONS)
+    settings = {**dataset.settings(items, layout, options), **chosen, "seed": seed}
+    return draws_dataset(items, values, _PARAMETERS, label, settings, sampler)
 
 
 def _sample_each(
     items: Items, layout: Layout | None, sampler: SamplerSettings, seed: int, progress: bool
 ) -> dict[str, np.ndarray]:
-    def kernel(pixels: np.ndarray, positions: np.ndarray) -> dict[str, np.ndarray]:
+    def sample_image(image: np.ndarray, position: int) -> dict[str, Any]:
         if layout is None:
-            values = _no_draws(Status.TOO_SMALL.value, sampler)
-        else:
-            stats = _statistics_of(pixels[0], layout)
-            values = _sample_one(stats, sampler, jax.random.fold_in(jax.random.key(seed), int(positions[0])))
-        return {name: np.asarray(value)[np.newaxis] for name, value in values.items()}
+            return _no_draws(Status.TOO_SMALL.value, sampler)
+        return _sample_one(_statistics_of(image, layout), sampler, item_key(seed, position))
 
-    return map_items(kernel, items, chunk_size=1, progress=progress)
+    return map_singly(sample_image, items, progress=progress)
 
 
 def _sample_one(stats: Statistics, sampler: SamplerSettings, key: jax.Array) -> dict[str, Any]:
@@ -124,8 +117,7 @@ def _diagnosed(draws: dict[str, np.ndarray], diverging: np.ndarray, c1: Any, sta
 
 
 def _no_draws(status: int, sampler: SamplerSettings) -> dict[str, Any]:
-    draws = {name: np.full((sampler.chains, sampler.draws), np.nan) for name in _PARAMETERS}
-    return {**draws, "c1": np.nan, **dict.fromkeys(DIAGNOSTICS, np.nan), "divergences": 0, "status": np.int32(status)}
+    return {**no_draws(dict.fromkeys(_PARAMETERS, ()), sampler), "c1": np.nan, "status": np.int32(status)}
 
 
 def _statistics_of(image: np.ndarray, layout: Layout) -> Statistics:

@@ -14,7 +14,7 @@ import tifffile
 import xarray as xr
 
 import jaxtex
-from jaxtex import InputError, multifractal
+from jaxtex import InputError, carma, flow, multifractal
 from jaxtex.batch import as_items, blocks, chunk_size_for, chunks, map_items
 from jaxtex.batch.cluster import connect
 from jaxtex.batch.jobs import job
@@ -176,3 +176,18 @@ def test_a_killed_worker_loses_nothing(tmp_path, monkeypatch, coast, client):
         xr.testing.assert_identical(multifractal.estimate_map(image, stride=24), expected)
     assert not fuse.exists()
     assert not before <= set(client.run(os.getpid, on_error="ignore").values())
+
+
+def test_carma_maps_and_flows_are_lazy_too():
+    axis = carma.Axis([-0.5])
+    texture = carma.simulate(carma.Model(axis, axis), (32, 96))
+    pair = flow.simulate(32, displacement=0.5)
+    frames = np.stack([pair["first"], pair["second"], pair["first"]])
+    for measure in (
+        lambda held: carma.estimate(held(texture), order=(1, 0), patch=32),
+        lambda held: flow.estimate(held(frames[:-1]), held(frames[1:]), smoothing=3, mask=np.eye(32)),
+    ):
+        with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed too early")):
+            result = measure(lambda pixels: xr.DataArray(da.from_array(pixels, 20)))
+        assert result.status.chunks
+        xr.testing.assert_identical(result.compute(), measure(xr.DataArray))

@@ -141,12 +141,6 @@ def test_precision_follows_the_image(dense, first):
     np.testing.assert_allclose(single, dense.log_likelihood(first, NOISE), rtol=1e-4)
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "whitening"}, {"nugget": 1.0}])
-def test_it_lowers_for_cuda(first, options):
-    gradient = jax.jit(jax.grad(lambda model, image: carma.log_likelihood(model, carma.statistics(image), **options)))
-    assert jax.export.export(gradient, platforms=["cuda"])(first, NOISE).platforms == ("cuda",)
-
-
 def test_the_numpyro_model_records_the_model_whose_likelihood_it_adds():
     values = {"log_coefficients": np.array([-1.0, -2.0, 0.5, -2.0, -4.0, 0.0]), "log_pixel_intensity": 0.3}
     sites = numpyro.handlers.trace(numpyro.handlers.substitute(carma.numpyro_model, values)).get_trace(NOISE, step=2.0)

@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+import xarray as xr
 
 import jaxtex
 from jaxtex import flow
@@ -101,3 +102,31 @@ def test_simulated_pair_gives_back_its_flow(run):
     true, found = (np.fromfile(f"{name}.flo", "<f4")[3:].reshape(-1, 2) for name in ("true", "found"))
     np.testing.assert_allclose(true.mean(0), [2, -1], atol=1e-4)
     assert np.median(abs(found - true)) < 0.1
+
+
+@pytest.mark.parametrize("output", ["all.nc", "out.flo"])
+def test_a_sequence_resumes(run, frames, monkeypatch, output):
+    command, calls, estimate = (
+        f"flow {NAMES} {FIXED} --json --plot first.png --spacing 4 -o {output}",
+        [],
+        flow.estimate,
+    )
+
+    def interrupted(*pair, **settings):
+        calls.append(pair)
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        return estimate(*pair, **settings)
+
+    monkeypatch.setattr(flow, "estimate", interrupted)
+    assert run(command)[0] == 130
+    assert not list(Path().glob("all.nc")) + list(Path().glob("out-0003.flo"))
+    assert "the setting hurst has changed" in run(f"{command} --hurst 1")[2]
+    code, out, _ = run(command)
+    assert (code, speeds(out), len(calls)) == (0, [1, 2, 3], 4)
+    assert not list(Path().glob("*.unfinished"))
+
+
+def test_a_cluster_gives_the_same_sequence(run, frames):
+    assert run(f"flow stack.tif {FIXED} -o here.nc")[:2] == run(f"flow stack.tif {FIXED} -o there.nc --workers 2")[:2]
+    xr.testing.assert_allclose(jaxtex.load("here.nc"), jaxtex.load("there.nc"), atol=1e-4)

@@ -82,4 +82,3 @@ def test_float32_agrees_is_differentiable_in_the_pixels_and_lowers_for_cuda():
     assert float(value) == pytest.approx(expected, rel=1e-3)
     assert np.isfinite(gradient).all()
     assert gradient[3, 4] == 0 != gradient[20, 20]
-    jax.export.export(function, platforms=["cuda"])(image.astype(np.float32))

@@ -6,7 +6,7 @@ import pytest
 from scipy import ndimage
 
 from jaxtex import InputError, fbm, flow
-from jaxtex.flow import linear, matching, pyramid, solvers
+from jaxtex.flow import linear, pyramid
 from jaxtex.flow.likelihood import data_term
 from jaxtex.flow.modes import Basis, Prior, inner, refine
 from jaxtex.flow.warping import spline
@@ -99,18 +99,3 @@ def test_repeated_two_grid_steps_reach_the_dense_solution():
         remaining = force - np.einsum("ijyx,jyx->iyx", tensor, level.basis.to_flow(modes))
         modes = modes + linear.solve(level, curvature, remaining, modes, Prior(1.0, 1.0, False), 20)[0]
     np.testing.assert_allclose(level.basis.to_flow(modes).ravel(), expected, atol=1e-4)
-
-
-def test_the_core_lowers_for_cuda():
-    level = pyramid.build(np.random.default_rng(0).random((2, 32, 32), np.float32))[-1].level
-
-    def step(modes):
-        problem = solvers.Problem.of(level, robust=True)
-        return solvers.SOLVERS["gauss-newton"](problem, matching.match(level, modes), Prior(2, 2, True), 5)
-
-    gradient = jax.grad(partial(flow.objective, first=FIRST, second=SECOND, smoothing=1))
-    for function, argument in (
-        (step, np.zeros((2, 80, 41), np.complex64)),
-        (gradient, np.zeros((2, 16, 24), np.float32)),
-    ):
-        assert jax.export.export(jax.jit(function), platforms=["cuda"])(argument).platforms == ("cuda",)

@@ -87,11 +87,6 @@ def test_a_masked_image_has_a_gradient_that_ignores_its_gap(patches):
     assert value_and_gradient(image + step)[0] - value == pytest.approx(np.sum(np.array(gradient) * step), rel=1e-3)
 
 
-def test_the_masked_model_lowers_for_cuda(patches):
-    likelihood = jax.jit(lambda x: multifractal.log_likelihood(-0.04, 0.3, multifractal.statistics(x, method="auto")))
-    assert jax.export.export(likelihood, platforms=["cuda"])(patches.astype("f4")).out_avals[0].shape == (4,)
-
-
 def test_vmap_agrees_with_broadcasting(patches):
     c2 = jnp.array([-0.01, -0.02, -0.03, -0.04])
     batched = multifractal.log_likelihood(c2, 0.3, statistics(patches))

@@ -1,0 +1,50 @@
+"""What the `sample` verbs share: a key for each item, and the Dataset that ArviZ reads as it is."""
+
+from collections.abc import Callable, Collection, Hashable, Mapping
+from dataclasses import asdict
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+from jaxtyping import PRNGKeyArray
+
+from jaxtex import results
+from jaxtex.images import Items
+from jaxtex.inference.diagnostics import DIAGNOSTICS
+from jaxtex.inference.nuts import SamplerSettings
+
+
+def item_key(seed: int, position: int) -> PRNGKeyArray:
+    return jax.random.fold_in(jax.random.key(seed), position)
+
+
+def no_draws(shapes: Mapping[str, tuple[int, ...]], sampler: SamplerSettings) -> dict[str, Any]:
+    """The draws and diagnostics of an unusable item."""
+    draws = {name: np.full((sampler.chains, sampler.draws, *shape), np.nan) for name, shape in shapes.items()}
+    return {**draws, **dict.fromkeys(DIAGNOSTICS, np.nan), "divergences": 0}
+
+
+def draws_dataset(
+    items: Items,
+    values: Mapping[str, np.ndarray],
+    drawn: Collection[str],
+    label: Callable[..., dict[Hashable, xr.Variable]],
+    settings: Mapping[str, Any],
+    sampler: SamplerSettings,
+    coords: Mapping[Hashable, Any] | None = None,
+) -> xr.Dataset:
+    """The values named in `drawn` become variables over `(chain, draw, ...)`, and all others coordinates.
+
+    `label(items, values, leading_dims=...)` describes the family's own values.
+    """
+    at = len(items.dims)
+    draws = {name: np.moveaxis(values[name], (at, at + 1), (0, 1)) for name in drawn}
+    others = {name: array for name, array in values.items() if name not in drawn}
+    each_item = label(items, others) | results.item_variables(items, others, DIAGNOSTICS)
+    return results.dataset(
+        items,
+        label(items, draws, leading_dims=("chain", "draw")),
+        {**settings, **asdict(sampler), "item_variables": " ".join(map(str, each_item))},
+        {"chain": np.arange(sampler.chains), "draw": np.arange(sampler.draws), **(coords or {}), **each_item},
+    )
