@@ -16,11 +16,9 @@ lint: $(VENV)/has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/has-jaxtex
-	$(BIN)/python -m benchmarks.multifractal_speed
-	$(BIN)/python -m benchmarks.multifractal_accuracy
-	$(BIN)/python -m benchmarks.multifractal_artefacts
-	$(BIN)/python -m benchmarks.multifractal_samplers
+# `make bench QUICK=1` takes fewer images and sizes. `ONLY="flow_speed scale"` picks benchmarks.
+bench: $(VENV)/has-bench
+	JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled $(BIN)/python -m benchmarks $(ONLY)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -30,6 +28,6 @@ $(VENV)/has-jaxtex: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --compile --editable .
 	touch $@
 
-$(VENV)/has-test $(VENV)/has-lint: $(VENV)/has-%: pyproject.toml | $(BIN)/python
+$(VENV)/has-test $(VENV)/has-lint $(VENV)/has-bench: $(VENV)/has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --compile --editable ".[$*]"
 	touch $@

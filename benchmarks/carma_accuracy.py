@@ -1,15 +1,12 @@
-"""The accuracy of `carma.estimate`. Run `python -m benchmarks.carma_accuracy STUDY...`."""
-
-import sys
-import warnings
+"""The accuracy of `carma.estimate`."""
 
 import jax
 import numpy as np
 from scipy import linalg
 
 from benchmarks.carma_models import EXPERIMENTS, pair, to_8_bits
-from benchmarks.reporting import print_header, print_row
-from jaxtex import StatusWarning, carma
+from benchmarks.reporting import cases, many, print_header, print_row, run
+from jaxtex import carma
 from jaxtex.carma.kriging import coarsen, covariance
 from jaxtex.status import Status
 
@@ -62,7 +59,8 @@ def flagged(result, flag):
     return int(np.count_nonzero(result.status.values & flag))
 
 
-def table(draws=40):
+def table():
+    draws = many(40)
     print_header(
         "experiment",
         "step",
@@ -73,7 +71,7 @@ def table(draws=40):
         "flagged",
     )
     for number, model in EXPERIMENTS.items():
-        for row, step in enumerate(STEPS):
+        for row, step in cases(enumerate(STEPS)):
             images = carma.simulate(model, (draws, SIDE, SIDE), step=step, seed=100 * number + row)
             result = carma.estimate(images, step=step)
             misses, errors = estimates_of(result) - truth_of(model), errors_of(result)
@@ -88,7 +86,8 @@ def table(draws=40):
             print_row(number, step, *texts, f"{covered:.0%}", "{} / {}".format(*left_open), flagged(result, ~0))
 
 
-def whitening(draws=10):
+def whitening():
+    draws = many(10)
     images = carma.simulate(EXPERIMENTS[2], (draws, SIDE, SIDE), seed=1)
     print_header("likelihood", "zero along y, true −3: mean", "range")
     for name, options in (
@@ -100,10 +99,11 @@ def whitening(draws=10):
         print_row(name, f"{zeros.mean():.3f}", f"{zeros.min():.3f} to {zeros.max():.3f}")
 
 
-def cameras(draws=5):
+def cameras():
+    draws = many(5)
     first, second = EXPERIMENTS.values()
     fine = [carma.simulate(first, 4 * SIDE, step=0.25, aperture=True, seed=seed) for seed in range(draws)]
-    cases = {
+    spoilt = {
         "nugget": (
             "2, rounded to 8 bits",
             second,
@@ -112,7 +112,7 @@ def cameras(draws=5):
         "aperture": ("1, area-averaged", first, [coarsen(image, 4, True) for image in fine]),
     }
     print_header("experiment", "term", "worst complex pole error", "worst zero error", "flagged not_white")
-    for term, (name, model, images) in cases.items():
+    for term, (name, model, images) in cases(spoilt.items()):
         for used in (False, True):
             result = carma.estimate(images, **{term: used})
             truth = truth_of(model)
@@ -143,8 +143,8 @@ def optima(side=128):
     """The true model is one candidate, so a fit that it beats has missed the global optimum."""
     print_header("order", "fits at least as likely as the truth", "BIC finds both orders")
     random = np.random.default_rng(0)
-    for order in ((1, 0), (2, 0), (2, 1), (3, 1), (3, 2), (4, 1), (4, 3)):
-        draws = 20 if order[0] < 3 else 10
+    for order in cases(((1, 0), (2, 0), (2, 1), (3, 1), (3, 2), (4, 1), (4, 3)), 3):
+        draws = many(20 if order[0] < 3 else 10)
         models = [carma.Model(random_axis(order, random), random_axis(order, random)) for _ in range(draws)]
         images = np.array([carma.simulate(model, side, seed=seed) for seed, model in enumerate(models)])
         with jax.enable_x64(True):
@@ -165,6 +165,4 @@ def optima(side=128):
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", StatusWarning)
-    for study in sys.argv[1:] or ("table", "whitening", "cameras", "optima"):
-        globals()[study]()
+    run(table, whitening, cameras, optima)

@@ -1,6 +1,5 @@
-"""Classification, segmentation and resampling. Run `python -m benchmarks.carma_applications STUDY...`."""
+"""Classification, segmentation and resampling."""
 
-import sys
 from collections import defaultdict
 from copy import copy
 
@@ -10,7 +9,7 @@ from scipy import ndimage
 from skimage.feature import local_binary_pattern
 
 from benchmarks.carma_models import CAMERAS, EXPERIMENTS, pair, photographs
-from benchmarks.reporting import print_header, print_row
+from benchmarks.reporting import cases, print_header, print_row, run
 from jaxtex import carma
 from jaxtex.carma.kriging import coarsen, new_centres
 
@@ -47,12 +46,13 @@ def finest_only(classifier):
 def classify():
     """Trained on one half of each photograph and tested on the other, both ways round."""
     images = photographs().values()
-    cases = [(step, aperture) for step in (2, 3) for aperture in CAMERAS.values()] + [(1.6, True), (2.75, True)]
-    right = defaultdict(lambda: np.zeros(len(cases)))
+    tasks = [(step, aperture) for step in (2, 3) for aperture in CAMERAS.values()] + [(1.6, True), (2.75, True)]
+    tasks = cases(tasks)
+    right = defaultdict(lambda: np.zeros(len(tasks)))
     for train, test in ((np.s_[:, :256], np.s_[:, 256:]), (np.s_[:, 256:], np.s_[:, :256])):
         halves = [image[train] for image in images]
         fitted = {camera: carma.Classifier(aperture=camera).fit(halves, [0, 1, 2]) for camera in (False, True, None)}
-        for column, (step, aperture) in enumerate(cases):
+        for column, (step, aperture) in enumerate(tasks):
             tests = [patch for image in images for patch in patches(coarsen(image[test], step, aperture))]
             predictions = {
                 "camera given": fitted[aperture].predict(tests, step),
@@ -65,7 +65,7 @@ def classify():
             }
             for name, labels in predictions.items():
                 right[name][column] += 50 * np.mean(labels == np.repeat([0, 1, 2], len(tests) // 3))
-    print_header("per cent right", *(f"{list(CAMERAS)[aperture]}, {step}" for step, aperture in cases))
+    print_header("per cent right", *(f"{list(CAMERAS)[aperture]}, {step}" for step, aperture in tasks))
     for name, row in right.items():
         print_row(name, *(f"{share:.0f}" for share in row))
 
@@ -95,7 +95,7 @@ def segment(side=256):
             [coarsen(images[name], 2, True) for name in names],
         )
     print_header("per cent of pixels right", *masks)
-    for name, (examples, (outside, inside)) in scenes.items():
+    for name, (examples, (outside, inside)) in cases(scenes.items()):
         classifier = carma.Classifier().fit(examples, [0, 1])
         labels = carma.segment([np.where(mask, inside, outside) for mask in masks.values()], classifier, step=2).label
         print_row(
@@ -105,7 +105,7 @@ def segment(side=256):
 
 
 def resample():
-    cases = [
+    tasks = [
         (f"experiment {number}, step {step} to {step / 2:g}", carma.simulate(model, 512, step=step / 2), False)
         for number, model in EXPERIMENTS.items()
         for step in (1, 2, 3)
@@ -113,14 +113,14 @@ def resample():
     for name, image in photographs(
         ("brick", "grass", "gravel", "camera", "moon", "astronaut", "coffee", "page", "cell", "coins")
     ).items():
-        cases += [
+        tasks += [
             (f"{name}, {camera}", image[: len(image) // 2 * 2, : image.shape[1] // 2 * 2], aperture)
             for camera, aperture in CAMERAS.items()
         ]
     print_header(
         "dB over the cubic spline", "jaxtex", "jaxtex, without 8 border pixels", "Lanczos", "order", "model's share"
     )
-    for name, truth, aperture in cases:
+    for name, truth, aperture in cases(tasks, 2):
         coarse = coarsen(truth, 2, aperture)
         result = carma.resample(coarse, 2, aperture=aperture)
         grid = np.meshgrid(*(new_centres(side, 2, aperture) for side in coarse.shape), indexing="ij")
@@ -147,5 +147,4 @@ def resample():
 
 
 if __name__ == "__main__":
-    for study in sys.argv[1:] or ("classify", "segment", "resample"):
-        globals()[study]()
+    run(classify, segment, resample)

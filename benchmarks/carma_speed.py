@@ -1,16 +1,14 @@
-"""The speed of the CARMA fit and sampler. Run `python -m benchmarks.carma_speed STUDY...`."""
+"""The speed of the CARMA fit and sampler."""
 
-import sys
 import time
-import warnings
 
 import jax
 import numpy as np
 from scipy import linalg, optimize, signal
 
 from benchmarks.carma_models import EXPERIMENTS
-from benchmarks.reporting import print_header, print_row, timed
-from jaxtex import StatusWarning, carma
+from benchmarks.reporting import QUICK, cases, print_header, print_row, run, timed
+from jaxtex import carma
 from jaxtex.carma.kriging import covariance
 
 POPULATION = 200
@@ -48,7 +46,7 @@ def equation_14(logs, image):
     return total + image.size * (np.log(2 * np.pi * np.mean(image**2)) + 1)
 
 
-def evolution(number=1, seconds=120):
+def evolution(number=1, seconds=5 if QUICK else 300):
     """SciPy's differential evolution stands for the paper's genetic algorithm. It stops after `seconds` of CPU."""
     image = carma.simulate(EXPERIMENTS[number], 512)
     image -= image.mean()
@@ -97,7 +95,7 @@ def evolution(number=1, seconds=120):
 
 def sizes():
     print_header("side", "seconds", "ns a pixel")
-    for side in (128, 512, 1024, 2048, 4096):
+    for side in cases((128, 512, 1024, 2048, 4096), 3):
         image = carma.simulate(EXPERIMENTS[1], side)
         seconds = both_times(lambda image=image: carma.estimate(image), 3)[0]
         print_row(side, f"{seconds:.2f}", f"{1e9 * seconds / side**2:.0f}")
@@ -107,7 +105,7 @@ def nuts():
     print_header(
         "experiment", "fit, s", "sample, s", "in fits", "in fits, by CPU time", "least bulk ESS", "least tail ESS"
     )
-    for number, model in EXPERIMENTS.items():
+    for number, model in cases(EXPERIMENTS.items()):
         image = carma.simulate(model, 512)
         fit = both_times(lambda image=image: carma.estimate(image), 5)
         draws = both_times(lambda image=image: carma.sample(image), 1)
@@ -118,14 +116,13 @@ def nuts():
 
 def options():
     """Without a compilation cache, the first call shows what compiling costs."""
+    jax.config.update("jax_enable_compilation_cache", False)
     image = carma.simulate(EXPERIMENTS[2], 512, nugget=0.01)
     print_header("options", "first call, s", "later calls, s")
-    for chosen in ({}, {"aperture": True}, {"order": "bic"}, {"likelihood": "exact"}, {"nugget": True}):
+    for chosen in cases(({}, {"aperture": True}, {"order": "bic"}, {"likelihood": "exact"}, {"nugget": True}), 2):
         seconds = [timed(lambda chosen=chosen: carma.estimate(image, **chosen))[1] for _ in range(2)]
         print_row(chosen or "none", *(f"{value:.2f}" for value in seconds))
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", StatusWarning)
-    for study in sys.argv[1:] or ("options", "sizes", "nuts", "evolution"):
-        globals()[study]()
+    run(options, sizes, nuts, evolution)

@@ -1,19 +1,19 @@
-"""Error and coverage of `fbm.estimate`. Run `python -m benchmarks.fbm_estimation crops`, or `others`."""
-
-import sys
-import warnings
+"""Error and coverage of `fbm.estimate`."""
 
 import numpy as np
 from scipy.signal import fftconvolve
 
 from benchmarks.fbm_fields import crop, gaussian_psf, holes, point_samples, with_noise
-from benchmarks.reporting import print_header, print_row
-from jaxtex import StatusWarning, fbm
+from benchmarks.reporting import many, print_header, print_row, run
+from jaxtex import fbm
+
+TITLES = "image", "H", "images", "bias", "RMSE", "mean `hurst_sd`", "95% covers", "`aliased`", "flagged"
 
 rng = np.random.default_rng(1)
 
 
 def study(name, hurst, draw, count, **options):
+    count = many(count)
     result = fbm.estimate(np.stack([draw(hurst) for _ in range(count)]), **options)
     errors = result.hurst.values - hurst
     print_row(
@@ -42,11 +42,13 @@ def blurred(hurst):
 
 
 def crops():
+    print_header(*TITLES)
     for hurst in (0.2, 0.4, 0.6, 0.8):
         study("crop", hurst, noisy, 100)
 
 
 def others():
+    print_header(*TITLES)
     study("point samples", 0.2, lambda hurst: noisy(hurst, field=point_samples), 40)
     study("point samples", 0.7, lambda hurst: noisy(hurst, field=point_samples), 40)
     study("no noise", 0.5, lambda hurst: noisy(hurst, share=0), 40)
@@ -60,6 +62,4 @@ def others():
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", StatusWarning)
-    print_header("image", "H", "images", "bias", "RMSE", "mean `hurst_sd`", "95% covers", "`aliased`", "flagged")
-    {"crops": crops, "others": others}[sys.argv[1]]()
+    run(crops, others)

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from benchmarks.reporting import print_header, print_row
+from benchmarks.reporting import cases, many, print_header, print_row, run
 from jaxtex import fbm
 
 SIDE = 256
@@ -20,7 +20,7 @@ def slope_error(fields, hurst, periodic):
 
 def simulation():
     print_header("H", "periodic", "slope error, scalar", "slope error, flow", "divergence over vorticity")
-    for hurst in (0, 1 / 3, 0.8, 2):
+    for hurst in cases((0, 1 / 3, 0.8, 2)):
         for periodic in (True, False):
             fields, flows = (fbm.simulate((8, SIDE, SIDE), hurst, vector=kind, periodic=periodic) for kind in (0, 1))
             u, v = np.fft.fft2(flows[0])
@@ -33,7 +33,7 @@ def structure_functions():
     print_header("H", "periodic", "2H + 1", *(f"lag {lag}" for lag in (4, 16, 32)))
     for hurst in (1 / 3, 0.5, 0.8):
         for periodic in (True, False):
-            flows = fbm.simulate((100, SIDE, SIDE), hurst, vector=True, periodic=periodic, amplitude=1)
+            flows = fbm.simulate((many(100), SIDE, SIDE), hurst, vector=True, periodic=periodic, amplitude=1)
             ratios = []
             for lag in (4, 16, 32):
                 along, down = (
@@ -44,8 +44,9 @@ def structure_functions():
 
 
 def penalties():
+    jax.config.update("jax_enable_x64", True)
     print_header("H", "field", "spectral", "spatial")
-    for hurst in (1 / 3, 1, 2):
+    for hurst in cases((1 / 3, 1, 2)):
         for vector in (False, True):
             field, errors = fbm.simulate(SIDE, hurst, vector=vector), []
             for form in ("spectral", "spatial"):
@@ -56,7 +57,4 @@ def penalties():
 
 
 if __name__ == "__main__":
-    simulation()
-    structure_functions()
-    with jax.enable_x64(True):
-        penalties()
+    run(simulation, structure_functions, penalties)

@@ -1,7 +1,4 @@
-"""`fbm.restore` beside other methods. Name a study: `denoise`, `fill`, `borders` or `deblur`."""
-
-import sys
-import warnings
+"""`fbm.restore` beside other methods."""
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -9,8 +6,8 @@ from scipy.signal import fftconvolve
 from skimage import data, restoration
 
 from benchmarks.fbm_fields import crop, gaussian_psf, holes, point_samples, with_noise
-from benchmarks.reporting import print_header, print_row
-from jaxtex import StatusWarning, fbm
+from benchmarks.reporting import cases, many, print_header, print_row, run
+from jaxtex import fbm
 
 rng = np.random.default_rng(2)
 
@@ -47,7 +44,8 @@ def denoise():
 
     print_header("128 × 128 at 23.4 dB", "jaxtex (dB)", "lead over the Laplacian", "lead over BM3D")
     print_row(
-        "fBm, H = 0", *map(mean_and_error, np.transpose([gains(field) for field in fbm.simulate((8, 128, 128), 0)]))
+        "fBm, H = 0",
+        *map(mean_and_error, np.transpose([gains(field) for field in fbm.simulate((many(8), 128, 128), 0)])),
     )
     print_row("photograph", *(f"{gain:.2f}" for gain in gains(data.camera()[64:192, 192:320].astype(float))))
 
@@ -61,22 +59,22 @@ def fill():
         ("point samples", point_samples, (4, 16), 0),
     ):
         ratios, covered = [], []
-        for _ in range(8):
+        for _ in range(many(8)):
             clean, mask = field(256, 0.5, rng), holes((256, 256), 0.2, radii, rng)
             image = with_noise(clean, share, rng)
             result = fbm.restore(np.where(mask, np.nan, image))
             errors = (result.restored.values - clean)[mask]
             ratios.append(rms(errors) / rms((restoration.inpaint_biharmonic(image, mask) - clean)[mask]))
             covered.append(np.mean(abs(errors) < 2 * result.restored_sd.values[mask]))
-        wins = f"{np.count_nonzero(np.less(ratios, 1))} of 8"
+        wins = f"{np.count_nonzero(np.less(ratios, 1))} of {len(ratios)}"
         cover = f"{np.mean(covered):.1%} ({min(covered):.0%}–{max(covered):.0%})"
         print_row(name, "{}–{}".format(*radii), f"{share:.0%}", mean_and_error(ratios), wins, cover)
 
 
 def borders():
     print_header("H", "RMS of error over `restored_sd`, outermost pixels", "±2 sd covers, all pixels")
-    for hurst in (0.8, 1.4, 2, 3):
-        clean = np.stack([crop(128, hurst, rng) for _ in range(6)])
+    for hurst in cases((0.8, 1.4, 2, 3)):
+        clean = np.stack([crop(128, hurst, rng) for _ in range(many(6))])
         result = fbm.restore([with_noise(image, 0.02, rng) for image in clean])
         errors = ((result.restored - clean) / result.restored_sd).values
         print_row(hurst, f"{rms([errors[:, [0, -1]], errors.mT[:, [0, -1]]]):.1f}", f"{np.mean(abs(errors) < 2):.0%}")
@@ -86,7 +84,7 @@ def deblur():
     print_header("blur", "RMSE over the blurred image's", "over the tuned Laplacian's", "±2 sd covers")
     for name, psf in (("Gaussian, 1.5 pixels", gaussian_psf(1.5)), ("diagonal streak, 11 pixels", np.eye(11) / 11)):
         rows = []
-        for _ in range(4):
+        for _ in range(many(4)):
             scene = crop(138, 0.5, rng)
             clean, image = scene[5:-5, 5:-5], with_noise(fftconvolve(scene, psf, "valid"), 0.01, rng)
             result = fbm.restore(image, psf=psf)
@@ -100,5 +98,4 @@ def deblur():
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", StatusWarning)
-    {"denoise": denoise, "fill": fill, "borders": borders, "deblur": deblur}[sys.argv[1]]()
+    run(denoise, fill, borders, deblur)

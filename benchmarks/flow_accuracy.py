@@ -1,13 +1,13 @@
-"""Errors and error bars of `flow.estimate` with its defaults. Arguments: known, simulated, hard; by default all."""
+"""Errors and error bars of `flow.estimate` with its defaults."""
 
-import sys
 import warnings
+from collections import defaultdict
 
 import numpy as np
 from scipy import ndimage
 
 from benchmarks.flow_peers import INSIDE, dis, known_pairs, openpiv, rmse, tv_l1, unpack, vectors
-from benchmarks.reporting import print_header, print_row
+from benchmarks.reporting import cases, print_header, print_row, run
 from jaxtex import flow
 from jaxtex.status import flag_names
 
@@ -42,7 +42,7 @@ def geometric_mean(values):
 def known():
     print_header("pair", "jaxtex", "smoothing", "±2 sd covers", "with a ramp", "OpenPIV", "DIS", "TV-L1")
     ratios = []
-    for name, first, second, truth in known_pairs():
+    for name, first, second, truth in cases(known_pairs()):
         result = flow.estimate(first, second, uncertainty=True)
         down, across = np.indices(first.shape) / len(first)
         ramped = flow.estimate(first, second * (0.5 + across) + 0.3 * second.max() * down)
@@ -56,10 +56,10 @@ def known():
 
 def simulated():
     print_header("`flow.simulate(256, …)`", "jaxtex", "OpenPIV", "ratio", "±2 sd covers", "valid")
-    ratios = {"particles": [], "dye": []}
-    for options in SIMULATED:
+    ratios = defaultdict(list)
+    for options in cases(SIMULATED):
         figures = []
-        for seed in SEEDS:
+        for seed in cases(SEEDS):
             first, second, truth = unpack(flow.simulate(256, seed=seed, **options))
             result = flow.estimate(first, second, uncertainty=True)
             floor = min(first.min(), second.min()) * ("tracer" in options)  # OpenPIV wants light to be positive
@@ -102,7 +102,7 @@ def hard_cases():
 
 def hard():
     print_header("case", "RMSE", "RMSE of valid vectors", "valid", "status")
-    for name, first, second, truth, options in hard_cases():
+    for name, first, second, truth, options in cases(hard_cases(), 3):
         with warnings.catch_warnings(action="ignore"):
             result = flow.estimate(first, second, **options)
             of_valid = np.sqrt(2 * np.mean((vectors(result) - truth)[:, result.valid] ** 2))
@@ -113,6 +113,4 @@ def hard():
 
 
 if __name__ == "__main__":
-    for study in (known, simulated, hard):
-        if study.__name__ in sys.argv or not sys.argv[1:]:
-            study()
+    run(known, simulated, hard)

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 import jaxtex
 from benchmarks.flow_peers import INSIDE, openpiv, vectors
-from benchmarks.reporting import print_header, print_row
+from benchmarks.reporting import cases, print_header, print_row, run
 from jaxtex import flow
 
 PAIRS = {
@@ -42,9 +42,9 @@ def disagreements(first, second, result, theirs):
         print_row(name, f"{where.sum() / inside.sum():.1%}", f"{np.median(shear[where]):.2f}", *scores)
 
 
-if __name__ == "__main__":
+def laboratory():
     print_header("pair", "smoothing", "divergence-free", "valid", *(f"to {w}" for w in WINDOWS), "between those two")
-    for name, paths in PAIRS.items():
+    for name, paths in cases(PAIRS.items()):
         first, second = (jaxtex.read_image(files("openpiv") / "data" / path).values.astype("f4") for path in paths)
         result = flow.estimate(first, second)
         fine, coarse = (openpiv(first, second, windows, overlap=0.5) for windows in WINDOWS)
@@ -52,3 +52,7 @@ if __name__ == "__main__":
         chosen = result.smoothing.item(), result.divergence_free.item(), f"{result.valid_fraction:.0%}"
         print_row(name, *chosen, *(f"{np.median(np.hypot(*gap)[INSIDE]):.3f}" for gap in gaps))
     disagreements(first, second, result, fine)
+
+
+if __name__ == "__main__":
+    run(laboratory)

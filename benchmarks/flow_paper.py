@@ -1,10 +1,5 @@
-"""The optic-flow experiment of Héas et al. (2011), section 5.3.
+"""The optic-flow experiment of Héas et al. (2011), section 5.3."""
 
-Run `python -m benchmarks.flow_paper STUDY FLOW [PICTURE]`, where STUDY is `regularisers` or `solvers` and FLOW is
-`rough` or `smooth`.
-"""
-
-import sys
 import time
 
 import jax
@@ -12,11 +7,14 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from benchmarks.flow_wavelet_solvers import Solver
-from benchmarks.reporting import print_header, print_row
+from benchmarks.reporting import QUICK, cases, print_header, print_row, run, save_picture
 from jaxtex import fbm, flow
 
-FLOWS = {"rough": (1 / 3, 256), "smooth": (2.0, 128)}  # H and side of the paper's fBm-3 and fBm-2
-SEEDS = 4
+FLOWS = {
+    "rough": (1 / 3, 64 if QUICK else 256),
+    "smooth": (2.0, 64 if QUICK else 128),
+}  # H and side of the paper's fBm-3 and fBm-2
+SEEDS = 1 if QUICK else 3
 DISPLACEMENT, NOISE = 1.5, 0.01  # RMS, in pixels and as a share of the contrast
 WEIGHTS = 100 / 2.5 ** np.arange(16)
 STEPS = 200
@@ -71,7 +69,9 @@ def truncated(frames):
         yield shortest, np.asarray(solver.flow(solver.solve(frames, 0.0, STEPS, shortest).position))
 
 
-def regularisers(hurst, side, picture=None):
+def regularisers(kind):
+    jax.config.update("jax_enable_x64", True)
+    hurst, side = FLOWS[kind]
     found, truths = {}, []
     for seed in range(SEEDS):
         frames, truth = draw_pair(hurst, side, seed)
@@ -101,11 +101,10 @@ def regularisers(hurst, side, picture=None):
             f"{ratios.mean():.2f} ({ratios.min():.2f}–{ratios.max():.2f})",
             *(f"{share:.2f}" for share in ours / true),
         )
-    if picture:
-        draw({"truth": truths[0]} | {name: runs[0][1] for name, runs in list(found.items())[:4]}, picture)
+    draw({"truth": truths[0]} | {name: runs[0][1] for name, runs in list(found.items())[:4]}, f"flow_{kind}")
 
 
-def draw(fields, path):
+def draw(fields, picture):
     import matplotlib.pyplot as plt
 
     figure, grid = plt.subplots(2, 3, figsize=(12, 7.5), layout="constrained")
@@ -119,13 +118,27 @@ def draw(fields, path):
     spectra.set(xlabel="cycles across the image", ylabel="E(k)", title="energy spectra")
     spectra.set_ylim(bottom=spectra.lines[0].get_ydata().min() / 1e3)
     spectra.legend(frameon=False)
-    figure.savefig(path, dpi=80)
+    save_picture(figure, picture)
 
 
-def solvers(hurst, side):
+def rough_regularisers():
+    regularisers("rough")
+
+
+def smooth_regularisers():
+    regularisers("smooth")
+
+
+def solvers():
+    jax.config.update("jax_enable_x64", True)
+    print_header("flow", "solver", "variables", "last steps", "objective", "RMSE", "angle", "CPU seconds")
+    for kind, (hurst, side) in cases(FLOWS.items()):
+        compare_solvers(kind, hurst, side)
+
+
+def compare_solvers(kind, hurst, side):
     frames, truth = draw_pair(hurst, side, 0)
     weight, _ = best_of(penalised(frames, hurst), truth)
-    print_header("solver", "variables", "last steps", "objective", "RMSE", "angle", "CPU seconds")
     for form in ("spectral", "spatial"):
         for scaled in (False, True):
             solver = Solver(form, hurst, scaled)
@@ -135,9 +148,8 @@ def solvers(hurst, side):
             seconds = time.process_time() - start
             scores = "{:.3f} {:.2f}°".format(*errors(np.asarray(solver.flow(found.position)), truth)).split()
             variables = "scaled" if scaled else "the paper's"
-            print_row(form, variables, int(found.steps), f"{found.value:.1f}", *scores, f"{seconds:.1f}")
+            print_row(kind, form, variables, int(found.steps), f"{found.value:.1f}", *scores, f"{seconds:.1f}")
 
 
 if __name__ == "__main__":
-    with jax.enable_x64(True):
-        {"regularisers": regularisers, "solvers": solvers}[sys.argv[1]](*FLOWS[sys.argv[2]], *sys.argv[3:])
+    run(rough_regularisers, smooth_regularisers, solvers)

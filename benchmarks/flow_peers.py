@@ -17,13 +17,15 @@ import jaxtex
 INSIDE = np.s_[..., 8:-8, 8:-8]
 
 
-def data_folder():
-    return Path(os.environ["JAXTEX_DATA"]) / "flow"
-
-
 def known_pairs():
-    """Name, both frames and the true flow of each NAME_img1.tif, NAME_img2.tif and NAME_flow.flo."""
-    for path in sorted(data_folder().glob("*_flow.flo")):
+    """Name, both frames and the true flow of each NAME_img1.tif, NAME_img2.tif and NAME_flow.flo in $JAXTEX_DATA/flow.
+
+    Without that variable, one simulated pair stands in.
+    """
+    if "JAXTEX_DATA" not in os.environ:
+        yield "simulated", *unpack(jaxtex.flow.simulate(256))
+        return
+    for path in sorted(Path(os.environ["JAXTEX_DATA"]).glob("flow/*_flow.flo")):
         name = path.name.removesuffix("_flow.flo")
         first, second = (jaxtex.read_image(path.with_name(f"{name}_img{n}.tif")).values.astype("f4") for n in (1, 2))
         truth = np.fromfile(path, "<f4")[3:].reshape(*first.shape, 2)

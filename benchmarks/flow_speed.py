@@ -1,7 +1,6 @@
-"""Time and memory of `flow.estimate`. Arguments: none (256², beside OpenPIV), options, or SIDE [fixed] [auto]."""
+"""Time and memory of `flow.estimate`."""
 
 import resource
-import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -11,21 +10,22 @@ import jax
 import numpy as np
 
 from benchmarks.flow_peers import known_pairs, openpiv, unpack
-from benchmarks.reporting import compare, print_header, print_row, timed
+from benchmarks.reporting import QUICK, cases, compare, print_header, print_row, run, timed
 from jaxtex import flow
 
 SETTINGS = {"fixed": {"smoothing": 1.5, "divergence_free": True}, "auto": {}}
 
 
 def beside_openpiv():
-    pairs = list(known_pairs())
+    jax.config.update("jax_enable_compilation_cache", False)
+    pairs = cases(known_pairs())
     _, first, second, _ = pairs[0]
     openpiv(first, second)
     reference = np.median([timed(partial(openpiv, first, second))[1] for _ in range(3)])
     print_header("call", "seconds beyond a warm call", "warm OpenPIV runs")
     for name, rows, columns in (("first, 256 × 256", 256, 256), ("then 240 × 250", 240, 250)):
-        run = partial(flow.estimate, first[:rows, :columns], second[:rows, :columns])
-        extra = timed(run)[1] - timed(run)[1]
+        call = partial(flow.estimate, first[:rows, :columns], second[:rows, :columns])
+        extra = timed(call)[1] - timed(call)[1]
         print_row(name, f"{extra:.1f}", f"{extra / reference:.1f}")
     print_header("pair", "settings", "jaxtex", "OpenPIV", "ratio (range)")
     for name, first, second, _ in pairs:
@@ -66,11 +66,14 @@ def large(side, labels):
         print_row(f"{side}²", label, f"{seconds[0]:.1f}", *ratios.round(2), f"{peak:.2f} GB", f"{valid:.1%}")
 
 
+def megapixel():
+    large(512 if QUICK else 1024, SETTINGS)
+
+
+def ten_megapixels():
+    if not QUICK:
+        large(3200, ["fixed"])
+
+
 if __name__ == "__main__":
-    jax.config.update("jax_enable_compilation_cache", False)
-    if sys.argv[1:] == ["options"]:
-        options()
-    elif sys.argv[1:]:
-        large(int(sys.argv[1]), sys.argv[2:])
-    else:
-        beside_openpiv()
+    run(beside_openpiv, options, megapixel, ten_megapixels)

@@ -1,14 +1,10 @@
-"""Error of c2 and coverage of its 95% interval, on images of known c2. Arguments choose the sides."""
-
-import sys
-import warnings
+"""Error of c2 and coverage of its 95% interval, on images of known c2."""
 
 import numpy as np
 import xarray as xr
 
-import jaxtex
 from benchmarks.multifractal_processes import STANDARD, UNSEEN, draw
-from benchmarks.reporting import print_header, print_row
+from benchmarks.reporting import cases, many, print_header, print_row, run
 from jaxtex import multifractal
 from jaxtex.status import Status
 
@@ -21,7 +17,7 @@ def study(process, side):
     """Results over (c2, method, image)."""
     by_truth = []
     for position, c2 in enumerate(TRUTHS):
-        images = draw(process, side, c2, IMAGES_FOR_EACH_C2[side], seed=100 * side + position)
+        images = draw(process, side, c2, many(IMAGES_FOR_EACH_C2[side]), seed=100 * side + position)
         results = [multifractal.estimate(images, method=method) for method in METHODS]
         by_truth.append(xr.concat(results, xr.DataArray(list(METHODS), dims="method")))
     return xr.concat(by_truth, xr.DataArray(list(TRUTHS), dims="truth"))
@@ -41,12 +37,15 @@ def report(name, side, results):
     )
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore", jaxtex.StatusWarning)
+def accuracy():
     print_header("N", "process", *METHODS, "mean of auto", "half-width", "`poor_fit`")
-    for side in map(int, sys.argv[1:] or IMAGES_FOR_EACH_C2):
+    for side in cases(IMAGES_FOR_EACH_C2):
         for title, processes in (("**these five**", STANDARD), ("**these three**", UNSEEN)):
             results = [study(process, side) for process in processes]
             for process, result in zip(processes, results, strict=True):
                 report(process, side, result)
             report(title, side, xr.concat(results, "image"))
+
+
+if __name__ == "__main__":
+    run(accuracy)

@@ -1,12 +1,9 @@
 """What gaps and artefacts do to the estimate of a multifractal random walk, and how often they are flagged."""
 
-import warnings
-
 import numpy as np
 
-import jaxtex
 from benchmarks.multifractal_processes import blobs
-from benchmarks.reporting import print_header, print_row
+from benchmarks.reporting import many, print_header, print_row, run
 from jaxtex import multifractal
 
 
@@ -14,7 +11,7 @@ def to_8_bits(images):
     return np.round(255 * (images - images.min((1, 2), keepdims=True)) / np.ptp(images, axis=(1, 2), keepdims=True))
 
 
-def gaps(images, rng):
+def with_gaps(images, rng):
     rows, columns = np.indices(images.shape[1:])
     yield "nothing", images
     for width in (2, 4, 8, 16):
@@ -31,7 +28,7 @@ def gaps(images, rng):
     yield "every 16th row missing", np.where(rows % 16 == 5, np.nan, images)
 
 
-def artefacts(count=200):
+def with_artefacts(count):
     images = multifractal.simulate((count, 128, 128), -0.04, seed=1)
     monofractal = multifractal.simulate(images.shape, 0, seed=2)
     rows, columns = np.indices((128, 128))
@@ -49,16 +46,22 @@ def artefacts(count=200):
     yield "contrast doubled on one half", 0, np.where(columns > 63, edge + 2 * (monofractal - edge), monofractal)
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore", jaxtex.StatusWarning)
+def gaps():
     print_header("left out", "mean c2", "sd of c2", "interval covers", "flagged", "no estimate")
-    for name, images in gaps(multifractal.simulate((96, 256, 256), -0.04, seed=3), np.random.default_rng(3)):
+    for name, images in with_gaps(multifractal.simulate((many(96), 256, 256), -0.04, seed=3), np.random.default_rng(3)):
         result = multifractal.estimate(images)
         shares = (result.c2_low < -0.04) & (result.c2_high > -0.04), result.status != 0, result.c2.isnull()
         print_row(name, f"{result.c2.mean():.4f}", f"{result.c2.std():.4f}", *(f"{x.mean():.0%}" for x in shares))
+
+
+def artefacts():
     print_header("artefact", "true c2", "auto", "flagged", "p < 0.05", "auto, `scales=(2, 3)`", "hankel")
-    for name, c2, images in artefacts():
+    for name, c2, images in with_artefacts(many(200)):
         result = multifractal.estimate(images)
         shares = (f"{share.mean():.0%}" for share in (result.status != 0, result.p_value < 0.05))
         others = (multifractal.estimate(images, **options) for options in ({"scales": (2, 3)}, {"method": "hankel"}))
         print_row(name, c2, f"{result.c2.mean():.3f}", *shares, *(f"{other.c2.mean():.3f}" for other in others))
+
+
+if __name__ == "__main__":
+    run(gaps, artefacts)

@@ -1,12 +1,9 @@
 """Pooled maps against independent patches, on scenes of 24 × 24 random walks of 64²."""
 
-import warnings
-
 import numpy as np
 import xarray as xr
 
-import jaxtex
-from benchmarks.reporting import print_header, print_row
+from benchmarks.reporting import cases, many, print_header, print_row, run
 from jaxtex import multifractal
 from jaxtex.results import summarise_draws
 
@@ -32,19 +29,28 @@ def score(result, truth):
     return f"{np.sqrt(((result.c2 - truth) ** 2).mean()):.4f} ({covered.mean():.0%})"
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore", jaxtex.StatusWarning)
+def scenes():
     print_header("scene", "hankel", "auto", "auto, pooled")
-    for name, truth in SCENES.items():
+    for name, truth in cases(SCENES.items()):
         images = [mosaic(truth, seed) for seed in range(REPEATS)]
         alone = [multifractal.estimate_map(np.stack(images), method=method) for method in ("hankel", "auto")]
         pooled = xr.concat([multifractal.estimate_map(image, pool=True) for image in images], "image")
         print_row(name, *(score(result, truth) for result in (*alone, pooled)))
+
+
+def sampled():
     image = mosaic(SCENES["disc"], 0)
-    quick, draws = multifractal.estimate_map(image, pool=True), multifractal.sample(image, patch=64, pool=True)
+    quick, draws = (
+        multifractal.estimate_map(image, pool=True),
+        multifractal.sample(image, patch=64, pool=True, draws=many(1000)),
+    )
     exact = summarise_draws(draws)
     print(
         f"\nDisc by NUTS: {score(exact, SCENES['disc'])}, by L-BFGS: {score(quick, SCENES['disc'])}; largest gap "
         f"{(abs(exact.c2 - quick.c2) / exact.c2_sd).max():.2f} sd; largest R-hat {draws.r_hat.max():.3f}; "
         f"{draws.divergences.max().item()} divergences"
     )
+
+
+if __name__ == "__main__":
+    run(scenes, sampled)

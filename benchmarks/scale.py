@@ -7,17 +7,16 @@ import os
 import subprocess
 import sys
 import tempfile
-import warnings
 from pathlib import Path
 
 import numpy as np
 import rasterio
 
-from benchmarks.reporting import print_header, print_row, timed
-from jaxtex import StatusWarning, multifractal
+from benchmarks.reporting import QUICK, print_header, print_row, run, timed
+from jaxtex import multifractal
 
 PATCH = 64
-SIDES = (6_300, 20_000)
+SIDES = (1_100, 2_200) if QUICK else (6_300, 20_000)
 # A child's peak starts from its parent's size, so this small process stands between.
 PEAK = """
 import resource, subprocess, sys
@@ -65,8 +64,7 @@ def in_memory(path):
     return reading, timed(lambda: multifractal.estimate_map(pixels, patch=PATCH))[1]
 
 
-def main():
-    warnings.simplefilter("ignore", StatusWarning)
+def scenes():
     with tempfile.TemporaryDirectory() as folder:
         paths = {side: str(Path(folder) / f"{side}.tif") for side in SIDES}
         for side, path in paths.items():
@@ -82,4 +80,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    run(scenes)

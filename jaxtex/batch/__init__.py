@@ -3,5 +3,3 @@
 from jaxtex.batch.blocks import map_items, map_singly
 from jaxtex.batch.chunks import chunk_size_for
 from jaxtex.batch.patches import as_items
-
-__all__ = ["as_items", "chunk_size_for", "map_items", "map_singly"]

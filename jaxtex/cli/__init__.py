@@ -1,5 +1,3 @@
 """The `jaxtex` command. Its modules import JAX inside their functions, so that `--help` answers at once."""
 
 from jaxtex.cli.app import main
-
-__all__ = ["main"]

@@ -99,7 +99,7 @@ def _advice(option: str, path: Path) -> str:
 
 def _keep(checkpoints: Checkpoints, number: int, record: _Record) -> None:
     printed, table = record
-    described = json.dumps([printed, table and [list(table.columns), table.labels, table.attrs]])
+    described = json.dumps([printed, table and [list(table.columns), *table[1:]]])
     columns = {f"column_{index}": values for index, values in enumerate(table.columns.values() if table else ())}
     checkpoints.keep_arrays(f"file_{number}", {"described": np.array(described), **columns})
     checkpoints.drop(str(number))

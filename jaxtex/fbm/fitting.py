@@ -24,8 +24,6 @@ _LARGEST_HURST_SD = 0.5
 _LONGER_LAGS, _SIDES_PER_LAG = (2, 4, 8), 8
 _GOOD_ENOUGH, _CLEARLY_BETTER = 0.02, 0.75
 
-_statistics = jax.jit(statistics)
-
 
 class Fit(NamedTuple):
     mean: np.ndarray  # in the order of `PARAMETERS`
@@ -67,7 +65,7 @@ def fit_image(image: np.ndarray, given: np.ndarray, psf: np.ndarray | None) -> F
 
 
 def _fit_at_lag(image: np.ndarray, given: np.ndarray, psf: np.ndarray | None, lag: int) -> Fit:
-    stats = _statistics(image.astype(np.float64, copy=False), psf=psf, lag=lag)
+    stats = statistics(image.astype(np.float64, copy=False), psf=psf, lag=lag)
     status = int(stats.status)
     if not status & UNUSABLE and image.dtype.kind == "f" and _only_rounding(image, float(stats.scale)):
         status = Status.FLAT
@@ -75,8 +73,10 @@ def _fit_at_lag(image: np.ndarray, given: np.ndarray, psf: np.ndarray | None, la
         return _unusable(status)
 
     posterior, aliased = _best_sampling(stats, NONE_GIVEN)
-    noise_alone = likelihood.deviances(likelihood.noise_alone(stats) ** 2 * stats.white, stats)
-    if _misfits(posterior, stats) or noise_alone.sum() - posterior.deviances.sum() < _FIELD_EVIDENCE:
+    if (
+        _misfits(posterior, stats)
+        or float(_deviance_of_noise_alone(stats)) - posterior.deviances.sum() < _FIELD_EVIDENCE
+    ):
         status |= Status.NO_POWER_LAW
     if not np.isnan(given).all():
         posterior, aliased = _best_sampling(stats, given)
@@ -87,6 +87,11 @@ def _fit_at_lag(image: np.ndarray, given: np.ndarray, psf: np.ndarray | None, la
     sd = _allowing_for(_summarise(stats, given, not aliased), posterior, rival_aliased=not aliased)
     status |= Status.AT_BOUND * bool(posterior.at_bound) | Status.NOT_IDENTIFIABLE * bool(sd[0] > _LARGEST_HURST_SD)
     return Fit(np.asarray(posterior.mean), sd, aliased, int(status), stats)
+
+
+@jax.jit
+def _deviance_of_noise_alone(stats: Statistics) -> jax.Array:
+    return likelihood.deviances(likelihood.noise_alone(stats) ** 2 * stats.white, stats).sum()
 
 
 def _only_rounding(image: np.ndarray, spread: float) -> bool:

@@ -1,5 +1,6 @@
 """The debiased Whittle likelihood of H, amplitude and noise, and a NumPyro model around it."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -15,6 +16,7 @@ PRIOR_MEAN, PRIOR_SD = np.array([0.5, 0.0]), np.array([2.0, 5.0])
 _CATMULL_ROM = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2
 
 
+@jax.jit
 def log_likelihood(
     hurst: ArrayLike, amplitude: ArrayLike, noise: ArrayLike, stats: Statistics, *, aliased: ArrayLike = False
 ) -> Array:
@@ -26,9 +28,8 @@ def log_likelihood(
     aliases of point samples. The value is −inf unless −0.5 ≤ H ≤ 4 (0.02 ≤ H if aliased), and NaN for an unusable
     image.
 
-    >>> import jax
     >>> from jaxtex import fbm
-    >>> stats = jax.jit(fbm.statistics)(fbm.simulate((64, 64), 0.5, amplitude=1))
+    >>> stats = fbm.statistics(fbm.simulate((64, 64), 0.5, amplitude=1))
     >>> bool(fbm.log_likelihood(0.5, 1.0, 0.0, stats) > fbm.log_likelihood(0.8, 1.0, 0.0, stats))
     True
     """
@@ -52,10 +53,9 @@ def numpyro_model(
     A parameter that you pass, as a number or from your own prior, is used as it is. The others get the priors of
     `estimate` and are recorded as the sites "hurst", "amplitude" and "noise".
 
-    >>> import jax
     >>> import numpyro
     >>> from jaxtex import fbm
-    >>> stats = jax.jit(fbm.statistics)(fbm.simulate((64, 64), 0.5))
+    >>> stats = fbm.statistics(fbm.simulate((64, 64), 0.5))
     >>> sites = numpyro.handlers.trace(numpyro.handlers.seed(fbm.numpyro_model, 0)).get_trace(stats, noise=0.0)
     >>> "hurst" in sites, "noise" in sites
     (True, False)

@@ -50,6 +50,7 @@ class Model(NamedTuple):
         return padded if self.missing is None else jnp.where(self.missing, 0, padded)
 
 
+@jax.jit(static_argnames=("aliased", "open_borders"))
 def map_estimate(
     image: ArrayLike,
     hurst: ArrayLike,
@@ -91,6 +92,7 @@ def map_estimate(
     return Restoration(canvas[: image.shape[0], : image.shape[1]], canvas, status)
 
 
+@jax.jit(static_argnames=("aliased", "open_borders"))
 def objective(
     candidate: ArrayLike,
     image: ArrayLike,

@@ -33,6 +33,7 @@ class Statistics(NamedTuple):
     status: Array
 
 
+@jax.jit
 def statistics(image: ArrayLike, *, psf: ArrayLike | None = None, lag: ArrayLike = 1) -> Statistics:
     """All that `log_likelihood` needs from one image, in which NaN marks missing pixels. Use `jax.vmap` for several.
 
@@ -41,9 +42,8 @@ def statistics(image: ArrayLike, *, psf: ArrayLike | None = None, lag: ArrayLike
     that none of them biases the fit. `psf` is a blur that acted before the noise. `lag` is the step of the
     differences in pixels; a longer one helps where many holes would leak noise over the long waves.
 
-    >>> import jax
     >>> from jaxtex import fbm
-    >>> int(jax.jit(fbm.statistics)(fbm.simulate((64, 64), 0.5)).status)
+    >>> int(fbm.statistics(fbm.simulate((64, 64), 0.5)).status)
     0
     """
     image = as_float(image)

@@ -3,5 +3,3 @@
 from jaxtex.inference.diagnostics import DIAGNOSTICS, diagnose
 from jaxtex.inference.lbfgs import Minimum, Outcome, minimise
 from jaxtex.inference.nuts import SamplerSettings, run_nuts
-
-__all__ = ["DIAGNOSTICS", "Minimum", "Outcome", "SamplerSettings", "diagnose", "minimise", "run_nuts"]

@@ -2,5 +2,3 @@
 
 from jaxtex.io.reading import read_image
 from jaxtex.io.saving import load, save
-
-__all__ = ["load", "read_image", "save"]

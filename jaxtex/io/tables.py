@@ -26,6 +26,7 @@ class Table(NamedTuple):
     columns: dict[str, np.ndarray]
     labels: dict[str, list[list[Any]]]  # for each column, along each further dimension
     attrs: dict[str, Any]
+    axes: dict[str, list[Any]]  # the labels of each further dimension, by its name
 
 
 def as_table(result: xr.Dataset, file: str | None = None, *, with_pixels: bool = True) -> Table:
@@ -42,13 +43,14 @@ def as_table(result: xr.Dataset, file: str | None = None, *, with_pixels: bool =
     named |= {str(name): summary[name] for name in names}
     labels = {name: [plain(values[dim]) for dim in values.dims if dim not in sizes] for name, values in named.items()}
     attrs = {str(name): plain(value) for name, value in summary.attrs.items()}
-    return Table({name: _column(values, sizes) for name, values in named.items()}, labels, attrs)
+    axes = {str(dim): plain(summary[dim]) for dim in summary.dims if dim not in sizes}
+    return Table({name: _column(values, sizes) for name, values in named.items()}, labels, attrs, axes)
 
 
 def records(table: Table) -> Iterator[dict[str, Any]]:
-    """Rows as JSON holds them: further dimensions are nested lists, and NaN is None."""
+    """Rows as JSON holds them: further dimensions are nested lists, their labels come last, and NaN is None."""
     for row in _rows(list(table.columns.values())):
-        yield dict(zip(table.columns, row, strict=True))
+        yield dict(zip(table.columns, row, strict=True)) | table.axes
 
 
 def plain(values: Any) -> Any:

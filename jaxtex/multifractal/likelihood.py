@@ -1,5 +1,6 @@
 """The Whittle likelihood of (c2, c20), and a NumPyro model around it."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -11,6 +12,7 @@ from jaxtex.multifractal.spectral_density import spectral_density
 from jaxtex.multifractal.stats import Statistics
 
 
+@jax.jit
 def log_likelihood(c2: ArrayLike, c20: ArrayLike, stats: Statistics) -> Float[Array, "..."]:
     """The Whittle log-likelihood of Combrexelle et al. (2015), equation (12), with its sign corrected:
 

@@ -129,8 +129,7 @@ def _statistics_of(image: np.ndarray, layout: Layout) -> Statistics:
     return stats
 
 
-@jax.jit(static_argnames=("layout", "masked"))
 def _double_statistics(image: np.ndarray, layout: Layout, masked: bool) -> Statistics:
     """NUTS compares energies summed over every frequency, which float32 would drown in rounding."""
-    stats = reduce_images(jnp.asarray(image), layout, masked)
+    stats = reduce_images(image, layout, masked)
     return jax.tree.map(lambda x: x.astype(jnp.float64) if jnp.issubdtype(x.dtype, jnp.floating) else x, stats)

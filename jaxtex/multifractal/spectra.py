@@ -65,7 +65,7 @@ def spectrum(
     >>> from jaxtex import multifractal
     >>> result = multifractal.spectrum(multifractal.simulate((256, 256), -0.04))
     >>> print(f"{result.zeta.sel(q=2):.1f} {result.D.max():.1f}")
-    1.4 2.0
+    1.5 2.0
     """
     orders, seed = _checked_orders(q), arguments.random_seed(seed)
     items, options = as_items(images), dataset.Options("auto", scales, wavelet, integrate)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,8 @@ from jaxtex.multifractal.layout import BAYESIAN_METHODS, Layout, check_options, 
 from jaxtex.multifractal.quality import with_flag
 from jaxtex.status import UNUSABLE, Status
 from jaxtex.wavelets import filter_bank, leader_shapes, leaders
+
+_leaders = jax.jit(leaders, static_argnums=(1, 2))
 
 
 @jax.tree_util.register_dataclass
@@ -53,7 +56,7 @@ def log_leaders(
     first, last = check_options("hankel", scales, wavelet) or (1, max(available, 1))
     if last > available:
         raise InputError(f"Images of shape {pixels.shape[-2:]} are too small to have leaders at scale {last}.")
-    return dict(enumerate(map(jnp.log, leaders(pixels, bank, last)[first - 1 :]), start=first))
+    return dict(enumerate(map(jnp.log, _leaders(pixels, bank, last)[first - 1 :]), start=first))
 
 
 def statistics(
@@ -80,7 +83,8 @@ def statistics(
     return reduce_images(pixels, layout)
 
 
-def reduce_images(images: Float[Array, "*batch y x"], layout: Layout, masked: bool = True) -> Statistics:
+@jax.jit(static_argnames=("layout", "masked"))
+def reduce_images(images: Float[Any, "*batch y x"], layout: Layout, masked: bool = True) -> Statistics:
     return reduce_fields(measure_fields(images, layout, masked=masked), layout, masked)
 
 

@@ -3,5 +3,3 @@
 from jaxtex.wavelets.filters import FilterBank, filter_bank
 from jaxtex.wavelets.leaders import leader_shapes, leaders
 from jaxtex.wavelets.transform import transform_step
-
-__all__ = ["FilterBank", "filter_bank", "leader_shapes", "leaders", "transform_step"]

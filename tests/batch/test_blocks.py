@@ -125,7 +125,7 @@ def test_several_devices_share_the_work(tmp_path, coast):
     script = """
 import jax, numpy as np, jaxtex
 from jaxtex.batch import as_items, map_items
-jaxtex.save(jaxtex.multifractal.estimate_map(np.load("coast.npy"), stride=24), "map.nc")
+jaxtex.save(jaxtex.multifractal.estimate_map(np.load("coast.npy"), stride=24, method="hankel"), "map.nc")
 kernel = lambda pixels, _: {"device": np.array([jax.jit(abs)(pixels).device.id])}
 print(map_items(kernel, as_items(np.ones((6, 5, 5))), chunk_size=1)["device"].tolist())
 with jax.default_device(jax.devices()[1]):
@@ -135,7 +135,7 @@ with jax.default_device(jax.devices()[1]):
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.stdout.splitlines() == ["[0, 1, 2, 0, 1, 2]", "[1, 1]"], done.stderr
     result = jaxtex.load(tmp_path / "map.nc")
-    xr.testing.assert_equal(result, multifractal.estimate_map(coast, stride=24))
+    xr.testing.assert_equal(result, multifractal.estimate_map(coast, stride=24, method="hankel"))
     assert result.attrs["device"] == "3 × cpu"
 
 

@@ -146,7 +146,7 @@ def test_a_saved_map_lies_over_its_geotiff(tmp_path, scene, rotation):
     image = jaxtex.read_image(tmp_path / "scene.tif", band=2)
     np.testing.assert_array_equal(image, np.where(stored == -32768, np.nan, stored * 0.5 + 100))
     with pytest.warns(jaxtex.StatusWarning, match="1 missing"):
-        result = multifractal.estimate_map(image, patch=64, stride=(20, 30))
+        result = multifractal.estimate_map(image, patch=64, stride=(20, 30), method="hankel")
     jaxtex.save(result, tmp_path / "map.nc")
     saved = jaxtex.load(tmp_path / "map.nc")
     mapping = saved[saved.c2.attrs["grid_mapping"]].attrs
@@ -155,7 +155,7 @@ def test_a_saved_map_lies_over_its_geotiff(tmp_path, scene, rotation):
     np.testing.assert_allclose(cells * (2.5, 1.5), transform * (60 + 32, 20 + 32), rtol=1e-12)
     if not rotation:
         np.testing.assert_allclose([saved.x[2], saved.y[1]], transform * (92, 52), rtol=1e-12)
-        cropped = multifractal.estimate_map(image[20:, 30:], patch=64, stride=(20, 30))
+        cropped = multifractal.estimate_map(image[20:, 30:], patch=64, stride=(20, 30), method="hankel")
         assert float(cropped.spatial_ref.GeoTransform.split()[0]) == pytest.approx(cells.c + 300, abs=1e-6)
 
 

@@ -9,7 +9,7 @@ from jaxtex import InputError, multifractal
 
 
 def test_results_come_back_identical(tmp_path, scene):
-    scene[0, 0] = np.nan
+    scene[:64, :64] = np.nan
     with pytest.warns(jaxtex.StatusWarning):
         patch_map = multifractal.estimate_map(scene)
     for result in (patch_map, multifractal.estimate(scene[-64:, -64:], method="regression")):

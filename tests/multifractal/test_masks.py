@@ -90,8 +90,8 @@ def test_small_gaps_send_a_large_image_to_the_finest_scale():
         result = multifractal.estimate(image)
     assert result.status == Status.LITTLE_DATA
     assert result.c2 == pytest.approx(-0.04, abs=0.02)
-    with pytest.raises(InputError, match="finer scale"):
-        multifractal.estimate(image, scales=(2, 4))
+    with pytest.warns(StatusWarning, match="little_data"):
+        assert multifractal.estimate(image, scales=(2, 4)).c2_sd > result.c2_sd  # scales that were given stay
 
 
 @pytest.mark.filterwarnings("ignore::jaxtex.StatusWarning")

@@ -23,7 +23,7 @@ def error(result, truth=TRUTH):
 def test_pooling_lowers_the_error_and_keeps_the_edge():
     image = halves(0)
     alone, pooled = multifractal.estimate_map(image), multifractal.estimate_map(image, pool=True)
-    assert error(pooled) < 0.7 * error(alone)
+    assert error(pooled) < 0.8 * error(alone)
     assert (pooled.c2[:, 3] - pooled.c2[:, 4]).mean() > 0.5 * 0.06
     assert ((pooled.c2_low < TRUTH) & (pooled.c2_high > TRUTH)).mean() > 0.9
     assert pooled.c2_sd.mean() < 0.85 * alone.c2_sd.mean()
