@@ -21,7 +21,7 @@ def beside_openpiv():
     pairs = cases(known_pairs())
     _, first, second, _ = pairs[0]
     openpiv(first, second)
-    reference = np.median([timed(partial(openpiv, first, second))[1] for _ in range(3)])
+    reference = np.median([timed(partial(openpiv, first, second))[1] for _ in range(7)])
     print_header("call", "seconds beyond a warm call", "warm OpenPIV runs")
     for name, rows, columns in (("first, 256 × 256", 256, 256), ("then 240 × 250", 240, 250)):
         call = partial(flow.estimate, first[:rows, :columns], second[:rows, :columns])
@@ -31,7 +31,7 @@ def beside_openpiv():
     for name, first, second, _ in pairs:
         for label, options in SETTINGS.items():
             ours = partial(flow.estimate, first, second, **options)
-            print_row(name, label, *compare(ours, partial(openpiv, first, second), repeats=3))
+            print_row(name, label, *compare(ours, partial(openpiv, first, second), repeats=7))
 
 
 def options():

@@ -1,6 +1,7 @@
 """Fit one pair of frames, from the coarsest stage to the finest."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from jaxtyping import ArrayLike
 
 from jaxtex.cores import on_all_cores
 from jaxtex.flow import pyramid, selection
-from jaxtex.flow.matching import Match
+from jaxtex.flow.matching import Match, match
 from jaxtex.flow.modes import Prior, refine
 from jaxtex.flow.search import rescue
 from jaxtex.flow.solvers import Effort, Problem, improve
@@ -45,44 +46,48 @@ class Fit(NamedTuple):
 
 
 def fit(frames: np.ndarray, settings: Settings) -> Fit:
+    _compile_side_by_side(pyramid.canvas_shapes(frames.shape), settings.solver)
     *coarse, finest = pyramid.build(frames)
-    _compile_side_by_side([stage.level for stage in (finest, *coarse)], settings.solver)
     problem = Problem.of(finest.level, settings.robust)
     candidates = (False, True) if settings.divergence_free is None else (settings.divergence_free,)
     # Each candidate needs a start of its own: taking the divergence out of the padding would bend the whole flow.
-    starts = {candidate: _start(coarse, finest, candidate, settings) for candidate in candidates}
+    with on_all_cores(partial(_start, coarse, finest, settings), candidates, most=len(candidates)) as started:
+        starts = dict(zip(candidates, started, strict=True))
     if settings.smoothing is None or settings.divergence_free is None:
-        prior, modes = selection.choose(problem, starts, settings.smoothing, settings.hurst, settings.solver)
+        prior, start = selection.choose(problem, starts, settings.smoothing, settings.hurst, settings.solver)
     else:
-        prior, modes = Prior(settings.smoothing, settings.hurst, settings.divergence_free), starts[candidates[0]]
-    return Fit(problem, prior, *improve(problem, modes, prior, _FINAL_EFFORT, settings.solver))
+        prior, start = Prior(settings.smoothing, settings.hurst, settings.divergence_free), starts[candidates[0]]
+    modes, last_step = improve(problem, start, prior, _FINAL_EFFORT, settings.solver)
+    return Fit(problem, prior, match(problem.level, modes), last_step)
 
 
-def _start(coarse: list[pyramid.Stage], finest: pyramid.Stage, divergence_free: bool, settings: Settings) -> ArrayLike:
-    modes = _at_rest(coarse[0].level)
+def _start(coarse: list[pyramid.Stage], finest: pyramid.Stage, settings: Settings, divergence_free: bool) -> Match:
+    """The frames at full size, matched by the flow that the coarse stages find."""
+    modes: ArrayLike = _at_rest(coarse[0].level)
     for stage, following in zip(coarse, [*coarse[1:], finest], strict=True):
         least = stage.scale * (_LAST_COARSE_SMOOTHING if following is finest else _COARSE_SMOOTHING)
         smoothing = max(least, (settings.smoothing or _TYPICAL_SMOOTHING) / stage.stride)
         problem, prior = Problem.of(stage.level, settings.robust), Prior(smoothing, settings.hurst, divergence_free)
-        matched, _ = improve(problem, modes, prior, _COARSE_EFFORT, settings.solver)
+        modes, _ = improve(problem, match(stage.level, modes), prior, _COARSE_EFFORT, settings.solver)
         searched = stage.scale == 1 and stage.stride >= min(_LEAST_SEARCHED_STRIDE, coarse[0].stride)
-        if searched and (rescued := rescue(stage.level, matched, prior)) is not None:
-            matched, _ = improve(problem, rescued, prior, _COARSE_EFFORT, settings.solver)
-        modes = refine(np.asarray(matched.modes)) if following.stride < stage.stride else np.asarray(matched.modes)
-    return modes
+        if searched and (rescued := rescue(stage.level, match(stage.level, modes), prior)) is not None:
+            modes, _ = improve(problem, match(stage.level, rescued), prior, _COARSE_EFFORT, settings.solver)
+        modes = refine(np.asarray(modes)) if following.stride < stage.stride else np.asarray(modes)
+    return match(finest.level, modes)
 
 
 def _at_rest(level: pyramid.Level) -> np.ndarray:
     return np.zeros((2, *level.basis.length.shape), np.complex64)
 
 
-def _compile_side_by_side(levels: list[pyramid.Level], solver: str) -> None:
+def _compile_side_by_side(shapes: list[tuple[int, int]], solver: str) -> None:
     """Take one idle step on each new shape. The fit itself would compile them one after another."""
 
-    def idle_step(level: pyramid.Level) -> None:
-        improve(Problem.of(level, True), _at_rest(level), Prior(1.0, 1.0, True), Effort(1, 0, 0), solver)
-        _compiled.add((level.shape, solver))
+    def idle_step(shape: tuple[int, int]) -> None:
+        level = pyramid.blank_level(shape)
+        improve(Problem.of(level, True), match(level, _at_rest(level)), Prior(1.0, 1.0, True), Effort(1, 0, 0), solver)
+        _compiled.add((shape, solver))
 
-    new = {level.shape: level for level in levels if (level.shape, solver) not in _compiled}
-    with on_all_cores(idle_step, new.values(), most=len(new)) as steps:
+    new = [shape for shape in shapes if (shape, solver) not in _compiled]
+    with on_all_cores(idle_step, new, most=len(new)) as steps:
         list(steps)

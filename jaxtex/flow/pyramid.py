@@ -70,13 +70,25 @@ def canvas_side(side: int) -> int:
     return next(side for side in sides if side >= needed)
 
 
+def canvas_shapes(shape: tuple[int, ...]) -> list[tuple[int, int]]:
+    """The finest first."""
+    shapes = [(canvas_side(shape[-2]), canvas_side(shape[-1]))]
+    while min(shapes[-1]) >= 2 * _COARSEST_SIDE:
+        shapes.append((shapes[-1][0] // 2, shapes[-1][1] // 2))
+    return shapes
+
+
+def blank_level(shape: tuple[int, int]) -> Level:
+    return _level(np.zeros((2, *shape), np.float32), _BLUR, _FINEST_LIGHT)[0]
+
+
 def build(frames: np.ndarray) -> list[Stage]:
     """The stages of float32 frames `(2, y, x)` with NaN for missing pixels, the coarsest first."""
     padding = [(0, 0), *((0, canvas_side(side) - side) for side in frames.shape[1:])]
     canvas = np.pad(frames, padding, constant_values=np.nan)
     level, smaller = _level(canvas, _BLUR, _FINEST_LIGHT)
     stages = [Stage(level, 1, 1)]
-    while min(level.shape) >= 2 * _COARSEST_SIDE:
+    for _ in canvas_shapes(frames.shape)[1:]:
         canvas = smaller
         level, smaller = _level(canvas, _BLUR, _COARSE_LIGHT)
         stages.append(Stage(level, 2 * stages[-1].stride, 1))

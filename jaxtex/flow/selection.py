@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from jaxtex.flow.likelihood import loss
 from jaxtex.flow.matching import Match, match
@@ -28,23 +28,24 @@ _EFFORT = Effort(steps=3, tolerance=0.03, iterations=8)
 class Trial(NamedTuple):
     error: float
     prior: Prior
-    modes: Sequence[ArrayLike]  # for each fold
+    matches: Sequence[Match]  # for each fold
 
 
 def choose(
-    problem: Problem, starts: Mapping[bool, ArrayLike], smoothing: float | None, hurst: float, solver: str
-) -> tuple[Prior, ArrayLike]:
-    """The best prior and its modes. `starts` has the modes to start from for each candidate of `divergence_free`."""
+    problem: Problem, starts: Mapping[bool, Match], smoothing: float | None, hurst: float, solver: str
+) -> tuple[Prior, Match]:
+    """The best prior and its match. `starts` has the match to start from for each candidate of `divergence_free`."""
     # Every trial is scored on the same pixels.
-    overlap = np.min([np.asarray(match(problem.level, modes).overlap) for modes in starts.values()], axis=0)
+    overlap = np.min([np.asarray(start.overlap) for start in starts.values()], axis=0)
     folds = [_split(problem.level.shape, fold) for fold in range(min(int(_ENOUGH / (overlap.sum() + 1)) + 1, _FOLDS))]
 
-    def attempt(prior: Prior, start: Sequence[ArrayLike]) -> Trial:
+    def attempt(prior: Prior, start: Sequence[Match]) -> Trial:
         error, fits = 0.0, []
-        for (visible, scored), modes in zip(folds, start, strict=True):
-            matched, _ = improve(problem._replace(visible=visible), modes, prior, _EFFORT, solver)
+        for (visible, scored), matched in zip(folds, start, strict=True):
+            modes, _ = improve(problem._replace(visible=visible), matched, prior, _EFFORT, solver)
+            matched = match(problem.level, modes)
             error += float(_error(matched, scored * overlap, problem.outlier_scale))
-            fits.append(matched.modes)
+            fits.append(matched)
         return Trial(error * (prior.smoothing * (2 if prior.divergence_free else 1)) ** -_PREFERENCE, prior, fits)
 
     winners: list[Trial] = []
@@ -56,13 +57,13 @@ def choose(
     return prior, fits[0]
 
 
-def _walk(best: Trial, attempt: Callable[[Prior, Sequence[ArrayLike]], Trial]) -> Trial:
+def _walk(best: Trial, attempt: Callable[[Prior, Sequence[Match]], Trial]) -> Trial:
     """Go down the ladder, or else up, while the error falls. A parabola then places the smoothing between the rungs."""
     start = best.prior.smoothing
     errors = {start: best.error}
     for lengths in ([rung for rung in _LADDER[::-1] if rung < start], [rung for rung in _LADDER if rung > start]):
         for length in lengths if best.prior.smoothing == start else ():
-            trial = attempt(best.prior._replace(smoothing=length), best.modes)
+            trial = attempt(best.prior._replace(smoothing=length), best.matches)
             errors[length] = trial.error
             if not trial.error < best.error:
                 break

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from jaxtex.flow.likelihood import loss, penalty
 from jaxtex.flow.linear import solve
@@ -43,16 +43,14 @@ def linearise(problem: Problem, matched: Match) -> tuple[Array, Array]:
     return weight * jnp.stack([along_x**2, along_x * along_y, along_y**2]), -weight * residual * matched.slope
 
 
-def improve(problem: Problem, modes: ArrayLike, prior: Prior, effort: Effort, solver: str) -> tuple[Match, float]:
-    """Step towards the minimum. Returns the match there, and how far the last step moved the flow in pixels."""
-    matched = match(problem.level, modes)
-    for _ in range(effort.steps):
+def improve(problem: Problem, matched: Match, prior: Prior, effort: Effort, solver: str) -> tuple[Array, float]:
+    """Step towards the minimum. Returns the modes there, and how far the last step moved the flow in pixels."""
+    for steps_left in reversed(range(effort.steps)):
         modes, moved = SOLVERS[solver](problem, matched, prior, effort.iterations)
-        del matched  # so that two matches, which are large, never exist at once
-        matched = match(problem.level, modes)
-        if float(moved) < effort.tolerance:
+        if not steps_left or float(moved) < effort.tolerance:
             break
-    return matched, float(moved)
+        matched = match(problem.level, modes)
+    return modes, float(moved)
 
 
 @jax.jit

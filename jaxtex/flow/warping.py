@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxtex.errors import InputError
 
-_PIXELS_AT_ONCE, _STRIP = 2**18, 16
+_STRIP_PIXELS = 2**14
 
 
 def warp(image: ArrayLike, flow: ArrayLike, *, periodic: bool = False) -> Float[Array, "y x"]:
@@ -67,12 +67,15 @@ def interpolate(coefficients: Array, flow: Array, *, periodic: bool = False) -> 
         values, slopes = ([_dot(entries, weights) for entries in rows] for weights in (along_x, slopes_x))
         return _dot(values, along_y), _dot(slopes, along_y), _dot(values, _slopes(down))
 
-    parts = row, column, down, across
-    if row.size <= _PIXELS_AT_ONCE:
-        results = evaluate(*(part.ravel() for part in parts))
-    else:  # in strips, so that the gathered blocks stay in the cache
-        strip = math.gcd(row.shape[-2], _STRIP) * row.shape[-1]
-        results = lax.map(lambda one: evaluate(*one), [part.reshape(-1, strip) for part in parts])
+    def in_strips(*parts: Array) -> tuple[Array, ...]:
+        # The gathered blocks stay in the cache, and XLA cannot repeat the sums in everything that uses them.
+        rows = math.gcd(row.shape[-2], 2 ** (_STRIP_PIXELS // row.shape[-1]).bit_length())
+        strips = [part.reshape(-1, rows * row.shape[-1]) for part in parts]
+        return tuple(result.ravel() for result in lax.map(lambda one: evaluate(*one), strips))
+
+    results = lax.platform_dependent(
+        *(part.ravel() for part in (row, column, down, across)), cpu=in_strips, default=evaluate
+    )
     value, *gradient = (result.reshape(row.shape) for result in results)
     return value, jnp.stack(gradient)
 

@@ -59,7 +59,9 @@ def _valid_fields(images: Array, layout: Layout, levels: int, masked: bool) -> F
         for j, x in found.mean_squares.items()
     }
     coefficients = {j: jnp.where(spoilt.coefficients[j], jnp.nan, x) for j, x in found.coefficients.items()}
-    status = quality.assess_masked(images, extent, logs, coefficients, log_amplitudes[layout.first_scale], layout)
+    status = quality.assess_masked(
+        images, extent, logs, coefficients, log_amplitudes[layout.first_scale], layout, masked
+    )
     c1 = jnp.where(quality.has_slope(logs, layout), mean_slope(logs, layout) - layout.integration, jnp.nan)
     return Fields(logs, log_amplitudes, c1, status)
 

@@ -71,12 +71,15 @@ def leave_out(images: Float[Array, "*batch y x"]) -> Repaired:
 
 @jax.jit
 def _is_spoilt(images: Array) -> Array:
-    missing = ~jnp.isfinite(images).all(_IMAGE_AXES)
     # Every flat area holds equal squares or a run of smooth ones, and finely graded images have neither.
     smooth = _smooth_squares(images)
     runs = smooth[..., :-2] & smooth[..., 1:-1] & smooth[..., 2:]
-    suspect = runs.any() | _equal_squares(images).any()
-    return lax.cond(suspect, lambda: missing | _flat_areas(images).any(_IMAGE_AXES), lambda: missing)
+    suspect = (jnp.pad(runs, ((0, 0), (0, 0), (0, 2))) | _equal_squares(images)).any() | ~jnp.isfinite(images.sum())
+    return lax.cond(
+        suspect,
+        lambda: (~jnp.isfinite(images) | _flat_areas(images)).any(_IMAGE_AXES),
+        lambda: jnp.zeros(len(images), bool),
+    )
 
 
 def _corners(images: Array) -> tuple[Array, Array, Array, Array]:

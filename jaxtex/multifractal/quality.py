@@ -66,6 +66,7 @@ def assess_masked(
     coefficients: dict[int, Array],
     log_amplitudes: Array,
     layout: Layout,
+    masked: bool,
 ) -> Int[Array, "*batch"]:
     """The status of images whose fields are NaN where they are left out."""
     cells, total = valid_count(log_amplitudes), math.prod(log_amplitudes.shape[-2:])
@@ -74,9 +75,11 @@ def assess_masked(
     little = cells < np.clip(_LITTLE_SHARE * total, _FEW_CELLS, _AMPLE_CELLS)
     little |= ~has_slope(logs, layout)
     doubts = _doubts(extent, logs[1], coefficients, layout) | jnp.where(little, Status.LITTLE_DATA.value, 0)
+    status = jnp.where(usable, doubts, Status.FLAT.value)
+    if not masked:
+        return (status | _saturation(images, extent)).astype(jnp.int32)
     finite = jnp.where(jnp.isfinite(sampled := _sample(images)), sampled, jnp.nan)
-    ends = Extent(jnp.nanmin(finite, _IMAGE_AXES), jnp.nanmax(finite, _IMAGE_AXES))
-    status = jnp.where(usable, doubts, Status.FLAT.value) | _saturation(images, ends)
+    status |= _saturation(images, Extent(jnp.nanmin(finite, _IMAGE_AXES), jnp.nanmax(finite, _IMAGE_AXES)))
     missing = ~usable & jnp.isnan(finite).any(_IMAGE_AXES)
     return jnp.where(missing, Status.MISSING.value, status).astype(jnp.int32)
 
