@@ -1,7 +1,7 @@
 """Choose the smoothing, and whether the flow is divergence-free, by how well they predict held-out pixels."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -32,9 +32,12 @@ class Trial(NamedTuple):
 
 
 def choose(
-    problem: Problem, starts: Mapping[bool, Match], smoothing: float | None, hurst: float, solver: str
+    problem: Problem, starts: dict[bool, Match], smoothing: float | None, hurst: float, solver: str
 ) -> tuple[Prior, Match]:
-    """The best prior and its match. `starts` has the match to start from for each candidate of `divergence_free`."""
+    """The best prior and its match. `starts` has a match for each candidate of `divergence_free`.
+
+    Matches are large, so each is taken out of `starts` and let go as soon as a better one exists.
+    """
     # Every trial is scored on the same pixels.
     overlap = np.min([np.asarray(start.overlap) for start in starts.values()], axis=0)
     folds = [_split(problem.level.shape, fold) for fold in range(min(int(_ENOUGH / (overlap.sum() + 1)) + 1, _FOLDS))]
@@ -48,11 +51,15 @@ def choose(
             fits.append(matched)
         return Trial(error * (prior.smoothing * (2 if prior.divergence_free else 1)) ** -_PREFERENCE, prior, fits)
 
+    def best_for(divergence_free: bool, first_rung: float) -> Trial:
+        prior = Prior(smoothing or first_rung, hurst, divergence_free)
+        if smoothing:
+            return attempt(prior, [starts.pop(divergence_free)] * len(folds))
+        return _walk(attempt(prior, [starts.pop(divergence_free)] * len(folds)), attempt)
+
     winners: list[Trial] = []
-    for divergence_free, start in starts.items():
-        first = smoothing or (_nearest_rung(winners[0].prior.smoothing) if winners else _FIRST_RUNG)
-        trial = attempt(Prior(first, hurst, divergence_free), [start] * len(folds))
-        winners.append(trial if smoothing else _walk(trial, attempt))
+    for divergence_free in list(starts):
+        winners.append(best_for(divergence_free, _nearest_rung(winners[0].prior.smoothing) if winners else _FIRST_RUNG))
     _, prior, fits = min(winners, key=lambda trial: trial.error)
     return prior, fits[0]
 
@@ -66,6 +73,7 @@ def _walk(best: Trial, attempt: Callable[[Prior, Sequence[Match]], Trial]) -> Tr
             trial = attempt(best.prior._replace(smoothing=length), best.matches)
             errors[length] = trial.error
             if not trial.error < best.error:
+                del trial
                 break
             best = trial
     index = _LADDER.index(best.prior.smoothing)
