@@ -1,4 +1,4 @@
-"""Simulation-based calibration (Talts et al. 2018): the truth's rank among the draws should be uniform.
+"""Simulation-based calibration: the truth's rank among the draws should be uniform.
 
 The samplers' priors are flat or nearly so. Truths come from a box, and draws outside it are dropped, which gives the
 posterior under the prior that the truths came from.
@@ -68,7 +68,7 @@ STUDIES = {
     "fbm": (noisy_fbm, 200, {"H": (0.2, 0.8), "ln amplitude": (-0.5, 0.5), "noise": (0.3, 0.8)}),
     "carma": (
         carma_texture,
-        100,
+        300,
         {f"{name}, {axis}": ends for axis in "yx" for name, ends in AXIS_BOX.items()} | {"ln σ²": (-1, 1)},
     ),
 }
