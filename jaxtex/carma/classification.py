@@ -101,9 +101,11 @@ class Classifier:
         return classifier
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The arguments of the constructor, as scikit-learn asks for them."""
         return {"order": self.order, "aperture": self.aperture}
 
     def set_params(self, **parameters: Any) -> "Classifier":
+        """Change arguments of the constructor, for the next `fit`."""
         if unknown := parameters.keys() - self.get_params().keys():
             raise InputError(f"A Classifier has no parameter {unknown.pop()!r}; it has order and aperture.")
         vars(self).update(parameters)

@@ -52,7 +52,7 @@ def checked_orders(order: Any) -> Orders:
         for p, q in np.broadcast_to(given, (2, 2))
     )
     if y[1] >= y[0] or x[1] >= x[0]:
-        raise InputError(f"An order (p, q) needs q < p, or the variance is infinite; got {order!r}.")
+        raise InputError(f"An order (p, q) needs q < p, or the variance is infinite; got {y if y[1] >= y[0] else x}.")
     return y, x
 
 

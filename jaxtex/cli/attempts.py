@@ -16,6 +16,7 @@ from jaxtex.batch.jobs import ahead, job
 from jaxtex.batch.progress import without_bars
 from jaxtex.cli.messages import tell
 from jaxtex.errors import InputError
+from jaxtex.results import is_map
 from jaxtex.status import UNUSABLE, count_flags, flag_names
 
 Measure = Callable[[xr.DataArray], xr.Dataset]
@@ -88,5 +89,6 @@ def _measured(image: xr.DataArray, measure: Measure) -> xr.Dataset:
     status = result.status.values
     if (status & UNUSABLE.value).all():
         flags = sorted(flag_names(flag)[0] for flag in count_flags(status))
-        raise InputError(f"nothing in it could be measured ({', '.join(flags)}).")
+        hint = " Use a larger --patch." * (flags == ["too_small"] and is_map(result))
+        raise InputError(f"nothing in it could be measured ({', '.join(flags)}).{hint}")
     return result

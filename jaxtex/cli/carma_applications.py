@@ -7,6 +7,7 @@ from typer import Argument, Context, Option
 
 from jaxtex.cli import options
 from jaxtex.cli.carma_options import ORDER_HELP, Aperture, Step, one_or_two, order_from
+from jaxtex.cli.messages import remind_to_save, tell
 from jaxtex.errors import InputError
 
 if TYPE_CHECKING:
@@ -46,7 +47,7 @@ def resample(
     plot: options.PlotPath = None,
     as_json: options.Json = False,
 ) -> None:
-    """Interpolate images by any factor, with a fitted texture model."""
+    """Interpolate images by any factor, with a texture model."""
     import numpy as np
 
     from jaxtex import carma
@@ -74,13 +75,13 @@ def resample(
         as_json=as_json,
         suffixes=_PIXEL_SUFFIXES,
     )
-    _remind(output, plot, as_json)
+    remind_to_save(output, plot, as_json)
 
 
 def classify(
     context: Context,
     examples: Examples,
-    files: Annotated[list[Path] | None, Argument(metavar="[FILE]...", readable=False, help="Images to label.")] = None,
+    files: Annotated[list[Path] | None, Argument(metavar="FILE", readable=False, help="Images to label.")] = None,
     step: Step = None,
     example_step: ExampleStep = None,
     order: Order = None,
@@ -100,7 +101,6 @@ def classify(
     from jaxtex.carma import classification, classifier_file
     from jaxtex.cli.carma_tables import print_labels
     from jaxtex.cli.files import run_on_files
-    from jaxtex.cli.messages import tell
     from jaxtex.cli.outputs import check_outputs
     from jaxtex.io.saving import DATA_SUFFIXES
 
@@ -161,14 +161,7 @@ def segment(
         other_inputs=[examples, *_example_files(examples)],
         suffixes=_PIXEL_SUFFIXES,
     )
-    _remind(output, plot, as_json)
-
-
-def _remind(output: Path | None, plot: Path | None, as_json: bool) -> None:
-    from jaxtex.cli.messages import tell
-
-    if output is None and plot is None and not as_json:
-        tell("Nothing was written. Name a file with -o or --plot.")
+    remind_to_save(output, plot, as_json)
 
 
 def _example_files(path: Path) -> dict[Path, str]:

@@ -20,7 +20,7 @@ def command(
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
-    """Check the results of each GPU against the CPU's, and time both."""
+    """Check each GPU against the CPU, and time both."""
     import jax
 
     from jaxtex.cli.messages import tell

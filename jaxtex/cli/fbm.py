@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Context, Option, Typer
 
 from jaxtex.cli import options
+from jaxtex.cli.messages import remind_to_save
 from jaxtex.cli.simulate import ImagePath, Size, write_simulation
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ def _restore(
     plot: options.PlotPath = None,
     as_json: options.Json = False,
 ) -> None:
-    """Denoise images, fill their missing pixels and undo a known blur."""
+    """Denoise images, fill their holes and undo a known blur."""
     from jaxtex import fbm, read_image
     from jaxtex.cli.files import run_on_files
 
@@ -57,6 +58,7 @@ def _restore(
         as_json=as_json,
         other_inputs=[] if psf is None else [psf],
     )
+    remind_to_save(output, plot, as_json)
 
 
 def _print_table(result: "xr.Dataset", name: str) -> None:

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Context, Option, Typer
 
 from jaxtex.cli import options
+from jaxtex.cli.messages import remind_to_save, tell
 from jaxtex.cli.simulate import Size, write_simulation
 from jaxtex.errors import InputError
 
@@ -26,7 +27,7 @@ def _estimate(
     files: Annotated[
         list[Path],
         Argument(
-            metavar="FILE...",
+            metavar="FILE",
             readable=False,
             help="Two frames, a multi-page TIFF, or a longer sequence, which is put in natural order.",
         ),
@@ -71,7 +72,6 @@ def _estimate(
     }
 
     from jaxtex.cli.flow_pairs import Destinations, paired, run_on_pairs
-    from jaxtex.cli.messages import tell
     from jaxtex.io.sequences import in_natural_order, list_frames, read_one_image
 
     if scheduler is not None:  # its workers run in other folders
@@ -82,6 +82,7 @@ def _estimate(
         tell(f"taking the files in natural order: {ordered[0]}, {ordered[1]}, {ordered[2]}, …")
     destinations = Destinations(output, plot, step, as_json, inputs=[*files, *filter(None, [mask])])
     run_on_pairs(context, pairs, {**settings, "mask": mask and read_one_image(mask)}, destinations)
+    remind_to_save(output, plot, as_json)
 
 
 def _simulate(

@@ -55,7 +55,7 @@ def _estimate(
     plot: options.PlotPath = None,
     as_json: options.Json = False,
 ) -> None:
-    """Estimate the multifractality c2 of images, map it, or measure their whole spectrum."""
+    """Estimate or map the multifractality c2, or its spectrum."""
     sampler = options.dependent_options("--nuts", nuts, chains=chains, draws=draws, warmup=warmup)
     seeded = options.dependent_options("--nuts or --spectrum", nuts or spectrum, seed=seed)
     options.dependent_options("--patch", patch is not None, stride=stride, pool=pool or None)

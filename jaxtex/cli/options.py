@@ -9,7 +9,7 @@ from jaxtex.errors import InputError
 
 Files = Annotated[
     list[Path],
-    Argument(metavar="FILE...", readable=False, help="Images: TIFF, GeoTIFF, PNG, NetCDF, NPY, text, DICOM and more."),
+    Argument(metavar="FILE", readable=False, help="Images: TIFF, GeoTIFF, PNG, NetCDF, NPY, text, DICOM and more."),
 ]
 Band = Annotated[int | None, Option(help="Use only this band or colour, counting from 1.")]
 Variable = Annotated[str | None, Option(help="The image to read from a file that holds several.")]

@@ -34,6 +34,11 @@ def draw_image(axes: Axes, image: xr.DataArray) -> None:
 def draw_map(axes: Axes, result: xr.Dataset, name: str, colours: str, title: str) -> None:
     values = result[name]
     draw_raster(axes, values, colours, result.attrs["stride"])
+    # Differences far below the error bars, as in a pooled map, must not fill the colour scale.
+    errors = result.get(f"{name.removesuffix('_sd')}_sd", values * np.nan).values
+    lowest, highest = axes.images[0].get_clim()
+    if np.isfinite(errors).any() and (lack := np.median(errors[np.isfinite(errors)]) - (highest - lowest)) > 0:
+        axes.images[0].set_clim(lowest - lack / 2, highest + lack / 2)
     axes.figure.colorbar(axes.images[0], ax=axes, extend="both", shrink=0.85)
     axes.set_title(title)
     rows, columns = np.nonzero(_doubtful(result.status.values))

@@ -85,6 +85,7 @@ def test_simulate(run, process):
         ("multifractal absent.png", "absent.png: cannot read"),
         ("multifractal flat.png -o out.nc", "flat.png: The image has a flat"),
         ("multifractal flat.png --patch 64 -o out.nc", "nothing in it could be measured (flat)"),
+        ("multifractal scene.tif --patch 16", "Use a larger --patch"),
         ("multifractal flat.png --plot flat.png", "never overwritten"),
         ("multifractal scene.tif --patch 16 -o out.nc", "too_small"),
         ("multifractal scene.tif --patch 999", "does not fit"),

@@ -34,7 +34,8 @@ def test_json_is_valid(tmp_path, result):
     jaxtex.save(result, tmp_path / "a.json")
     saved = json.loads((tmp_path / "a.json").read_text(), parse_constant=pytest.fail)
     assert saved["attrs"] == {"scales": [1, 2]}
-    assert saved["rows"][1] == {"image": "b", "date": "2020-01-02", "c2": None, "pole": [3, None], "status": 5}
+    values = {"c2": None, "pole": [3, None], "status": 5}
+    assert saved["rows"][1] == {"image": "b", "date": "2020-01-02", **values, "axis": ["y", "x"]}
 
 
 def test_npz_opens_without_pickle(tmp_path, result):

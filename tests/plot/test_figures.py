@@ -67,3 +67,10 @@ def test_a_spectrum_shows_its_diagrams_and_fitted_lines(scene):
 def test_anything_else_is_refused(scene):
     with pytest.raises(jaxtex.InputError, match="Dataset"):
         jaxtex.plot.show(scene)
+
+
+def test_differences_far_below_the_error_bars_do_not_fill_the_colours(scene):
+    result = multifractal.estimate_map(scene)
+    result["c2"] = result.c2 * 1e-4 - 0.04
+    lowest, highest = jaxtex.plot.show(result).axes[0].images[0].get_clim()
+    assert highest - lowest == pytest.approx(float(result.c2_sd.median()))
