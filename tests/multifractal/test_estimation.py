@@ -88,7 +88,7 @@ def test_p_values_are_uniform_without_intermittency_and_small_with_it(method, po
         (lambda x: x.astype("f4"), 1e-5),
         (lambda x: jnp.asarray(x), 1e-5),
         (lambda x: (x * 1e-12).astype("f4"), 1e-5),
-        (lambda x: (x * 1e30).astype("f4"), 1e-5),
+        (lambda x: (x * 1e30).astype("f4"), 5e-5),  # float32 holds logarithms near 69 to 8e-6
         (lambda x: (10 * x + 10_000).astype("f4"), 3e-4),  # the pixels themselves are rounded
         (lambda x: np.round(x * 1e6 + 2e9).astype("u4"), 1e-4),
     ],
