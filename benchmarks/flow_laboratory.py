@@ -7,7 +7,7 @@ from scipy import ndimage
 
 import jaxtex
 from benchmarks.flow_peers import INSIDE, openpiv, vectors
-from benchmarks.reporting import cases, print_header, print_row, run
+from benchmarks.reporting import print_header, print_row, run
 from jaxtex import flow
 
 PAIRS = {
@@ -44,7 +44,7 @@ def disagreements(first, second, result, theirs):
 
 def laboratory():
     print_header("pair", "smoothing", "divergence-free", "valid", *(f"to {w}" for w in WINDOWS), "between those two")
-    for name, paths in cases(PAIRS.items()):
+    for name, paths in PAIRS.items():
         first, second = (jaxtex.read_image(files("openpiv") / "data" / path).values.astype("f4") for path in paths)
         result = flow.estimate(first, second)
         fine, coarse = (openpiv(first, second, windows, overlap=0.5) for windows in WINDOWS)

@@ -63,10 +63,11 @@ def penalised(frames, hurst):
         yield weight, np.asarray(jax.jit(solver.flow)(found.position))
 
 
-def truncated(frames):
+def truncated(frames, truth):
+    """The best of every possible truncation."""
     solver = Solver("spatial", 0.0)
-    for shortest in WAVELENGTHS[1:]:
-        yield shortest, np.asarray(solver.flow(solver.solve(frames, 0.0, STEPS, shortest).position))
+    found = {size: np.asarray(solver.flow(solver.solve(frames, 0.0, STEPS, size).position)) for size in WAVELENGTHS[1:]}
+    return min(found.items(), key=lambda candidate: errors(candidate[1], truth)[0])
 
 
 def regularisers(kind):
@@ -76,8 +77,8 @@ def regularisers(kind):
     for seed in range(SEEDS):
         frames, truth = draw_pair(hurst, side, seed)
         truths.append(truth)
+        found.setdefault("truncated series", []).append(truncated(frames, truth))
         for name, candidates in {
-            "truncated series": truncated(frames),
             "velocity gradient": penalised(frames, 0.0),
             "vorticity gradient": penalised(frames, 1.0),
             "fractional": penalised(frames, hurst),
