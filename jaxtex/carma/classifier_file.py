@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxtex.carma.model import AXES, Axis, Model, step_pair, switch
+from jaxtex import arguments
+from jaxtex.carma.model import AXES, Axis, Model, step_pair
 from jaxtex.carma.training import Reference
 from jaxtex.errors import InputError
 from jaxtex.paths import PathArgument, check_output, first_bytes, reading, replacing
@@ -73,7 +74,7 @@ def _as_record(reference: Reference) -> dict[str, Any]:
 
 def _from_record(record: dict[str, Any]) -> Reference:
     y, x = (Axis(*([complex(*root) for root in record[axis][kind]] for kind in _ROOTS)) for axis in AXES)
-    return Reference(Model(y, x), step_pair(record["step"]), switch("aperture", record["aperture"]))
+    return Reference(Model(y, x), step_pair(record["step"]), arguments.switch("aperture", record["aperture"]))
 
 
 def _as_tuples(value: Any) -> Any:

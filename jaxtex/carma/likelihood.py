@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxtex import arguments
 from jaxtex.carma import lags
 from jaxtex.carma.kalman import exact_terms
-from jaxtex.carma.model import Axis, Model, check_model, is_traced, positive_number, step_pair, switch
+from jaxtex.carma.model import Axis, Model, check_model, is_traced, positive_number, step_pair
 from jaxtex.carma.nugget import nugget_terms
 from jaxtex.carma.state_space import System, in_pixels, kalman_gains
 from jaxtex.carma.whitening import whitening_terms
@@ -95,7 +95,7 @@ def log_likelihood(
     margin = checked_margin(margin, method, pixels.shape, nugget is not None)
     if method == "whitening" and margin is None:
         margin = checked_margin(DEFAULT_MARGIN, method, pixels.shape, False)
-    return _evaluate(model, pixels, sums, step_pair(step), nugget, switch("aperture", aperture), margin)
+    return _evaluate(model, pixels, sums, step_pair(step), nugget, arguments.switch("aperture", aperture), margin)
 
 
 def checked_margin(margin: object, method: str, shape: tuple[int, ...], nugget: bool) -> int | None:

@@ -118,12 +118,6 @@ def positive_number(name: str, value: object, *, or_zero: bool = False) -> float
     return number
 
 
-def switch(name: str, value: object) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} must be True or False, not {value!r}.")
-    return bool(value)
-
-
 def step_pair(step: Any, name: str = "step") -> tuple[Any, Any]:
     """The distances (y, x) between pixel centres. One number stands for both."""
     values = list(step) if isinstance(step, list | tuple) or getattr(step, "ndim", 0) > 0 else [step, step]

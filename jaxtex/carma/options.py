@@ -9,7 +9,7 @@ import xarray as xr
 from jaxtex import arguments
 from jaxtex.carma import lags
 from jaxtex.carma.likelihood import checked_margin
-from jaxtex.carma.model import step_pair, switch
+from jaxtex.carma.model import step_pair
 from jaxtex.carma.parameters import Layout, Order, Orders
 from jaxtex.errors import InputError
 from jaxtex.images import pixel_steps
@@ -34,7 +34,7 @@ def checked_options(
     if isinstance(order, str) and order.lower() == "bic":
         candidates = tuple((p, q) for p in range(1, _MOST_POLES_FOR_BIC + 1) for q in range(p))
         order = candidates[-1]
-    layout = Layout(checked_orders(order), switch("aperture", aperture), switch("nugget", nugget))
+    layout = Layout(checked_orders(order), arguments.switch("aperture", aperture), arguments.switch("nugget", nugget))
     kept = tuple(max(1, side // 2) for side in shape)
     return Options(layout, candidates, likelihood, checked_margin(margin, likelihood, kept, layout.nugget))
 

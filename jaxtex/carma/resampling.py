@@ -8,11 +8,11 @@ import xarray as xr
 from scipy import sparse
 from scipy.interpolate import make_interp_spline
 
-from jaxtex import results
+from jaxtex import arguments, results
 from jaxtex.batch import as_items, map_singly
 from jaxtex.carma import kriging
 from jaxtex.carma.lags import lag_sums
-from jaxtex.carma.model import Axis, Model, step_pair, switch
+from jaxtex.carma.model import Axis, Model, step_pair
 from jaxtex.carma.objective import Objective, Pixels
 from jaxtex.carma.parameters import Layout
 from jaxtex.carma.pixels import complete_part, filled, standardise
@@ -61,7 +61,11 @@ def resample(
     >>> carma.resample(carma.simulate(carma.Model(axis, axis), 128), 1.5).resampled.shape
     (192, 192)
     """
-    labelled, factors, aperture = as_data_array(images), step_pair(factor, "factor"), switch("aperture", aperture)
+    labelled, factors, aperture = (
+        as_data_array(images),
+        step_pair(factor, "factor"),
+        arguments.switch("aperture", aperture),
+    )
     items = as_items(labelled)
     if (size := labelled.size * factors[0] * factors[1]) > _MOST_PIXELS:
         raise InputError(f"factor {factor!r} would make {size:.2g} pixels. Resample the image in parts.")

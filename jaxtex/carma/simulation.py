@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtex import arguments
 from jaxtex.carma.kalman import colour
-from jaxtex.carma.model import Model, check_model, positive_number, step_pair, switch
+from jaxtex.carma.model import Model, check_model, positive_number, step_pair
 from jaxtex.carma.state_space import in_pixels
 from jaxtex.errors import InputError
 
@@ -39,7 +39,7 @@ def simulate(
     sides = arguments.whole_numbers("shape", shape)
     if len(sides) < 2:
         raise InputError(f"shape must be (..., y, x); got {shape!r}.")
-    options = step_pair(step), positive_number("nugget", nugget, or_zero=True), switch("aperture", aperture)
+    options = step_pair(step), positive_number("nugget", nugget, or_zero=True), arguments.switch("aperture", aperture)
     images = np.empty(sides)
     with jax.enable_x64(True):
         key = jax.random.key(arguments.random_seed(seed))

@@ -14,14 +14,12 @@ from jaxtex.batch.checkpoints import Checkpoints
 from jaxtex.cli.attempts import Measure, attempts
 from jaxtex.cli.jobs import long_job
 from jaxtex.cli.messages import tell
-from jaxtex.cli.outputs import check_outputs, deliver, write_table
+from jaxtex.cli.outputs import PLACEHOLDER, check_outputs, deliver, write_table
 from jaxtex.cli.tables import TablePrinter
 from jaxtex.errors import InputError
 from jaxtex.io import read_image
 from jaxtex.io.saving import RESULT_SUFFIXES
 from jaxtex.io.tables import TABLE_SUFFIXES, Table, as_table
-
-_PLACEHOLDER = "{name}"
 
 # What a finished file printed, and its rows if a table gathers them.
 _Record = tuple[str, Table | None]
@@ -80,21 +78,21 @@ def _destinations(
     files: Sequence[Path], output: Path | None, plot: Path | None
 ) -> tuple[Path | None, list[tuple[Path | None, Path | None]]]:
     """The table that gathers all files, if there is one, and each file's own result and picture."""
-    gathered = output if len(files) > 1 and output and _PLACEHOLDER not in str(output) else None
+    gathered = output if len(files) > 1 and output and PLACEHOLDER not in str(output) else None
     if gathered is not None and gathered.suffix.lower() not in TABLE_SUFFIXES:
         raise InputError(f"{gathered}: only .csv and .json hold several files. {_advice('-o', gathered)}")
-    if len(files) > 1 and plot is not None and _PLACEHOLDER not in str(plot):
+    if len(files) > 1 and plot is not None and PLACEHOLDER not in str(plot):
         raise InputError(f"{plot}: a picture shows one file. {_advice('--plot', plot)}")
     return gathered, [(None if gathered else _named(output, file), _named(plot, file)) for file in files]
 
 
 def _named(pattern: Path | None, file: Path) -> Path | None:
     stem = Path(file.stem).stem if file.suffix.lower() == ".gz" else file.stem
-    return None if pattern is None else Path(str(pattern).replace(_PLACEHOLDER, stem))
+    return None if pattern is None else Path(str(pattern).replace(PLACEHOLDER, stem))
 
 
 def _advice(option: str, path: Path) -> str:
-    return f"For one output a file, write {option} '{path.with_name(f'{_PLACEHOLDER}-{path.name}')}'."
+    return f"For one output a file, write {option} '{path.with_name(f'{PLACEHOLDER}-{path.name}')}'."
 
 
 def _keep(checkpoints: Checkpoints, number: int, record: _Record) -> None:

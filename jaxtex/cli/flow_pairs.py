@@ -16,7 +16,7 @@ from jaxtex.cli.attempts import naming
 from jaxtex.cli.flow_steps import Pair, measured, pair_title, thinned
 from jaxtex.cli.jobs import long_job
 from jaxtex.cli.messages import tell
-from jaxtex.cli.outputs import check_outputs, write_data, write_figure
+from jaxtex.cli.outputs import PLACEHOLDER, check_outputs, write_data, write_figure
 from jaxtex.cli.tables import print_items, print_json
 from jaxtex.errors import InputError
 from jaxtex.flow.estimation import checked_mask, checked_settings
@@ -26,7 +26,6 @@ from jaxtex.io.vectors import VECTOR_SUFFIXES
 from jaxtex.results import pixel_dims
 from jaxtex.status import UNUSABLE, report
 
-_PLACEHOLDER = "{name}"
 _SUFFIXES = (*RESULT_SUFFIXES, *VECTOR_SUFFIXES)
 _COLUMNS = (
     ("rms speed", "{rms_speed:.4g}"),
@@ -56,7 +55,7 @@ def run_on_pairs(context: typer.Context, pairs: Sequence[Pair], settings: Mappin
     several = len(pairs) > 1
     gathered = to.output if several and to.output and _gathers(to.output) else None
     outputs = [None if gathered else _path_for(to.output, pairs, index) for index in range(len(pairs))]
-    each_drawn = _PLACEHOLDER in str(to.plot)
+    each_drawn = PLACEHOLDER in str(to.plot)
     plots = [_path_for(to.plot, pairs, index) if each_drawn else None for index in range(len(pairs))]
     plots[0] = plots[0] or to.plot
     check_outputs([*outputs, gathered], plots, inputs=to.inputs, suffixes=_SUFFIXES)
@@ -121,13 +120,13 @@ def _run_sequence(
 
 
 def _gathers(output: Path) -> bool:
-    return output.suffix.lower() == ".nc" and _PLACEHOLDER not in str(output)
+    return output.suffix.lower() == ".nc" and PLACEHOLDER not in str(output)
 
 
 def _path_for(pattern: Path | None, pairs: Sequence[Pair], index: int) -> Path | None:
     first = pairs[index][0]
-    if _PLACEHOLDER in str(pattern):
-        return Path(str(pattern).replace(_PLACEHOLDER, first.path.stem + (f"-{first.page:04d}" if first.page else "")))
+    if PLACEHOLDER in str(pattern):
+        return Path(str(pattern).replace(PLACEHOLDER, first.path.stem + (f"-{first.page:04d}" if first.page else "")))
     return (
         pattern.with_stem(f"{pattern.stem}-{index + 1:04d}") if pattern and pattern.name and len(pairs) > 1 else pattern
     )

@@ -14,6 +14,8 @@ from jaxtex.io.saving import RESULT_SUFFIXES
 from jaxtex.io.tables import TABLE_SUFFIXES, Table, as_table, write_tables
 from jaxtex.paths import check_output, file_identities, replacing
 
+PLACEHOLDER = "{name}"  # in an output's path, for the name of its input
+
 _PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import softmax
 
+from jaxtex import arguments
 from jaxtex.errors import InputError
 from jaxtex.images import Items
 from jaxtex.inference import Outcome
@@ -24,8 +25,7 @@ _AT_ONCE = 2**12  # patches whose intervals are computed together
 
 
 def check_pool(pool: object, items: Items, method: str) -> None:
-    if not isinstance(pool, bool | np.bool_):
-        raise InputError(f"pool must be True or False, not {pool!r}.")
+    arguments.switch("pool", pool)
     if pool and "patch" not in items.attrs:
         raise InputError("pool needs patch: it joins the patches of a map.")
     if pool and method != "auto":
