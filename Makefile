@@ -16,7 +16,7 @@ lint: $(VENV)/has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# `make bench QUICK=1` takes fewer images and sizes. `ONLY="flow_speed scale"` picks benchmarks.
+# `make bench QUICK=1` takes fewer images and sizes. `ONLY="flow.speed scale"` picks benchmarks.
 bench: $(VENV)/has-bench
 	JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled $(BIN)/python -m benchmarks $(ONLY)
 

@@ -8,8 +8,9 @@ from benchmarks.reporting import RESULTS, timed
 
 
 def modules():
-    sources = sorted(Path(__file__).parent.glob("[a-z]*.py"))
-    return [source.stem for source in sources if "\n    run(" in source.read_text(encoding="utf-8")]
+    root = Path(__file__).parent
+    studies = [path for path in sorted(root.rglob("[a-z]*.py")) if "\n    run(" in path.read_text(encoding="utf-8")]
+    return [".".join(path.relative_to(root).with_suffix("").parts) for path in studies]
 
 
 def passes(module):

@@ -1,4 +1,4 @@
-"""The plots of the three papers. `flow_paper` has the flow figures, and `carma_accuracy` has Table 1."""
+"""The plots of the three papers. `flow.paper` has the flow figures, and `carma.accuracy` has Table 1."""
 
 from functools import partial
 
@@ -6,11 +6,11 @@ import numpy as np
 import pywt.data
 from matplotlib.figure import Figure
 
-from benchmarks.carma_models import EXPERIMENTS
+from benchmarks.carma.models import EXPERIMENTS
 from benchmarks.reporting import cases, many, print_header, print_row, run, save_picture, timed
 from jaxtex import carma, fbm, flow, multifractal, plot
-from jaxtex.multifractal.layout import kept_frequencies
-from jaxtex.multifractal.spectral_density import spectral_density
+from jaxtex.multifractal.fields.layout import kept_frequencies
+from jaxtex.multifractal.paper.spectral_density import spectral_density
 
 METHODS = ("regression", "dft", "hankel", "auto")
 
@@ -69,7 +69,7 @@ def carma_textures():
 
 
 def fbm_denoising():
-    """Figures 5.1 and 5.2 of Héas et al. (2011): H = 0 at 23.4 dB. `fbm_restoration` has the other methods."""
+    """Figures 5.1 and 5.2 of Héas et al. (2011): H = 0 at 23.4 dB. `fbm.restoration` has the other methods."""
     clean = fbm.simulate(128, 0)
     noisy = np.random.default_rng(1).normal(clean, np.ptp(clean) * 10 ** (-23.4 / 20))
     save_picture(plot.show(fbm.restore(noisy)), "fbm_denoising")

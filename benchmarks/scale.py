@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import rasterio
 
-from benchmarks.carma_models import EXPERIMENTS
+from benchmarks.carma.models import EXPERIMENTS
 from benchmarks.reporting import QUICK, many, print_header, print_row, run, timed
 from jaxtex import carma, multifractal
 

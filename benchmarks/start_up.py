@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxtex
-from benchmarks.carma_models import EXPERIMENTS
+from benchmarks.carma.models import EXPERIMENTS
 from benchmarks.reporting import cases, print_header, print_row, run, timed
 from jaxtex import carma, flow, multifractal
 

@@ -8,12 +8,13 @@ import numpy as np
 import pytest
 
 from jaxtex import carma, fbm, flow, multifractal
-from jaxtex.flow import matching, pyramid, solvers
+from jaxtex.flow.fitting import solvers
+from jaxtex.flow.frames import matching, pyramid
 from jaxtex.flow.modes import Prior
 from jaxtex.inference import SamplerSettings, minimise
 from jaxtex.inference.nuts import run_chain
-from jaxtex.multifractal.kernel import estimate_chunk
-from jaxtex.multifractal.layout import choose_layout
+from jaxtex.multifractal.amplitude.estimator import estimate_chunk
+from jaxtex.multifractal.fields.layout import choose_layout
 
 IMAGE = np.zeros((64, 64), np.float32)
 AXIS = carma.Axis([-0.2 + 1j, -0.2 - 1j], [-1])
@@ -49,9 +50,7 @@ CASES = {
     "multifractal.numpyro_model": lambda x: sampled(
         multifractal.numpyro_model, multifractal.statistics(x, method="auto")
     ),
-    "multifractal chunk": lambda x: estimate_chunk(
-        both(x), None, choose_layout(x.shape, "auto", None, "db2", 0.0), True
-    ),
+    "multifractal chunk": lambda x: estimate_chunk(both(x), choose_layout(x.shape, "auto", None, "db2", 0.0), True),
     "carma.statistics": lambda x: carma.log_likelihood(MODEL, carma.statistics(x), aperture=True),
     "carma.log_likelihood": with_gradient(partial(carma.log_likelihood, MODEL)),
     "carma whitening": with_gradient(partial(carma.log_likelihood, MODEL, method="whitening")),

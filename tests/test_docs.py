@@ -33,6 +33,8 @@ def test_links_lead_somewhere(page):
 
 def test_every_benchmark_command_exists():
     for page in PAGES:
-        for module, studies in re.findall(r"`python -m benchmarks\.(\w+)([\w ]*)`", page.read_text(encoding="utf-8")):
-            source = (ROOT / "benchmarks" / f"{module}.py").read_text(encoding="utf-8")
+        for module, studies in re.findall(
+            r"`python -m benchmarks\.([\w.]+)([\w ]*)`", page.read_text(encoding="utf-8")
+        ):
+            source = (ROOT / "benchmarks" / f"{module.replace('.', '/')}.py").read_text(encoding="utf-8")
             assert set(studies.split()) <= set(re.findall(r"\w+", source.split("\n    run(")[1])), (module, studies)

@@ -4,14 +4,14 @@ Bourquard, Kirshner and Unser, "Resolution-invariant separable ARMA modeling of 
 """
 
 from jaxtex.carma.aliasing import aliases
-from jaxtex.carma.classification import Classifier
+from jaxtex.carma.classes.classification import Classifier
+from jaxtex.carma.classes.segmentation import segment
 from jaxtex.carma.estimation import estimate
-from jaxtex.carma.likelihood import log_likelihood, statistics
+from jaxtex.carma.likelihood.evaluation import log_likelihood, statistics
 from jaxtex.carma.model import Axis, Model
 from jaxtex.carma.posterior import numpyro_model
-from jaxtex.carma.resampling import resample
+from jaxtex.carma.resampling.interpolation import resample
 from jaxtex.carma.sampling import sample
-from jaxtex.carma.segmentation import segment
 from jaxtex.carma.simulation import simulate
 
 __all__ = [

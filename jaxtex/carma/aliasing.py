@@ -7,8 +7,8 @@ from numpy.polynomial import polynomial
 from scipy import linalg
 
 from jaxtex import arguments
-from jaxtex.carma.kriging import drift_and_covariance
 from jaxtex.carma.model import Axis, Model, check_model, step_pair
+from jaxtex.carma.resampling.kriging import drift_and_covariance
 
 _TOLERANCE = 1e-7
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxtex.carma import lags
+from jaxtex.carma.fitting.options import Options
+from jaxtex.carma.fitting.parameters import Layout
+from jaxtex.carma.likelihood import lags
+from jaxtex.carma.likelihood.state_space import log_unit_ratio
 from jaxtex.carma.model import AXES
-from jaxtex.carma.options import Options
-from jaxtex.carma.parameters import Layout
-from jaxtex.carma.state_space import log_unit_ratio
 from jaxtex.images import Items
 from jaxtex.results import describe, item_variables
 from jaxtex.status import Status, report

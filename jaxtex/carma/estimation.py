@@ -10,10 +10,10 @@ from jaxtex import results
 from jaxtex.batch import as_items, map_singly
 from jaxtex.carma import dataset
 from jaxtex.carma.aliasing import axis_aliases
-from jaxtex.carma.fitting import Fit, fit
-from jaxtex.carma.options import Options, checked_options, steps_of
-from jaxtex.carma.pixels import Standardised, standardise
-from jaxtex.carma.uncertainty import quality, standard_errors
+from jaxtex.carma.fitting.one_image import Fit, fit
+from jaxtex.carma.fitting.options import Options, checked_options, steps_of
+from jaxtex.carma.fitting.uncertainty import quality, standard_errors
+from jaxtex.carma.likelihood.pixels import Standardised, standardise
 from jaxtex.images import Items, as_data_array
 from jaxtex.status import Status
 

@@ -8,12 +8,12 @@ import numpy as np
 from jax.typing import ArrayLike
 from scipy.special import logit
 
-from jaxtex.carma.fitting import Fit
-from jaxtex.carma.likelihood import Statistics, log_likelihood
+from jaxtex.carma.fitting.objective import Data, Objective, evaluate, inverse_root
+from jaxtex.carma.fitting.one_image import Fit
+from jaxtex.carma.fitting.options import checked_orders
+from jaxtex.carma.fitting.parameters import Layout, Structure
+from jaxtex.carma.likelihood.evaluation import Statistics, log_likelihood
 from jaxtex.carma.model import AXES, Model, step_pair
-from jaxtex.carma.objective import Data, Objective, evaluate, inverse_root
-from jaxtex.carma.options import checked_orders
-from jaxtex.carma.parameters import Layout, Structure
 
 
 def numpyro_model(

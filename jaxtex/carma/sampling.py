@@ -10,12 +10,13 @@ from jaxtyping import Array
 
 from jaxtex import arguments
 from jaxtex.batch import as_items
-from jaxtex.carma import dataset, lags
+from jaxtex.carma import dataset
 from jaxtex.carma.estimation import Fitted, map_fits, summarise
-from jaxtex.carma.objective import Objective, Pixels
-from jaxtex.carma.options import Options, checked_options, steps_of
+from jaxtex.carma.fitting.objective import Objective, Pixels
+from jaxtex.carma.fitting.options import Options, checked_options, steps_of
+from jaxtex.carma.fitting.residuals import inspect
+from jaxtex.carma.likelihood import lags
 from jaxtex.carma.posterior import around, draw_levels, scaled_model
-from jaxtex.carma.residuals import inspect
 from jaxtex.images import as_data_array
 from jaxtex.inference import SamplerSettings, diagnose, run_nuts
 from jaxtex.inference.draws import draws_dataset, item_key, no_draws

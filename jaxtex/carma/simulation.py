@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtex import arguments
-from jaxtex.carma.kalman import colour
+from jaxtex.carma.likelihood.kalman import colour
+from jaxtex.carma.likelihood.state_space import in_pixels
 from jaxtex.carma.model import Model, check_model, positive_number, step_pair
-from jaxtex.carma.state_space import in_pixels
 from jaxtex.errors import InputError
 
 

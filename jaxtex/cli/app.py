@@ -10,8 +10,8 @@ from typing import Annotated
 
 import typer
 
-from jaxtex.cli import carma, demo, devices, fbm, flow, multifractal
-from jaxtex.cli.messages import tell
+from jaxtex.cli.commands import carma, classify, demo, devices, flow, multifractal, resample, restore, segment
+from jaxtex.cli.printing.messages import tell
 from jaxtex.errors import InputError
 from jaxtex.version import __version__
 
@@ -24,11 +24,15 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 _simulate = typer.Typer(help="Write a test image with known parameters.", no_args_is_help=True)
-for _family in (multifractal, carma, fbm, flow):
-    _family.register(app, _simulate)
+_simulate.command("mrw", help="A multifractal random walk.")(multifractal.simulator("mrw"))
+_simulate.command("cascade", help="A log-normal cascade.")(multifractal.simulator("cascade"))
+_simulate.command("log-poisson", help="A log-Poisson cascade.")(multifractal.simulator("log-poisson"))
+_simulate.command("carma")(carma.simulate)
+_simulate.command("fbm")(restore.simulate)
+_simulate.command("flow")(flow.simulate)
 app.add_typer(_simulate, name="simulate")
-app.command("demo")(demo.command)
-app.command("devices")(devices.command)
+for _module in (multifractal, carma, resample, classify, segment, restore, flow, demo, devices):
+    app.command(_module.__name__.rpartition(".")[2])(_module.command)
 
 
 def _print_version(wanted: bool) -> None:

@@ -1,6 +1,7 @@
 """Options that the commands of the carma family share."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
@@ -11,6 +12,13 @@ Step = Annotated[
     str | None, Option(metavar="T", help="Pixel size: one number, or Y,X.  [default: from the file, or else 1]")
 ]
 Aperture = Annotated[bool, Option("--aperture", help="Pixels are means over their area, as a camera's are.")]
+PixelsPath = Annotated[
+    Path | None,
+    Option("--output", "-o", metavar="OUT", help=".tif, .png, .npy, .nc or .npz. {name} stands for each input's name."),
+]
+
+PIXEL_SUFFIXES = (".tif", ".tiff", ".png", ".npy", ".nc", ".npz", ".csv", ".json")
+
 ORDER_HELP = "Poles and zeros: P,Q for both axes, P,Q,P,Q for y and x, or bic to choose."
 
 
@@ -31,7 +39,7 @@ def one_or_two(option: str, text: str | None) -> tuple[float, float] | None:
 
 
 def order_from(text: str) -> Any:
-    from jaxtex.carma.options import checked_orders
+    from jaxtex.carma.fitting.options import checked_orders
 
     if text.lower() == "bic":
         return "bic"

@@ -1,9 +1,9 @@
 """Options that several commands share."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from jaxtex.errors import InputError
 
@@ -35,6 +35,23 @@ Chains = Annotated[int | None, Option(help="With --nuts: chains.  [default: 4]")
 Draws = Annotated[int | None, Option(help="With --nuts: draws a chain.  [default: 1000]")]
 Warmup = Annotated[int | None, Option(help="With --nuts: warm-up steps a chain.  [default: 300]")]
 SamplerSeed = Annotated[int | None, Option(help="With --nuts: seed.  [default: 0]")]
+
+
+class Shared(NamedTuple):
+    """The options that mean the same in every command that has them."""
+
+    band: int | None
+    variable: str | None
+    patch: int | None
+    as_json: bool
+    output: Path | None
+    plot: Path | None
+
+    @classmethod
+    def of(cls, context: Context) -> "Shared":
+        given: dict[str, Any] = {name: context.params.get(name) for name in cls._fields}
+        given |= {name: Path(given[name]) for name in ("output", "plot") if given[name] is not None}
+        return cls(**given)
 
 
 def dependent_options(flag: str, present: bool, **options: object) -> dict[str, Any]:

@@ -4,15 +4,15 @@ Héas, Kadri-Harouna and Dérian, "Effective wavelet-based regularization of div
 motion", hal-00649989, 2011.
 """
 
-from jaxtex.fbm.coefficients import analyse, synthesise
 from jaxtex.fbm.estimation import estimate
-from jaxtex.fbm.likelihood import log_likelihood, numpyro_model
-from jaxtex.fbm.posterior import map_estimate, objective
-from jaxtex.fbm.prior import fractional_laplacian, penalty
-from jaxtex.fbm.restoration import restore
+from jaxtex.fbm.prior.coefficients import analyse, synthesise
+from jaxtex.fbm.prior.penalties import fractional_laplacian, penalty
+from jaxtex.fbm.restoration.posterior import map_estimate, objective
+from jaxtex.fbm.restoration.restoring import restore
+from jaxtex.fbm.roughness.likelihood import log_likelihood, numpyro_model
+from jaxtex.fbm.roughness.reduction import statistics
 from jaxtex.fbm.sampling import sample
 from jaxtex.fbm.simulation import simulate
-from jaxtex.fbm.stats import statistics
 
 __all__ = [
     "analyse",

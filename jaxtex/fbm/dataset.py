@@ -9,9 +9,9 @@ import xarray as xr
 from jaxtex import arguments
 from jaxtex.batch import map_singly
 from jaxtex.errors import InputError
-from jaxtex.fbm.fitting import PARAMETERS
-from jaxtex.fbm.likelihood import HIGHEST_HURST, LOWEST_HURST
-from jaxtex.fbm.stats import SMALLEST_SIDE
+from jaxtex.fbm.roughness.fitting import PARAMETERS
+from jaxtex.fbm.roughness.likelihood import HIGHEST_HURST, LOWEST_HURST
+from jaxtex.fbm.roughness.reduction import SMALLEST_SIDE
 from jaxtex.images import as_data_array, whole_images
 from jaxtex.results import describe
 from jaxtex.status import Status, report

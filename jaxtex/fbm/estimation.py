@@ -6,7 +6,7 @@ import xarray as xr
 
 from jaxtex import results
 from jaxtex.fbm import dataset
-from jaxtex.fbm.fitting import fit_image
+from jaxtex.fbm.roughness.fitting import fit_image
 from jaxtex.images import as_data_array, whole_images
 
 

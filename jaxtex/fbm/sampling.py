@@ -9,9 +9,9 @@ from jaxtyping import Array
 
 from jaxtex import arguments, results
 from jaxtex.fbm import dataset
-from jaxtex.fbm.fitting import PARAMETERS, fit_image
-from jaxtex.fbm.likelihood import numpyro_model
-from jaxtex.fbm.stats import Statistics
+from jaxtex.fbm.roughness.fitting import PARAMETERS, fit_image
+from jaxtex.fbm.roughness.likelihood import numpyro_model
+from jaxtex.fbm.roughness.reduction import Statistics
 from jaxtex.images import as_data_array, whole_images
 from jaxtex.inference import SamplerSettings, diagnose, run_nuts
 from jaxtex.inference.draws import draws_dataset, item_key, no_draws

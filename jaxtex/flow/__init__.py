@@ -5,8 +5,8 @@ motion", hal-00649989.
 """
 
 from jaxtex.flow.estimation import estimate
+from jaxtex.flow.frames.warping import warp
 from jaxtex.flow.likelihood import objective
 from jaxtex.flow.simulation import simulate
-from jaxtex.flow.warping import warp
 
 __all__ = ["estimate", "objective", "simulate", "warp"]

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from jaxtex import results
-from jaxtex.flow.fields import SMALLEST_SIDE
-from jaxtex.flow.fitting import Settings
+from jaxtex.flow.fitting.coarse_to_fine import Settings
+from jaxtex.flow.pair import SMALLEST_SIDE
 from jaxtex.results import describe
 from jaxtex.status import Status, report
 

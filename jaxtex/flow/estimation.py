@@ -11,10 +11,10 @@ from jaxtex.arguments import number_within
 from jaxtex.batch import map_singly
 from jaxtex.errors import InputError
 from jaxtex.flow import dataset
-from jaxtex.flow.fields import SMALLEST_SIDE, measure
-from jaxtex.flow.fitting import Settings
+from jaxtex.flow.fitting.coarse_to_fine import Settings
+from jaxtex.flow.fitting.solvers import SOLVERS
 from jaxtex.flow.likelihood import ANCHORS
-from jaxtex.flow.solvers import SOLVERS
+from jaxtex.flow.pair import SMALLEST_SIDE, measure
 from jaxtex.images import as_data_array, whole_images
 
 

@@ -5,8 +5,8 @@ from jaxtyping import Array, ArrayLike
 
 from jaxtex import arguments
 from jaxtex.errors import InputError
+from jaxtex.flow.frames.warping import interpolate, spline
 from jaxtex.flow.modes import Basis, Prior, inner
-from jaxtex.flow.warping import interpolate, spline
 
 # The share of the displacement that lies between the first frame and the place where its vector is given.
 ANCHORS = {"midpoint": 0.5, "first": 0.0}

@@ -12,13 +12,14 @@ import xarray as xr
 
 from jaxtex.errors import InputError
 from jaxtex.images import as_data_array
-from jaxtex.io import arrays, gdal, hdf5, medical, photographs, text_cells
-from jaxtex.io.bands import with_bands
-from jaxtex.io.rasters import read_raster
-from jaxtex.io.request import Request
-from jaxtex.io.text_grids import read_text_grid
-from jaxtex.io.tiff import read_tiff
-from jaxtex.io.windows import stays_in_file
+from jaxtex.io import gdal
+from jaxtex.io.readers import arrays, hdf5, medical, photographs, text_cells
+from jaxtex.io.readers.bands import with_bands
+from jaxtex.io.readers.rasters import read_raster
+from jaxtex.io.readers.request import Request
+from jaxtex.io.readers.text_grids import read_text_grid
+from jaxtex.io.readers.tiff import read_tiff
+from jaxtex.io.readers.windows import stays_in_file
 from jaxtex.paths import PathArgument, first_bytes, reading
 
 _Reader = Callable[[Request], xr.DataArray | np.ndarray]

@@ -12,9 +12,9 @@ import xarray as xr
 from jaxtex.errors import InputError
 from jaxtex.georeference import crs_of, grid_mapping_name
 from jaxtex.images import as_data_array, pixel_steps
-from jaxtex.io import geotiff
-from jaxtex.io.tables import TABLE_SUFFIXES, as_table, plain, write_tables
-from jaxtex.io.vectors import VECTOR_SUFFIXES, write_vectors
+from jaxtex.io.writers import geotiff
+from jaxtex.io.writers.tables import TABLE_SUFFIXES, as_table, plain, write_tables
+from jaxtex.io.writers.vectors import VECTOR_SUFFIXES, write_vectors
 from jaxtex.paths import PathArgument, check_output, file_identities, first_bytes, reading, replacing
 from jaxtex.version import FORMAT_VERSION
 

@@ -13,10 +13,10 @@ import xarray as xr
 
 from jaxtex.errors import InputError
 from jaxtex.images import as_data_array
-from jaxtex.io.bands import with_bands
+from jaxtex.io.readers.bands import with_bands
+from jaxtex.io.readers.request import Request
+from jaxtex.io.readers.tiff import is_geotiff, refusing_lost_pages, without_colour
 from jaxtex.io.reading import read_image
-from jaxtex.io.request import Request
-from jaxtex.io.tiff import is_geotiff, refusing_lost_pages, without_colour
 from jaxtex.paths import first_bytes, reading, replacing
 
 

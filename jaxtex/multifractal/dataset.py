@@ -4,10 +4,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtex import arguments
+from jaxtex.errors import InputError
 from jaxtex.images import Items, working_dtype
-from jaxtex.multifractal.layout import Layout, check_options, choose_layout, smallest_side
+from jaxtex.multifractal.amplitude.estimator import AUTO
+from jaxtex.multifractal.estimator import Estimator
+from jaxtex.multifractal.fields.layout import Layout, check_options, choose_layout, smallest_side
+from jaxtex.multifractal.paper.estimators import REGRESSION, WHITTLE
 from jaxtex.results import describe
 from jaxtex.status import Status, report
+
+_ESTIMATORS = {"auto": AUTO, "hankel": WHITTLE, "dft": WHITTLE, "regression": REGRESSION}
 
 DESCRIPTIONS = {
     "c1": describe("first log-cumulant c1 (typical regularity)"),
@@ -29,13 +36,29 @@ class Options(NamedTuple):
     wavelet: str
     integrate: float
 
+    @property
+    def estimator(self) -> Estimator:
+        check_options(*self)
+        return _ESTIMATORS[self.method]
+
+    def layout(self, shape: tuple[int, int]) -> Layout:
+        return choose_layout(shape, *self, first=self.estimator.first_scale(shape))
+
 
 def layout_for(items: Items, options: Options) -> Layout | None:
     """The layout of the items, or None when they are too small for any."""
     check_options(*options)
     if min(items.image_shape) < smallest_side(options.wavelet):
         return None
-    return choose_layout(items.image_shape, *options)
+    return options.layout(items.image_shape)
+
+
+def check_pool(pool: object, items: Items, options: Options) -> None:
+    arguments.switch("pool", pool)
+    if pool and "patch" not in items.attrs:
+        raise InputError("pool needs patch: it joins the patches of a map.")
+    if pool and not options.estimator.pools:
+        raise InputError(f"pool needs the method auto; {options.method} stays as it was published.")
 
 
 def too_small(items: Items) -> dict[str, np.ndarray]:
@@ -58,16 +81,9 @@ def settings(items: Items, layout: Layout | None, options: Options) -> dict[str,
 def report_status(status: np.ndarray, items: Items, options: Options) -> None:
     height, width = items.image_shape
     needed = smallest_side(options.wavelet)
-    if options.method == "auto":
-        missing = flat = "Too little of it is left. Crop it to a textured part, or start from a finer scale"
-    else:
-        elsewhere = "use the method auto, which leaves such pixels out"
-        missing = f"Crop it to a complete rectangle, or {elsewhere}"
-        flat = f"Crop that area away, start from a coarser scale, or {elsewhere}"
     advice = {
         Status.TOO_SMALL: f"It has {height} × {width} pixels; {options.wavelet} needs {needed} along each side",
-        Status.MISSING: missing,
-        Status.FLAT: flat,
+        **options.estimator.advice,
         Status.LITTLE_DATA: "Unless scales were given, it starts from scale 1",
         Status.POOR_FIT: "Its scales disagree. Choose them from the plot of its spectrum",
         Status.TOO_ROUGH: "Raise integrate (--integrate), or start from a coarser scale if noise is the cause",

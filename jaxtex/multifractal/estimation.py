@@ -7,8 +7,8 @@ import xarray as xr
 from jaxtex import arguments, results
 from jaxtex.batch import as_items
 from jaxtex.images import Items
-from jaxtex.multifractal import dataset, pooling
-from jaxtex.multifractal.kernel import estimate_each
+from jaxtex.multifractal import dataset
+from jaxtex.multifractal.pooling import joint_map
 
 
 def estimate(
@@ -79,11 +79,13 @@ def estimate_map(
 
 def _estimate_items(items: Items, options: dataset.Options, pool: bool, progress: bool) -> xr.Dataset:
     layout = dataset.layout_for(items, options)
-    pooling.check_pool(pool, items, options.method)
-    values = dataset.too_small(items) if layout is None else estimate_each(items, layout, progress, lazy=not pool)
+    dataset.check_pool(pool, items, options)
+    values = (
+        dataset.too_small(items) if layout is None else options.estimator.estimate(items, layout, progress, not pool)
+    )
     settings = dataset.settings(items, layout, options)
-    if pool and (joint := pooling.prepare(values, items)) is not None:
-        values |= pooling.estimate(joint, values)
-        settings |= pooling.settings(joint)
+    if pool and (joint := joint_map.prepare(values, items)) is not None:
+        values |= joint_map.estimate(joint, values)
+        settings |= joint_map.settings(joint)
     dataset.report_status(values["status"], items, options)
     return results.dataset(items, results.item_variables(items, values, dataset.DESCRIPTIONS), settings)

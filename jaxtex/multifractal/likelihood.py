@@ -2,14 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxtex.errors import InputError
-from jaxtex.multifractal.band_posterior import log_widening
-from jaxtex.multifractal.spectral_density import spectral_density
-from jaxtex.multifractal.stats import Statistics
+from jaxtex.multifractal.estimator import Statistics
 
 
 @jax.jit
@@ -30,7 +27,7 @@ def log_likelihood(c2: ArrayLike, c20: ArrayLike, stats: Statistics) -> Float[Ar
     >>> jax.jit(jax.grad(of_pixels))(image).shape
     (64, 64)
     """
-    basis, edges, weights = _model(stats)
+    basis, edges, weights = stats.model()
     dtype = jnp.result_type(c2, c20, stats.periodogram)
     slope, intercept = (jnp.asarray(value, dtype)[..., None] for value in (c2, c20))
     basis, edges = basis.astype(dtype), edges.astype(dtype)
@@ -67,24 +64,16 @@ def numpyro_model(stats: Statistics, c2: ArrayLike | None = None, c20: ArrayLike
         parameters = (weights[..., None] * _scaled_edges(stats)).sum(-2)
         c2 = numpyro.deterministic("c2", parameters[..., 0])
         c20 = numpyro.deterministic("c20", parameters[..., 1])
-        if stats.band_model is not None:
-            numpyro.factor("model_error", log_widening(parameters, stats.periodogram, stats.band_model).sum())
+        if (widening := stats.log_widening(parameters)) is not None:
+            numpyro.factor("model_error", widening.sum())
     if c2 is None or c20 is None:
         raise InputError("Give numpyro_model both c2 and c20, or neither.")
     numpyro.factor("whittle", log_likelihood(c2, c20, stats).sum())
 
 
-def _model(stats: Statistics) -> tuple[np.ndarray | Array, np.ndarray | Array, float | Array]:
-    """f and g over (..., 2, frequency), the cone's edges, and the weight of each frequency."""
-    if (bands := stats.band_model) is not None:
-        return bands.basis(), bands.edges(), bands.weights
-    model = spectral_density(stats.layout)
-    return model.basis, model.edges, 1.0
-
-
 def _scaled_edges(stats: Statistics) -> Float[Array, "*batch 2 2"]:
     """The cone's edges, each scaled to explain half of the periodogram, so that chains start near the posterior."""
-    basis, edges, _ = _model(stats)
+    basis, edges, _ = stats.model()
     g, dtype = basis[..., 1, :], stats.periodogram.dtype
     mean_slope = (basis[..., 0, :] / g).mean(-1)[..., None, None]
     level = (stats.periodogram / g.astype(dtype)).mean(-1) / 2

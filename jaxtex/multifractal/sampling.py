@@ -1,6 +1,5 @@
 """The verb `sample`."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,14 +13,12 @@ from jaxtex.batch import as_items, map_singly
 from jaxtex.images import Items
 from jaxtex.inference import SamplerSettings, diagnose, run_nuts
 from jaxtex.inference.draws import draws_dataset, item_key, no_draws
-from jaxtex.multifractal import dataset, pooling
-from jaxtex.multifractal.kernel import estimate_each
-from jaxtex.multifractal.layout import BAYESIAN_METHODS, Layout
+from jaxtex.multifractal import dataset
+from jaxtex.multifractal.estimator import Estimator, Statistics
+from jaxtex.multifractal.fields.layout import BAYESIAN_METHODS, Layout
 from jaxtex.multifractal.likelihood import numpyro_model
-from jaxtex.multifractal.masks import needs_finest_scale, needs_masks
-from jaxtex.multifractal.pooled_model import Pool, find_mode, numpyro_pool
-from jaxtex.multifractal.quality import with_flag
-from jaxtex.multifractal.stats import Statistics, reduce_images
+from jaxtex.multifractal.pooling import joint_map
+from jaxtex.multifractal.pooling.model import Pool, find_mode, numpyro_pool
 from jaxtex.status import UNUSABLE, Status
 
 _PARAMETERS = ("c2", "c20")
@@ -58,21 +55,19 @@ def sample(
     >>> draws.c2.shape, int(draws.divergences)
     ((4, 1000), 0)
     """
-    # The posterior of "auto" can end in a long plateau and a steep wall, which needs shorter steps.
-    sampler = SamplerSettings.checked(
-        chains, draws, warmup, target_acceptance=0.96 if method == "auto" and not pool else 0.9
-    )
-    seed = arguments.random_seed(seed)
     arguments.one_of("To sample, method", method, BAYESIAN_METHODS)
-    items = as_items(images, patch, stride)
     options = dataset.Options(method, scales, wavelet, integrate)
+    estimator = options.estimator
+    sampler = SamplerSettings.checked(chains, draws, warmup, 0.9 if pool else estimator.target_acceptance)
+    seed = arguments.random_seed(seed)
+    items = as_items(images, patch, stride)
     layout = dataset.layout_for(items, options)
-    pooling.check_pool(pool, items, method)
-    each = estimate_each(items, layout, progress) if pool and layout is not None else None
-    if each is not None and (joint := pooling.prepare(each, items)) is not None:
-        values, chosen = _sample_jointly(joint, each, sampler, seed), pooling.settings(joint)
+    dataset.check_pool(pool, items, options)
+    each = estimator.estimate(items, layout, progress, False) if pool and layout is not None else None
+    if each is not None and (joint := joint_map.prepare(each, items)) is not None:
+        values, chosen = _sample_jointly(joint, each, sampler, seed), joint_map.settings(joint)
     else:
-        values, chosen = _sample_each(items, layout, sampler, seed, progress), {}
+        values, chosen = _sample_each(estimator, items, layout, sampler, seed, progress), {}
     dataset.report_status(values["status"], items, options)
     label = partial(results.item_variables, descriptions=dataset.DESCRIPTIONS)
     settings = {**dataset.settings(items, layout, options), **chosen, "seed": seed}
@@ -80,12 +75,12 @@ def sample(
 
 
 def _sample_each(
-    items: Items, layout: Layout | None, sampler: SamplerSettings, seed: int, progress: bool
+    estimator: Estimator, items: Items, layout: Layout | None, sampler: SamplerSettings, seed: int, progress: bool
 ) -> dict[str, np.ndarray]:
     def sample_image(image: np.ndarray, position: int) -> dict[str, Any]:
         if layout is None:
             return _no_draws(Status.TOO_SMALL.value, sampler)
-        return _sample_one(_statistics_of(image, layout), sampler, item_key(seed, position))
+        return _sample_one(_doubled(estimator.reduce_one(image, layout)), sampler, item_key(seed, position))
 
     return map_singly(sample_image, items, progress=progress)
 
@@ -101,7 +96,7 @@ def _sample_jointly(joint: Pool, each: dict[str, np.ndarray], sampler: SamplerSe
     with jax.enable_x64(True):
         joint = joint._replace(start=np.asarray(find_mode(joint).position))
         sites, diverging = run_nuts(numpyro_pool, joint, jax.random.key(seed), sampler, dense_mass=False)
-    draws, shape = {"c2": sites["c2"], "c20": pooling.intercept(sites["c2"], each)}, each["status"].shape
+    draws, shape = {"c2": sites["c2"], "c20": joint_map.intercept(sites["c2"], each)}, each["status"].shape
     patches = [
         _no_draws(int(status), sampler)
         if int(status) & UNUSABLE
@@ -120,16 +115,6 @@ def _no_draws(status: int, sampler: SamplerSettings) -> dict[str, Any]:
     return {**no_draws(dict.fromkeys(_PARAMETERS, ()), sampler), "c1": np.nan, "status": np.int32(status)}
 
 
-def _statistics_of(image: np.ndarray, layout: Layout) -> Statistics:
-    masked = bool(needs_masks(image[np.newaxis], layout)[0])
-    stats = _double_statistics(image, layout, masked)
-    if masked and needs_finest_scale(np.asarray(stats.status), layout):
-        stats = _double_statistics(image, replace(layout, first_scale=1), masked)
-        return replace(stats, status=with_flag(stats.status, True, Status.LITTLE_DATA))
-    return stats
-
-
-def _double_statistics(image: np.ndarray, layout: Layout, masked: bool) -> Statistics:
+def _doubled(stats: Statistics) -> Statistics:
     """NUTS compares energies summed over every frequency, which float32 would drown in rounding."""
-    stats = reduce_images(image, layout, masked)
     return jax.tree.map(lambda x: x.astype(jnp.float64) if jnp.issubdtype(x.dtype, jnp.floating) else x, stats)

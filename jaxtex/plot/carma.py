@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from scipy import signal
 
-from jaxtex.carma import kriging
+from jaxtex.carma.likelihood.state_space import log_unit_ratio
 from jaxtex.carma.model import AXES, Axis, Model
+from jaxtex.carma.resampling import kriging
 from jaxtex.carma.simulation import simulate
-from jaxtex.carma.state_space import log_unit_ratio
 from jaxtex.errors import InputError
 from jaxtex.images import as_data_array
 from jaxtex.plot import panels

@@ -18,7 +18,7 @@ from jaxtex import InputError, carma, flow, multifractal
 from jaxtex.batch import as_items, blocks, chunk_size_for, chunks, map_items
 from jaxtex.batch.cluster import connect
 from jaxtex.batch.jobs import job
-from jaxtex.io import windows
+from jaxtex.io.readers import windows
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxtex.StatusWarning")
 

@@ -7,8 +7,8 @@ import xarray as xr
 
 import jaxtex
 from jaxtex import InputError, StatusWarning, carma
-from jaxtex.carma import fitting
-from jaxtex.carma.parameters import Layout
+from jaxtex.carma.fitting import one_image as fitting
+from jaxtex.carma.fitting.parameters import Layout
 from jaxtex.status import Status
 
 SIDE = 128

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from jaxtex import InputError, carma
-from jaxtex.carma import kalman, state_space
-from jaxtex.carma.parameters import Layout, systems
+from jaxtex.carma.fitting.parameters import Layout, systems
+from jaxtex.carma.likelihood import kalman, state_space
 
 
 @pytest.mark.parametrize(

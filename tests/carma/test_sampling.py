@@ -4,9 +4,9 @@ import pytest
 
 from jaxtex import StatusWarning, carma
 from jaxtex.carma import sampling
-from jaxtex.carma.lags import lag_sums
-from jaxtex.carma.objective import Objective, Pixels
-from jaxtex.carma.parameters import Layout
+from jaxtex.carma.fitting.objective import Objective, Pixels
+from jaxtex.carma.fitting.parameters import Layout
+from jaxtex.carma.likelihood.lags import lag_sums
 from jaxtex.status import Status
 
 

@@ -4,7 +4,7 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 from scipy.signal import fftconvolve
 
-from benchmarks.fbm_fields import crop, gaussian_psf, holes, point_samples
+from benchmarks.fbm.fields import crop, gaussian_psf, holes, point_samples
 from jaxtex import InputError, StatusWarning, fbm
 from jaxtex.status import Status
 

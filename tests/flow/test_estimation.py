@@ -8,8 +8,8 @@ from scipy import ndimage
 
 import jaxtex
 from jaxtex import InputError, flow
-from jaxtex.flow import fitting
-from jaxtex.flow.solvers import Effort
+from jaxtex.flow.fitting import coarse_to_fine as fitting
+from jaxtex.flow.fitting.solvers import Effort
 
 FIXED = {"smoothing": 1.5, "divergence_free": True}
 

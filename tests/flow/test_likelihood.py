@@ -6,10 +6,11 @@ import pytest
 from scipy import ndimage
 
 from jaxtex import InputError, fbm, flow
-from jaxtex.flow import linear, pyramid
+from jaxtex.flow.fitting import linear
+from jaxtex.flow.frames import pyramid
+from jaxtex.flow.frames.warping import spline
 from jaxtex.flow.likelihood import data_term
 from jaxtex.flow.modes import Basis, Prior, inner, refine
-from jaxtex.flow.warping import spline
 
 FIRST, SECOND, WEIGHT = np.random.default_rng(0).random((3, 13, 18))
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from benchmarks.flow_paper import best_of, draw_pair, errors, ring_energies
-from benchmarks.flow_wavelet_solvers import Solver
+from benchmarks.flow.paper import best_of, draw_pair, errors, ring_energies
+from benchmarks.flow.wavelet_solvers import Solver
 from jaxtex import fbm
 from jaxtex.inference.lbfgs import Outcome
 

@@ -7,7 +7,7 @@ import xarray as xr
 
 import jaxtex
 from jaxtex import InputError, multifractal
-from jaxtex.multifractal.layout import choose_layout
+from jaxtex.multifractal.dataset import Options
 from jaxtex.status import Status
 
 NUMBERS = ["c1", "c2", "c2_sd", "c2_low", "c2_high", "c2_mode", "c20", "p_value"]
@@ -129,7 +129,7 @@ def test_more_images_or_patches_compile_nothing(compilations):
     [((64, 64), [1, 2]), ((128, 128), [1, 3]), ((256, 256), [2, 4]), ((40, 4000), [1, 2]), ((1024, 1024), [3, 6])],
 )
 def test_auto_drops_fine_scales_of_large_images(shape, scales):
-    layout = choose_layout(shape, "auto", None, "db2")
+    layout = Options("auto", None, "db2", 0.0).layout(shape)
     assert [layout.first_scale, layout.last_scale] == scales
 
 

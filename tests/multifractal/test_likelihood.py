@@ -9,9 +9,9 @@ from numpyro.infer.util import log_density
 from scipy.stats import multivariate_normal
 
 from jaxtex import InputError, multifractal
-from jaxtex.multifractal.layout import choose_layout, kept_frequencies
-from jaxtex.multifractal.spectral_density import covariance_basis
-from jaxtex.multifractal.stats import Statistics
+from jaxtex.multifractal.fields.layout import choose_layout, kept_frequencies
+from jaxtex.multifractal.paper.periodogram import LeaderStatistics
+from jaxtex.multifractal.paper.spectral_density import covariance_basis
 
 statistics = jax.jit(multifractal.statistics, static_argnames=("method", "scales"))
 SIDE = 28  # the finest leaders of a 64-pixel image
@@ -34,7 +34,7 @@ def whittle_and_dense(method, periodic, count):
     coefficients = np.random.default_rng(0).multivariate_normal(np.zeros(BAND.shape[1]), covariances[0], count)
     periodogram = abs(coefficients @ BAND.T @ np.exp(-1j * PHASES)) ** 2 / SIDE**2
     layout = choose_layout((64, 64), method, (1, 1), "db2")
-    stats = Statistics(jnp.asarray(periodogram), jnp.zeros(count), jnp.zeros(count, int), layout)
+    stats = LeaderStatistics(jnp.asarray(periodogram), jnp.zeros(count), jnp.zeros(count, int), layout)
     whittle = np.array([multifractal.log_likelihood(*parameters, stats) for parameters in PARAMETERS])
     dense = np.array([multivariate_normal(cov=covariance).logpdf(coefficients) for covariance in covariances])
     return whittle - PHASES.shape[1] * np.log(2 * np.pi), dense

@@ -1,0 +1,1 @@
+"""Learn textures from examples, then label images and pixels."""

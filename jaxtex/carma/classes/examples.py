@@ -1,0 +1,66 @@
+"""Read the collections of images that a classifier takes, which may differ in size and in step."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxtex.carma.fitting.options import steps_of
+from jaxtex.carma.likelihood.pixels import standardise
+from jaxtex.errors import InputError
+from jaxtex.images import as_data_array
+from jaxtex.status import Status
+
+_PROBLEMS = {
+    Status.MISSING: "has missing or infinite pixels. Crop it to a complete rectangle",
+    Status.TOO_SMALL: "is too small: it needs 16 pixels along each side",
+    Status.FLAT: "is constant along an axis, with no texture to measure",
+}
+
+
+class Example(NamedTuple):
+    pixels: np.ndarray  # standardised
+    steps: tuple[float, float]
+    unit: str
+
+
+def each_image(images: Any) -> list[Any]:
+    """The 2-D images in an array `(..., y, x)`, or in a sequence of such arrays."""
+    if isinstance(images, list | tuple) and (not images or np.ndim(images[0]) >= 2):
+        return [image for stack in images for image in each_image(stack)]
+    labelled = as_data_array(images)
+    return [labelled[index] for index in np.ndindex(labelled.shape[:-2])]
+
+
+def examples(images: Any, step: Any, name: str = "step") -> list[Example]:
+    listed = each_image(images)
+    if not listed:
+        raise InputError("There are no images.")
+    read = []
+    for position, (image, own) in enumerate(zip(listed, _each_step(step, len(listed), name), strict=True)):
+        scaled = standardise(image.values)
+        if isinstance(scaled, Status):
+            raise InputError(f"{image.encoding.get('source', f'Image {position}')} {_PROBLEMS[scaled]}.")
+        read.append(Example(scaled.pixels / scaled.pixels.std(), *steps_of(image, own, name)))
+    return read
+
+
+def common_unit(units: Iterable[str]) -> str:
+    """A step that was given as a number has no unit, and is trusted to match."""
+    known = sorted(set(units) - {""})
+    if len(known) > 1:
+        raise InputError(f"The steps are in different units ({', '.join(known)}). Give them as numbers in one unit.")
+    return "".join(known)
+
+
+def _each_step(step: Any, count: int, name: str) -> list[Any]:
+    if not isinstance(step, list | tuple) and not np.ndim(step):
+        return [step] * count
+    is_pair = len(step) == 2 and all(value is not None and np.ndim(value) == 0 for value in step)
+    if is_pair and count != 2:
+        return [step] * count
+    if is_pair and isinstance(step, tuple) and step[0] != step[1]:
+        raise InputError(f"For two images, {name}={step} is ambiguous. Write [a, b] for one each, or [(y, x)] * 2.")
+    if len(step) != count:
+        raise InputError(f"{name} has {len(step)} entries for {count} images. Give one for all, or one for each.")
+    return list(step)

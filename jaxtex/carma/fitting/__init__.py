@@ -1,0 +1,1 @@
+"""From pixels to the best model, with its standard errors."""

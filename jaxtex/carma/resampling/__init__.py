@@ -1,0 +1,1 @@
+"""Carry an image to another grid of pixels."""

@@ -1,0 +1,1 @@
+"""Tables on standard output, and messages on standard error."""

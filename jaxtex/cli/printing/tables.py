@@ -1,0 +1,70 @@
+"""Results as text: a short table for people, JSON lines for programs."""
+
+import json
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import xarray as xr
+
+from jaxtex.io.writers.tables import as_table, records
+from jaxtex.results import is_map, item_label
+from jaxtex.status import count_flags, flag_names
+
+# Takes a result and the name of the file that it came from.
+TablePrinter = Callable[[xr.Dataset, str], None]
+
+_MOST_ROWS = 24
+_DIAGNOSTICS = (("r_hat", "R-hat", ".3f"), ("ess_bulk", "bulk ESS", ".0f"), ("ess_tail", "tail ESS", ".0f"))
+
+
+def print_json(result: xr.Dataset, name: str) -> None:
+    """One line for each image or patch, with its coordinates. Values for each pixel are left to files."""
+    for record in records(as_table(result, name, with_pixels=False)):
+        print(json.dumps(record, allow_nan=False))
+
+
+def print_items(summary: xr.Dataset, columns: Sequence[tuple[str, str]], spread_of: Sequence[str]) -> None:
+    """A row for each item, or the percentiles of the variables `spread_of` when the items are many.
+
+    A column is a title and a template over the item's variables, such as `("sd", "{c2_sd:.4f}")`.
+    """
+    if is_map(summary) or summary.status.size > _MOST_ROWS:
+        _print_distribution(summary, spread_of)
+        return
+    if "r_hat" in summary:
+        diagnostics = [(title, f"{{{name}:{style}}}") for name, title, style in _DIAGNOSTICS]
+        columns = [*columns, *diagnostics, ("divergences", "{divergences:d}")]
+    dims = summary.status.dims
+    rows = [["", *(title for title, _ in columns), "status"]]
+    for index in np.ndindex(summary.status.shape):
+        item = {
+            str(name): value.values[()] for name, value in summary.isel(dict(zip(dims, index, strict=True))).items()
+        }
+        cells = [template.format_map(item) for _, template in columns]
+        rows.append([item_label(summary, dims, index), *cells, ",".join(flag_names(int(item["status"]))) or "ok"])
+    print_aligned(rows)
+
+
+def _print_distribution(result: xr.Dataset, names: Sequence[str]) -> None:
+    status = result.status.values
+    rows = [["", "5%", "median", "95%"]]
+    for name in names:
+        values = result[name].values
+        if (measured := np.isfinite(values)).any():
+            rows.append([name, *(f"{value:.4f}" for value in np.percentile(values[measured], [5, 50, 95]))])
+    print_aligned(rows)
+    flags = "".join(f", {count} {flag_names(flag)[0]}" for flag, count in count_flags(status).items())
+    print(f"status: {np.count_nonzero(status == 0)} ok{flags}")
+    if "r_hat" in result:
+        worst = [
+            f"{title} {(np.nanmax if name == 'r_hat' else np.nanmin)(result[name].values):{style}}"
+            for name, title, style in _DIAGNOSTICS
+        ]
+        print(f"worst {', '.join(worst)}; {int(result.divergences.sum())} divergences")
+
+
+def print_aligned(rows: Sequence[Sequence[str]]) -> None:
+    # Plain text: a rich table would cut numbers short in a narrow terminal.
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)))

@@ -1,0 +1,1 @@
+"""Run a command over files: jobs, resuming and outputs."""

@@ -1,0 +1,111 @@
+"""Run one measurement over the files that a command was given."""
+
+import io
+import json
+from collections.abc import Collection, Sequence
+from contextlib import redirect_stdout
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import typer
+
+from jaxtex.batch.checkpoints import Checkpoints
+from jaxtex.cli.options import Shared
+from jaxtex.cli.printing.messages import remind_to_save, tell
+from jaxtex.cli.printing.tables import TablePrinter
+from jaxtex.cli.running.attempts import Measure, attempts
+from jaxtex.cli.running.jobs import long_job
+from jaxtex.cli.running.outputs import PLACEHOLDER, check_outputs, deliver, named_after, write_table
+from jaxtex.errors import InputError
+from jaxtex.io import read_image
+from jaxtex.io.saving import DATA_SUFFIXES, RESULT_SUFFIXES
+from jaxtex.io.writers.tables import TABLE_SUFFIXES, Table, as_table
+
+# What a finished file printed, and its rows if a table gathers them.
+_Record = tuple[str, Table | None]
+
+
+def run_on_files(
+    context: typer.Context,
+    files: Sequence[Path],
+    measure: Measure,
+    print_table: TablePrinter,
+    *,
+    other_inputs: Collection[Path] = (),
+    makes_pixels: bool = False,
+    suffixes: Collection[str] | None = None,
+) -> None:
+    """Read, measure and deliver each file. Among several, one that fails is reported and the rest go on.
+
+    The options that all such commands share are taken from `context`.
+    """
+    shared = Shared.of(context)
+    output, plot, as_json, by_windows = shared.output, shared.plot, shared.as_json, shared.patch is not None
+    suffixes = suffixes or (RESULT_SUFFIXES if by_windows or makes_pixels else DATA_SUFFIXES)
+    several, inputs = len(files) > 1, [*files, *other_inputs]
+    gathered, destinations = _destinations(files, output, plot)
+    check_outputs(*zip(*destinations, (gathered, None), strict=True), inputs=inputs, suffixes=suffixes)
+    read = partial(read_image, band=shared.band, variable=shared.variable, lazy=by_windows)
+    with long_job(context, gathered or destinations[0][0] or destinations[0][1], inputs) as (checkpoints, client):
+        records = _recall(checkpoints, destinations) if checkpoints and checkpoints.resumed else {}
+        to_do = {number: file for number, file in enumerate(files) if number not in records}
+        measured = attempts(to_do, read, measure, several, checkpoints, client)
+        for number, file in enumerate(files):
+            if number in to_do:
+                own_output, own_plot = destinations[number]
+                try:
+                    result, image = next(measured)()
+                    image = read(file) if image is None and own_plot else image
+                    with redirect_stdout(io.StringIO()) as printed:
+                        deliver(result, image, str(file), own_output, own_plot, as_json, print_table)
+                except (InputError, MemoryError) as error:
+                    if not several:
+                        raise
+                    tell(f"error: {error}" if isinstance(error, InputError) else f"error: {file}: out of memory.")
+                    continue
+                records[number] = printed.getvalue(), as_table(result, str(file)) if gathered else None
+                if several and checkpoints is not None:
+                    _keep(checkpoints, number, records[number])
+            print(records[number][0], end="", flush=True)
+            records[number] = "", records[number][1]
+        if gathered is not None and records:
+            write_table([table for _, (_, table) in sorted(records.items()) if table], gathered)
+    if len(records) < len(files):
+        tell(f"{len(files) - len(records)} of {len(files)} files failed.")
+        raise typer.Exit(2)
+    if makes_pixels:
+        remind_to_save(output, plot, as_json)
+
+
+def _destinations(
+    files: Sequence[Path], output: Path | None, plot: Path | None
+) -> tuple[Path | None, list[tuple[Path | None, Path | None]]]:
+    """The table that gathers all files, if there is one, and each file's own result and picture."""
+    gathered = output if len(files) > 1 and output and PLACEHOLDER not in str(output) else None
+    if gathered is not None and gathered.suffix.lower() not in TABLE_SUFFIXES:
+        raise InputError(f"{gathered}: only .csv and .json hold several files. {_advice('-o', gathered)}")
+    if len(files) > 1 and plot is not None and PLACEHOLDER not in str(plot):
+        raise InputError(f"{plot}: a picture shows one file. {_advice('--plot', plot)}")
+    return gathered, [(None if gathered else named_after(output, file), named_after(plot, file)) for file in files]
+
+
+def _advice(option: str, path: Path) -> str:
+    return f"For one output a file, write {option} '{path.with_name(f'{PLACEHOLDER}-{path.name}')}'."
+
+
+def _keep(checkpoints: Checkpoints, number: int, record: _Record) -> None:
+    printed, table = record
+    described = json.dumps([printed, table and [list(table.columns), *table[1:]]])
+    columns = {f"column_{index}": values for index, values in enumerate(table.columns.values() if table else ())}
+    checkpoints.keep_arrays(f"file_{number}", {"described": np.array(described), **columns})
+    checkpoints.drop(str(number))
+
+
+def _recall(checkpoints: Checkpoints, destinations: Sequence[Sequence[Path | None]]) -> dict[int, _Record]:
+    records: dict[int, _Record] = {}
+    for number, paths in enumerate(destinations):
+        if all(path.exists() for path in paths if path) and (kept := checkpoints.arrays(f"file_{number}")):
+            printed, table = json.loads(kept.pop("described").item())
+            records[number] = printed, table and Table(dict(zip(table[0], kept.values(), strict=True)), *table[1:])
+    return records

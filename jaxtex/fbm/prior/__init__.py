@@ -1,0 +1,1 @@
+"""The power law, and the penalties and wavelet bases made from it."""

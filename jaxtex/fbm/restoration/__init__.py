@@ -1,0 +1,1 @@
+"""Denoise, deblur and fill holes under the prior."""

@@ -1,0 +1,191 @@
+"""The Gaussian posterior of an image under an fBm prior: its objective, its peak and its standard deviation.
+
+The peak is a Wiener filter of the complete data. Missing data are found first, as the values that make the complete
+data most likely. That problem is smaller than the one for the whole image, and stays regular when the noise is 0.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, PRNGKeyArray
+from scipy.fft import next_fast_len
+
+from jaxtex.errors import InputError
+from jaxtex.fbm.prior.power_law import Grid, as_float, density
+from jaxtex.fbm.restoration.holes import Holes
+from jaxtex.fbm.roughness.periodogram import squared_size
+from jaxtex.status import Status
+
+_LEAST_GAP = 32  # pixels between opposite borders on a periodic canvas
+
+
+class Restoration(NamedTuple):
+    restored: Array
+    canvas: Array  # `restored`, continued past the bottom and the right if it is not mirrored
+    status: Array
+
+
+class Model(NamedTuple):
+    """data = blur ⊛ field + noise on a canvas, with the image at its top left. Powers are over amplitude²."""
+
+    grid: Grid
+    blur: Array
+    prior: Array
+    noise_power: Array
+    missing: Array | None
+
+    def precision(self) -> Array:
+        """The inverse spectrum of complete data, whose mean is free."""
+        total = (squared_size(self.blur) * self.prior + self.noise_power).at[0, 0].set(1)
+        return (1 / total).at[0, 0].set(0)
+
+    def gain(self) -> Array:
+        return (jnp.conj(self.blur) * self.prior * self.precision()).at[0, 0].set(1)
+
+    def on_canvas(self, image: Array) -> Array:
+        padded = jnp.pad(image, [(0, whole - part) for whole, part in zip(self.grid.shape, image.shape, strict=True)])
+        return padded if self.missing is None else jnp.where(self.missing, 0, padded)
+
+
+@jax.jit(static_argnames=("aliased", "open_borders"))
+def map_estimate(
+    image: ArrayLike,
+    hurst: ArrayLike,
+    amplitude: ArrayLike,
+    noise: ArrayLike,
+    *,
+    mask: ArrayLike | None = None,
+    psf: ArrayLike | None = None,
+    aliased: bool = False,
+    open_borders: bool = False,
+) -> Restoration:
+    """The minimum of `objective`: the core of `restore`, for one image and given parameters.
+
+    `mask` is true at missing pixels; a NaN outside it spreads and raises the flag `missing`. `open_borders` continues
+    the image beyond its borders instead of mirroring it, which H over 1.5 needs. Without `mask`, `psf` and
+    `open_borders` there is a closed form. Otherwise L-BFGS runs, and derivatives are those of the exact solution, by
+    one more run.
+
+    Returns:
+        A named tuple of `restored`, `canvas` and `status`.
+
+    >>> import jax
+    >>> from jaxtex import fbm
+    >>> image = fbm.simulate((32, 48), 0.5, amplitude=1)
+    >>> def spread(hurst):
+    ...     return fbm.map_estimate(image, hurst, 1.0, 0.3).restored.std()
+    >>> jax.jit(jax.grad(spread))(0.5).shape
+    ()
+    """
+    image = as_float(image)
+    model = build_model(image, hurst, amplitude, noise, mask, psf, aliased, open_borders)
+    data, plane = _without_plane(image, model, psf)
+    status = jnp.int32(0)
+    if model.missing is not None:
+        data, converged = Holes.of(model.missing, model.grid, model.precision()).fill(data)
+        status = jnp.where(converged, status, Status.FIT_UNFINISHED.value)
+    canvas = plane + model.grid.filter(data, model.gain())
+    status = jnp.where(jnp.isfinite(canvas[0, 0]), status, Status.MISSING.value)
+    return Restoration(canvas[: image.shape[0], : image.shape[1]], canvas, status)
+
+
+@jax.jit(static_argnames=("aliased", "open_borders"))
+def objective(
+    candidate: ArrayLike,
+    image: ArrayLike,
+    hurst: ArrayLike,
+    amplitude: ArrayLike,
+    noise: ArrayLike,
+    *,
+    mask: ArrayLike | None = None,
+    psf: ArrayLike | None = None,
+    aliased: bool = False,
+    open_borders: bool = False,
+) -> Array:
+    """Minus the log-posterior of a restoration u of the image y, after (3.1) and (3.6) of Héas et al. (2011):
+
+        J = Σ_observed (psf ⊛ u − y)² / (2 noise²) + Σ_k |k|^(2H+2) |v̂(k)|² / (2 amplitude²)
+
+    v is u less the plane that best fits y, mirrored at its borders. With `psf` or `open_borders`, `candidate` is
+    instead a larger, periodic field, shaped like the `canvas` of `map_estimate`.
+
+    >>> from jaxtex import fbm
+    >>> image = fbm.simulate((32, 48), 0.5, amplitude=1)
+    >>> best = fbm.map_estimate(image, 0.5, 1.0, 0.3).restored
+    >>> bool(fbm.objective(best, image, 0.5, 1.0, 0.3) < fbm.objective(image, image, 0.5, 1.0, 0.3))
+    True
+    """
+    image, candidate = as_float(image), as_float(candidate)
+    model = build_model(image, hurst, amplitude, noise, mask, psf, aliased, open_borders)
+    if candidate.shape != model.grid.shape:
+        raise InputError(f"candidate must have the shape {model.grid.shape}, not {candidate.shape}.")
+    data, plane = _without_plane(image, model, psf)
+    field = candidate - plane
+    residual = model.on_canvas((field if psf is None else model.grid.filter(field, model.blur)) - data)
+    whitened = model.grid.filter(field, (model.prior.at[0, 0].set(1) ** -0.5).at[0, 0].set(0))
+    return (((residual / noise) ** 2).sum() + ((whitened / amplitude) ** 2).sum()) / 2
+
+
+def relative_sd(model: Model, key: PRNGKeyArray, draws: int) -> Array:
+    """The posterior standard deviation over the amplitude: exact for complete data, plus the spread of the fills."""
+    spectrum = (model.prior * model.noise_power * model.precision()).at[0, 0].set(model.noise_power)
+    variance = model.grid.pixel_variance(spectrum)
+    if model.missing is not None:
+        holes = Holes.of(model.missing, model.grid, model.precision())
+
+        def add(total: Array, key: PRNGKeyArray) -> tuple[Array, None]:
+            return total + model.grid.filter(holes.random_fill(key), model.gain()) ** 2 / draws, None
+
+        variance, _ = jax.lax.scan(add, variance, jax.random.split(key, draws))
+    return jnp.sqrt(jnp.maximum(variance, 0))
+
+
+def build_model(
+    image: Array,
+    hurst: ArrayLike,
+    amplitude: ArrayLike,
+    noise: ArrayLike,
+    mask: ArrayLike | None,
+    psf: ArrayLike | None,
+    aliased: bool,
+    open_borders: bool,
+) -> Model:
+    if image.ndim != 2 or (mask is not None and jnp.shape(mask) != image.shape):
+        raise InputError(f"Expected one image (y, x), and a mask of its shape if any; the image is {image.shape}.")
+    missing = None if mask is None else jnp.asarray(mask, bool)
+    grid = Grid(image.shape, image.dtype, periodic=False)
+    if open_borders or psf is not None:
+        # Cosines do not diagonalise a lopsided blur. A periodic canvas does, and a gap of missing data unwraps it.
+        # A smooth field needs more room to join its opposite borders.
+        gaps = np.maximum(np.array(image.shape) // (2 if open_borders else 8), _LEAST_GAP)
+        sides = image.shape + np.maximum(gaps, 0 if psf is None else 2 * np.array(jnp.shape(psf)))
+        grid = Grid(tuple(next_fast_len(int(side), True) for side in sides), image.dtype)
+        inside = False if missing is None else missing
+        missing = jnp.ones(grid.shape, bool).at[: image.shape[0], : image.shape[1]].set(inside)
+        missing = jax.lax.optimization_barrier(missing)  # XLA is slow to fold constants as large as an image
+    blur = jnp.ones((), image.dtype) if psf is None else grid.transfer(as_float(psf))
+    return Model(grid, blur, density(grid, hurst, aliased), jnp.asarray(noise / amplitude, image.dtype) ** 2, missing)
+
+
+def _without_plane(image: Array, model: Model, psf: ArrayLike | None) -> tuple[Array, Array]:
+    """The data less their least-squares plane, and the plane that the blur turns into that one, on the canvas."""
+    data, weight = model.on_canvas(image), jax.lax.optimization_barrier(model.on_canvas(jnp.ones_like(image)))
+
+    def mean(values: Array) -> Array:
+        return (weight * values).sum() / weight.sum()
+
+    rows, columns = jax.lax.optimization_barrier([jnp.arange(side, dtype=image.dtype) for side in model.grid.shape])
+    ramps = [ramp - mean(ramp) for ramp in (rows[:, None], columns)]
+    level = mean(data)
+    gram = jnp.array([[mean(first * second) for second in ramps] for first in ramps])
+    slopes = (jnp.linalg.pinv(gram) * jnp.array([mean(ramp * (data - level)) for ramp in ramps])).sum(-1)
+    plane = level + slopes[0] * ramps[0] + slopes[1] * ramps[1]
+    data = weight * (data - plane)
+    if psf is not None:
+        kernel = as_float(psf).astype(image.dtype)
+        for axis, size in enumerate(kernel.shape):
+            plane += slopes[axis] * jnp.average(jnp.arange(size) - size // 2, weights=kernel.sum(1 - axis))
+    return data, plane

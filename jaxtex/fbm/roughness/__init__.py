@@ -1,0 +1,1 @@
+"""Measure H from the spectrum of an image."""

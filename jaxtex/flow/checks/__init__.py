@@ -1,0 +1,1 @@
+"""Say where a fitted flow can be trusted, and how far."""

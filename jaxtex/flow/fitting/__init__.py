@@ -1,0 +1,1 @@
+"""Find the flow and its smoothing."""

@@ -1,0 +1,94 @@
+"""Fit one pair of frames, from the coarsest stage to the finest."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxtex.cores import on_all_cores
+from jaxtex.flow.fitting import selection
+from jaxtex.flow.fitting.search import rescue
+from jaxtex.flow.fitting.solvers import Effort, Problem, improve
+from jaxtex.flow.frames import pyramid
+from jaxtex.flow.frames.matching import Match, match
+from jaxtex.flow.modes import Prior, refine
+
+_COARSE_SMOOTHING, _LAST_COARSE_SMOOTHING = 2.0, 1.4  # the least, in details of the stage
+_TYPICAL_SMOOTHING = 4.0
+_COARSE_EFFORT = Effort(steps=5, tolerance=0.06, iterations=10)
+_FINAL_EFFORT = Effort(steps=10, tolerance=0.025, iterations=7)
+_LEAST_SEARCHED_STRIDE = 4
+
+_compiled: set[tuple[tuple[int, int], str]] = set()
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The checked options of `estimate`. For the first two, None stands for "auto"."""
+
+    smoothing: float | None
+    divergence_free: bool | None
+    hurst: float
+    robust: bool
+    solver: str
+    anchor: str
+    uncertainty: bool
+    dt: float | None
+    pixel_size: float | None
+
+
+class Fit(NamedTuple):
+    problem: Problem
+    prior: Prior
+    matched: Match
+    last_step: float  # in pixels
+
+
+def fit(frames: np.ndarray, settings: Settings) -> Fit:
+    _compile_side_by_side(pyramid.canvas_shapes(frames.shape), settings.solver)
+    *coarse, finest = pyramid.build(frames)
+    problem = Problem.of(finest.level, settings.robust)
+    candidates = (False, True) if settings.divergence_free is None else (settings.divergence_free,)
+    # Each candidate needs a start of its own: taking the divergence out of the padding would bend the whole flow.
+    with on_all_cores(partial(_start, coarse, finest, settings), candidates, most=len(candidates)) as started:
+        starts = dict(zip(candidates, started, strict=True))
+    if settings.smoothing is None or settings.divergence_free is None:
+        prior, start = selection.choose(problem, starts, settings.smoothing, settings.hurst, settings.solver)
+    else:
+        prior, start = Prior(settings.smoothing, settings.hurst, settings.divergence_free), starts[candidates[0]]
+    modes, last_step = improve(problem, start, prior, _FINAL_EFFORT, settings.solver)
+    return Fit(problem, prior, match(problem.level, modes), last_step)
+
+
+def _start(coarse: list[pyramid.Stage], finest: pyramid.Stage, settings: Settings, divergence_free: bool) -> Match:
+    """The frames at full size, matched by the flow that the coarse stages find."""
+    modes: ArrayLike = _at_rest(coarse[0].level)
+    for stage, following in zip(coarse, [*coarse[1:], finest], strict=True):
+        least = stage.scale * (_LAST_COARSE_SMOOTHING if following is finest else _COARSE_SMOOTHING)
+        smoothing = max(least, (settings.smoothing or _TYPICAL_SMOOTHING) / stage.stride)
+        problem, prior = Problem.of(stage.level, settings.robust), Prior(smoothing, settings.hurst, divergence_free)
+        modes, _ = improve(problem, match(stage.level, modes), prior, _COARSE_EFFORT, settings.solver)
+        searched = stage.scale == 1 and stage.stride >= min(_LEAST_SEARCHED_STRIDE, coarse[0].stride)
+        if searched and (rescued := rescue(stage.level, match(stage.level, modes), prior)) is not None:
+            modes, _ = improve(problem, match(stage.level, rescued), prior, _COARSE_EFFORT, settings.solver)
+        modes = refine(np.asarray(modes)) if following.stride < stage.stride else np.asarray(modes)
+    return match(finest.level, modes)
+
+
+def _at_rest(level: pyramid.Level) -> np.ndarray:
+    return np.zeros((2, *level.basis.length.shape), np.complex64)
+
+
+def _compile_side_by_side(shapes: list[tuple[int, int]], solver: str) -> None:
+    """Take one idle step on each new shape. The fit itself would compile them one after another."""
+
+    def idle_step(shape: tuple[int, int]) -> None:
+        level = pyramid.blank_level(shape)
+        improve(Problem.of(level, True), match(level, _at_rest(level)), Prior(1.0, 1.0, True), Effort(1, 0, 0), solver)
+        _compiled.add((shape, solver))
+
+    new = [shape for shape in shapes if (shape, solver) not in _compiled]
+    with on_all_cores(idle_step, new, most=len(new)) as steps:
+        list(steps)

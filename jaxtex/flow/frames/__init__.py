@@ -1,0 +1,1 @@
+"""Prepare, warp and compare the two frames."""

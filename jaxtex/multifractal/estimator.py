@@ -1,0 +1,52 @@
+"""What every estimator of c2 offers to the verbs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxtex.images import Items
+from jaxtex.multifractal.fields.layout import Layout
+from jaxtex.status import UNUSABLE, Status
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """What the likelihood knows of an image. Every leaf starts with the batch shape."""
+
+    periodogram: Float[Array, "*batch frequency"]
+    c1: Float[Array, "*batch"]
+    status: Int[Array, "*batch"]
+    layout: Layout = field(metadata={"static": True})
+
+    def model(self) -> tuple[Any, Any, Any]:
+        """f and g over (..., 2, frequency), the edges of the admissible cone, and the weight of each frequency."""
+        raise NotImplementedError
+
+    def log_widening(self, parameters: Float[Array, "*batch 2"]) -> Array | None:
+        """What the model's own error adds to the log-posterior, if the estimator allows for one."""
+        return None
+
+
+class Estimator(NamedTuple):
+    first_scale: Callable[[tuple[int, int]], int]  # the default for an image shape
+    estimate: Callable[[Items, Layout, bool, bool], dict[str, np.ndarray]]  # then `progress` and `lazy`
+    reduce: Callable[[Any, Layout], Statistics]  # pure JAX
+    reduce_one: Callable[[np.ndarray, Layout], Statistics]  # may look at the pixels, as `estimate` does
+    advice: dict[Status, str]
+    target_acceptance: float
+    pools: bool
+
+
+def blank_unusable(values: Array, status: Array) -> Array:
+    return jnp.where(status & UNUSABLE.value, np.nan, values)
+
+
+def finished(values: dict[str, Array], stats: Statistics) -> dict[str, Array]:
+    """The variables of an estimate, with NaN for unusable images."""
+    numbers = {**values, "c1": stats.c1}
+    blanked = {name: blank_unusable(value, stats.status).astype(jnp.float64) for name, value in numbers.items()}
+    return {**blanked, "status": stats.status}

@@ -1,0 +1,1 @@
+"""Estimate the patches of a map jointly."""

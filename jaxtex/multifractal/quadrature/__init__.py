@@ -1,0 +1,1 @@
+"""Summarise a posterior that is tabulated on a grid."""

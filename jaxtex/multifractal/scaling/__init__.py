@@ -1,0 +1,1 @@
+"""The scaling exponents ζ(q) and the spectrum D(h)."""

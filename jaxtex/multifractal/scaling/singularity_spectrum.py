@@ -1,0 +1,122 @@
+"""The verb `spectrum`."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxtex import arguments, results
+from jaxtex.batch import as_items, map_items
+from jaxtex.errors import InputError
+from jaxtex.multifractal import dataset
+from jaxtex.multifractal.amplitude.masks import needs_masks
+from jaxtex.multifractal.fields.layout import Layout, usable_scale_count
+from jaxtex.multifractal.scaling.structure_functions import block_sums, resample_weights, scaling_of
+from jaxtex.status import UNUSABLE, Status
+
+_RESAMPLES = 500
+_WIDENING = 1.5  # blocks miss the dependence over longer distances, and give two thirds of the true spread
+_LARGEST_ORDER = 50
+_MOST_CONVEXITY = 0.02  # no cascade has D > 2; this is what c2 = +0.04 would give
+_QUANTITIES = {
+    "c1": ((), "first log-cumulant c1 (typical regularity)"),
+    "c2": ((), "second log-cumulant c2 (multifractality)"),
+    "c3": ((), "third log-cumulant c3 (asymmetry)"),
+    "zeta": (("q",), "scaling exponent zeta(q)"),
+    "h": (("q",), "Holder exponent h(q)"),
+    "D": (("q",), "dimension D(h(q))"),
+    "cumulant": (("scale", "order"), "cumulant of the log-leaders"),
+    "log2_structure": (("scale", "q"), "log2 of the mean of the leaders to the power q"),
+}
+_ENDINGS = {
+    "": "{}",
+    "_sd": "standard deviation of {}",
+    "_low": "lower end of the 95% interval of {}",
+    "_high": "upper end of the 95% interval of {}",
+}
+
+
+def spectrum(
+    images: Any,
+    *,
+    q: Any = None,
+    scales: tuple[int, int] | None = None,
+    wavelet: str = "db2",
+    integrate: float = 0.0,
+    seed: int = 0,
+    progress: bool = False,
+) -> xr.Dataset:
+    """The multifractal spectrum of each image, by regression on its wavelet leaders ℓ:
+
+        mean ℓ(j, ·)^q ∝ 2^(j ζ(q))        h = ζ′(q)        D = 2 + q h − ζ(q)        ζ(q) = Σ c_n q^n / n!
+
+    Wendt, Roux, Jaffard and Abry, "Wavelet leaders and bootstrap for multifractal analysis of images", 2009.
+
+    `q` lists the orders, by default −5 to 5 in steps of 0.5. `seed` is that of the block bootstrap. The other options,
+    the masks and the flags are those of `estimate` with its default method.
+
+    Returns:
+        `c1`, `c2` and `c3`; `zeta`, `h` and `D` over `q`; and what their slopes come from, `cumulant` over
+        `(scale, order)` and `log2_structure` over `(scale, q)`, at every scale. Each has `_sd`, `_low` and `_high`.
+
+    >>> from jaxtex import multifractal
+    >>> result = multifractal.spectrum(multifractal.simulate((256, 256), -0.04))
+    >>> print(f"{result.zeta.sel(q=2):.1f} {result.D.max():.1f}")
+    1.5 2.0
+    """
+    orders, seed = _checked_orders(q), arguments.random_seed(seed)
+    items, options = as_items(images), dataset.Options("auto", scales, wavelet, integrate)
+    layout = dataset.layout_for(items, options)
+    if layout is not None and len(layout.scales) < 2:
+        raise InputError("The spectrum needs at least two scales.")
+    count = 1 if layout is None else usable_scale_count(layout.shape, wavelet)
+    axes: dict[Hashable, np.ndarray] = {"q": orders, "scale": np.arange(1, count + 1), "order": np.arange(1, 4)}
+    weights = None if layout is None else resample_weights(layout, _RESAMPLES, seed)
+    values = map_items(
+        lambda pixels, _: _measure(pixels, layout, weights, axes), items, chunk_size=1, progress=progress
+    )
+    dataset.report_status(values["status"], items, options)
+
+    variables: dict[Hashable, xr.Variable] = {}
+    for name, (dims, meaning) in _QUANTITIES.items():
+        descriptions = {name + ending: results.describe(text.format(meaning)) for ending, text in _ENDINGS.items()}
+        own = {key: values[key] for key in descriptions}
+        variables |= results.item_variables(replace(items, dims=(*items.dims, *dims)), own, descriptions)
+    variables |= results.item_variables(items, values, {})
+    settings = {**dataset.settings(items, layout, options), "method": "spectrum", "resamples": _RESAMPLES, "seed": seed}
+    return results.dataset(items, variables, settings, coords=axes)
+
+
+def _measure(
+    pixels: np.ndarray, layout: Layout | None, weights: Any, axes: dict[Hashable, np.ndarray]
+) -> dict[str, np.ndarray]:
+    status = Status.TOO_SMALL.value
+    if layout is not None:
+        sums = jax.device_get(block_sums(pixels[0], axes["q"], layout, bool(needs_masks(pixels)[0])))
+        status = int(sums["status"])
+    if layout is None or status & UNUSABLE:
+        rows = {
+            name: np.full([*(len(axes[dim]) for dim in dims), 2], np.nan) for name, (dims, _) in _QUANTITIES.items()
+        }
+    else:
+        rows = scaling_of(sums, weights, axes["q"], layout)
+    values: dict[str, Any] = {}
+    for name, row in rows.items():
+        resampled = row[..., :1] + _WIDENING * (row[..., 1:] - row[..., :1])
+        summary = row[..., 0], resampled.std(-1), *np.quantile(resampled, [0.025, 0.975], axis=-1)
+        values |= {name + ending: value for ending, value in zip(_ENDINGS, summary, strict=True)}
+    if (values["D_low"] > 2 + _MOST_CONVEXITY * (axes["q"] ** 2 + 1)).any():
+        status |= Status.POOR_FIT.value
+    return {name: np.asarray(value)[np.newaxis] for name, value in {**values, "status": np.int32(status)}.items()}
+
+
+def _checked_orders(q: Any) -> np.ndarray:
+    if q is None:
+        return np.arange(-10, 11) / 2
+    orders = np.unique([arguments.finite_number("Each q", order) for order in np.ravel(np.asarray(q, object))])
+    if not orders.size or np.abs(orders).max() > _LARGEST_ORDER:
+        raise InputError(f"q must list one order or more, between -{_LARGEST_ORDER} and {_LARGEST_ORDER}.")
+    return orders
