@@ -55,6 +55,18 @@ def pair(name: str, value: object) -> tuple[int, int]:
     return numbers[0], numbers[1]
 
 
+def wavelength_band(value: object) -> tuple[float, float] | None:
+    """The shortest and the longest wavelength, in pixels."""
+    if value is None:
+        return None
+    if isinstance(value, str) or np.shape(value) != (2,):  # type: ignore[arg-type]
+        raise InputError(f"wavelengths must be the shortest and the longest in pixels, such as (4, 64); got {value!r}.")
+    short, long = (finite_number("Each wavelength", end) for end in value)  # type: ignore[attr-defined]
+    if not 2 <= short < long:
+        raise InputError(f"wavelengths are in pixels, from 2 or more up to a longer one; got ({short:g}, {long:g}).")
+    return short, long
+
+
 def one_of(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}.")

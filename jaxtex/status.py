@@ -31,6 +31,10 @@ class Status(IntFlag):
     LITTLE_DATA = 32768
     UNMATCHED = 65536
     NO_POWER_LAW = 131072
+    EDGES = 262144
+    RESAMPLED = 524288
+    UNFAMILIAR = 1048576
+    STILL_PATTERN = 2097152
 
 
 UNUSABLE = Status.MISSING | Status.TOO_SMALL | Status.FLAT
@@ -54,6 +58,10 @@ _CAUSES = {
     Status.LITTLE_DATA: "has little valid area, so its estimate rests on few pixels",
     Status.UNMATCHED: "does not match the other frame: they are unrelated, or the motion is out of reach",
     Status.NO_POWER_LAW: "has a spectrum that is no power law",
+    Status.EDGES: "is made of edges rather than of texture, and they set its estimate",
+    Status.RESAMPLED: "has the periodic blur that resampling leaves, which reads as texture",
+    Status.UNFAMILIAR: "is like none of the classes",
+    Status.STILL_PATTERN: "has a pattern that stands still and hides the motion",
 }
 
 
@@ -95,8 +103,9 @@ def report(status: np.ndarray, *, items: str, advice: dict[Status, str], item: s
         )
         if Status.TOO_SMALL in counts:
             message += f" Each {explained[Status.TOO_SMALL]}."
-        for flag in counts.keys() & {Status.NOT_CONVERGED, Status.DIVERGENT}:
-            message += f" An item flagged {flag_names(flag)[0]} {explained[flag]}."
+        for flag in counts:
+            if flag != Status.TOO_SMALL:
+                message += f" One flagged {flag_names(flag)[0]} {explained[flag]}."
     warnings.warn(message, StatusWarning, stacklevel=_caller_level())
 
 

@@ -13,6 +13,16 @@ Files = Annotated[
 ]
 Band = Annotated[int | None, Option(help="Use only this band or colour, counting from 1.")]
 Variable = Annotated[str | None, Option(help="The image to read from a file that holds several.")]
+Nodata = Annotated[float | None, Option(help="The value that marks missing pixels, if the file does not declare it.")]
+Mask = Annotated[Path | None, Option(metavar="FILE", readable=False, help="Ignore the pixels where this is not 0.")]
+Regions = Annotated[
+    Path | None,
+    Option(metavar="FILE", readable=False, help="A row for each region of a label image or of GeoJSON polygons."),
+]
+Wavelengths = Annotated[
+    tuple[float, float] | None,
+    Option(metavar="SHORT LONG", help="The band to measure, in pixels.  [default: chosen from the image]"),
+]
 ResultPath = Annotated[
     Path | None,
     Option(
@@ -42,6 +52,7 @@ class Shared(NamedTuple):
 
     band: int | None
     variable: str | None
+    nodata: float | None
     patch: int | None
     as_json: bool
     output: Path | None

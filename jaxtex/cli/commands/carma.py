@@ -27,6 +27,7 @@ def command(
     stride: options.Stride = None,
     band: options.Band = None,
     variable: options.Variable = None,
+    nodata: options.Nodata = None,
     nuts: options.Nuts = False,
     chains: options.Chains = None,
     draws: Annotated[int | None, Option(help="With --nuts: draws a chain.  [default: 500]")] = None,

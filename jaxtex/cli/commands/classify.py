@@ -23,6 +23,7 @@ def command(
     save: Annotated[Path | None, Option(metavar="JSON", help="Save the classifier, for --examples.")] = None,
     band: options.Band = None,
     variable: options.Variable = None,
+    nodata: options.Nodata = None,
     output: options.ResultPath = None,
     plot: options.PlotPath = None,
     as_json: options.Json = False,

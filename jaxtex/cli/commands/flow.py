@@ -43,6 +43,7 @@ def command(
     spacing: Annotated[int | None, Option(help="Save a vector for every so many pixels.  [default: 1]")] = None,
     band: options.Band = None,
     variable: options.Variable = None,
+    nodata: options.Nodata = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
     output: Annotated[Path | None, Option("--output", "-o", metavar="OUT", help=_OUTPUT_HELP)] = None,

@@ -37,6 +37,7 @@ def command(
     integrate: Annotated[float, Option(help="Order of fractional integration, for an image that is too rough.")] = 0.0,
     band: options.Band = None,
     variable: options.Variable = None,
+    nodata: options.Nodata = None,
     nuts: options.Nuts = False,
     chains: options.Chains = None,
     draws: options.Draws = None,

@@ -15,6 +15,7 @@ def command(
     aperture: Aperture = False,
     band: options.Band = None,
     variable: options.Variable = None,
+    nodata: options.Nodata = None,
     output: PixelsPath = None,
     plot: options.PlotPath = None,
     as_json: options.Json = False,

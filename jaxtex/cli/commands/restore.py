@@ -28,6 +28,7 @@ def command(
     draws: Annotated[int, Option(help="Random fills behind restored_sd. 0 leaves it out, and is faster.")] = 32,
     band: options.Band = None,
     variable: options.Variable = None,
+    nodata: options.Nodata = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
     output: options.ResultPath = None,

@@ -20,6 +20,7 @@ def command(
     window: Annotated[int, Option(help="Pixels over which the evidence is averaged.")] = 24,
     band: options.Band = None,
     variable: options.Variable = None,
+    nodata: options.Nodata = None,
     output: PixelsPath = None,
     plot: options.PlotPath = None,
     as_json: options.Json = False,
