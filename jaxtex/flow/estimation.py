@@ -23,6 +23,7 @@ def estimate(
     second: Any,
     *,
     mask: Any = None,
+    background: Any = None,
     smoothing: float | str = "auto",
     divergence_free: bool | str = "auto",
     anchor: str = "midpoint",
@@ -43,6 +44,8 @@ def estimate(
         first: A NumPy array, JAX array or DataArray shaped `(..., y, x)`, with NaN for missing pixels.
         second: The later frames, of the same shape.
         mask: True where pixels are to be ignored, shaped `(y, x)` or like the frames.
+        background: What stands still, subtracted before all else: one image `(y, x)` for both frames, or two,
+            `(2, y, x)`, for the first and the second. Its NaN pixels count as missing.
         smoothing: The length ℓ in pixels; waves shorter than about 2πℓ are smoothed away. "auto" takes the one that
             best predicts held-out pixels.
         divergence_free: True, False, or "auto" to choose in the same way.
@@ -72,10 +75,13 @@ def estimate(
     settings = checked_settings(smoothing, divergence_free, anchor, dt, pixel_size, uncertainty, hurst, robust, solver)
     images, later = _checked_frames(first, second)
     ignored, batch_shape = checked_mask(mask, images.shape), images.shape[:-2]
+    still = checked_background(background, images.shape)
 
     def measure_pair(pixels: np.ndarray, position: int) -> dict[str, np.ndarray]:
         own_mask = ignored if ignored.ndim == 2 else ignored[np.unravel_index(position, batch_shape)]
         earlier, later = np.split(pixels, 2)
+        if still is not None:
+            earlier, later = earlier - still[0], later - still[1]
         return dataset.in_units(measure(earlier, later, own_mask, settings), settings)
 
     # One frame above the other, so that a pair is one item wherever it is read or sent.
@@ -146,6 +152,21 @@ def checked_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
     if values.shape not in (shape, shape[-2:]):
         raise InputError(f"The mask is {_size(values.shape)}, but the frames are {_size(shape)}.")
     return values != 0
+
+
+def checked_background(background: Any, shape: tuple[int, ...]) -> np.ndarray | None:
+    """`(2, y, x)`, for the first and the second frames. In float64, so that unsigned pixels cannot wrap around."""
+    if background is None:
+        return None
+    is_pair = isinstance(background, tuple | list) and len(background) == 2
+    images = [as_data_array(image).values for image in (background if is_pair else [background])]
+    for image in images:
+        if image.shape != shape[-2:] and (is_pair or image.shape != (2, *shape[-2:])):
+            raise InputError(
+                f"The background is {_size(image.shape)}, but the frames are {_size(shape[-2:])}. "
+                "Give one image of their size, or two: for the first frames and for the second."
+            )
+    return np.broadcast_to(np.array(images, float).reshape(-1, *shape[-2:]), (2, *shape[-2:]))
 
 
 def _size(shape: tuple[int, ...]) -> str:

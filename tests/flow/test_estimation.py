@@ -136,6 +136,14 @@ def test_large_motion_over_a_still_glow(simulated, error_of):
     assert error_of(result, truth) < 0.1
 
 
+def test_a_given_background_is_subtracted(simulated):
+    frames = np.round(1000 * np.stack(simulated()[:2]) + 100).astype(np.uint16)
+    still = np.random.default_rng(0).integers(200, 3000, frames.shape, np.uint16)
+    expected = flow.estimate(*frames, **FIXED).u
+    for added, given in (still, still + 150), (still, tuple(still)), (still[0], still[0]):
+        assert abs(flow.estimate(*frames + added, background=given, **FIXED).u - expected).max() < 0.01
+
+
 def test_robust_loss_discounts_unmatched_spots(simulated, error_of):
     first, second, truth = simulated()
     spots = 20 * ndimage.gaussian_filter(1.0 * (np.random.default_rng(0).random(first.shape) < 0.002), 1.2)
@@ -197,6 +205,8 @@ def test_narrow_frames(simulated, error_of):
         ({"hurst": 9}, "hurst"),
         ({"solver": "adam"}, "lbfgs"),
         ({"mask": np.zeros((32, 31))}, "mask is 32 × 31"),
+        ({"background": np.zeros((3, 32, 32))}, "background is 3 × 32 × 32"),
+        ({"background": (np.eye(32), np.eye(31))}, "background is 31 × 31"),
     ],
 )
 def test_bad_options(options, message):
