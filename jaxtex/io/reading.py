@@ -15,6 +15,7 @@ from jaxtex.images import as_data_array
 from jaxtex.io import gdal
 from jaxtex.io.readers import arrays, hdf5, medical, photographs, text_cells
 from jaxtex.io.readers.bands import with_bands
+from jaxtex.io.readers.missing import without_nodata
 from jaxtex.io.readers.rasters import read_raster
 from jaxtex.io.readers.request import Request
 from jaxtex.io.readers.text_grids import read_text_grid
@@ -55,6 +56,7 @@ def read_image(
     variable: str | None = None,
     max_pixels: float | None = None,
     lazy: bool = False,
+    nodata: float | None = None,
 ) -> xr.DataArray:
     """Read a file as physical values at full bit depth, shaped `(..., y, x)`, with NaN for missing pixels.
 
@@ -68,18 +70,19 @@ def read_image(
         max_pixels: The most values to load. By default `JAXTEX_MAX_PIXELS` from the environment, or else 10⁹.
         lazy: Leave a large raster, grey TIFF, NetCDF, HDF5 or NPY file on disk, whatever its size. A map then reads
             it by windows, and so does indexing.
+        nodata: A value that marks missing pixels, for a file that does not declare it.
 
     Raises:
         InputError: The file is missing, damaged, ambiguous, too large or no image.
     """
     path = Path(path)
-    request = Request.checked(path, band, variable, max_pixels, lazy)
+    request = Request.checked(path, band, variable, max_pixels, lazy, nodata)
     with reading(path):
         driver = gdal.driver_for(request.path) if path.is_dir() else None  # such as an ArcInfo grid
     start = b"" if driver else first_bytes(path)
     with reading(path):
         reader = partial(read_raster, driver=driver) if driver else _reader_for(start, request.path)
-        image = as_data_array(reader(request))
+        image = without_nodata(as_data_array(reader(request)), request)
     image.encoding |= {"source": str(path.resolve()), "by_windows": stays_in_file(request, image.shape)}
     return image
 

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from pathlib import Path
 
 from jaxtex import arguments
@@ -21,13 +22,19 @@ class Request:
     variable: str | None
     max_pixels: int
     lazy: bool
+    nodata: float | None = None
 
     @classmethod
-    def checked(cls, path: Path, band: object, variable: object, max_pixels: object, lazy: bool) -> "Request":
+    def checked(
+        cls, path: Path, band: object, variable: object, max_pixels: object, lazy: bool, nodata: object = None
+    ) -> "Request":
         if variable is not None and not isinstance(variable, str):
             raise InputError(f"variable must be a name, not {variable!r}.")
         band = None if band is None else arguments.whole_number("band", band, minimum=1)
-        return cls(path.absolute(), band, variable, _pixel_limit(max_pixels), lazy)
+        if nodata is not None and (isinstance(nodata, bool) or not isinstance(nodata, Real)):
+            raise InputError(f"nodata must be one number, not {nodata!r}.")
+        nodata = None if nodata is None else float(nodata)
+        return cls(path.absolute(), band, variable, _pixel_limit(max_pixels), lazy, nodata)
 
     def check_size(self, shape: Sequence[int]) -> None:
         if (count := math.prod(map(int, shape))) > self.max_pixels:
