@@ -1,0 +1,47 @@
+"""Read a mask, however it was drawn."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from jaxtex.io.reading import read_image
+from jaxtex.paths import PathArgument, first_bytes, reading
+
+_TIFF_ALPHA = {1, 2}  # kinds of extra sample
+
+
+def read_mask(path: PathArgument) -> xr.DataArray:
+    """True where pixels are to be ignored, with the file's coordinates. The pages of a stack stay a dimension.
+
+    On a transparent layer that is whatever was painted, in any colour. Otherwise it is every value but 0. Pixels that
+    the file calls missing are ignored too, unless it holds no 0: then they are its background, as with nodata 0.
+    """
+    image = read_image(path)
+    values = image.values
+    if "band" in image.dims:  # the colours of a raster
+        image = image.isel(band=0, drop=True).copy(data=abs(image.astype(float)).max("band").values)
+        values = image.values
+    missing, zero = np.isnan(values), values == 0
+    # A picture that is mostly opaque black is no layer of paint, even if a corner of it is transparent.
+    is_layer = missing.any() and (zero.mean() <= 0.5 or (zero | missing).all()) and _has_transparency(Path(path))
+    mask = image.copy(data=~missing if is_layer or not zero.any() else ~zero)
+    mask.attrs.pop("units", None)
+    return mask
+
+
+def _has_transparency(path: Path) -> bool:
+    start = b"" if path.is_dir() else first_bytes(path)
+    with reading(path):
+        if re.match(rb"II[*+]\0|MM\0[*+]", start):
+            import tifffile
+
+            with tifffile.TiffFile(path) as file:
+                return bool(_TIFF_ALPHA & set(file.pages.first.extrasamples))
+        if re.match(rb"\x89PNG|GIF8|RIFF|BM", start):
+            from PIL import Image
+
+            with Image.open(path) as picture:
+                return picture.has_transparency_data
+    return False
