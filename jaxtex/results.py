@@ -2,17 +2,23 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from jaxtex import georeference
 from jaxtex.cores import device_name
 from jaxtex.errors import InputError
 from jaxtex.georeference import grid_mapping_name
 from jaxtex.images import Items, whole_images
+from jaxtex.paths import printable
 from jaxtex.status import flag_attributes
 from jaxtex.version import FORMAT_VERSION, __version__
+
+_INPUTS = "inputs"  # in `encoding`, which xarray carries through indexing and writes to no file
 
 
 def describe(long_name: str, units: str = "1") -> dict[str, Any]:
@@ -31,7 +37,7 @@ def item_variables(
     mapping = grid_mapping_name(items.coords)
     shared = {"grid_mapping": str(mapping)} if mapping is not None else {}
     return {
-        name: xr.Variable((*leading_dims, *items.dims), values[name], {**attrs, **shared})
+        name: xr.Variable((*leading_dims, *items.dims), _above_zero(name, values[name]), {**attrs, **shared})
         for name, attrs in {**descriptions, "status": flag_attributes()}.items()
         if name in values
     }
@@ -49,9 +55,29 @@ def dataset(
         raise InputError(f"The result needs the name {clash.pop()!r}. Rename that coordinate in the input.")
     made_by = {"device": device_name(), "jaxtex_version": __version__, "jaxtex_format": FORMAT_VERSION}
     result = xr.Dataset(variables, coords={**items.coords, **coords}, attrs={**settings, **items.attrs, **made_by})
-    if "source" in items.source.encoding:
-        result.encoding["input"] = items.source.encoding["source"]  # so that `save` never overwrites it
+    return with_inputs(result, items.source)
+
+
+def with_inputs(result: xr.Dataset, *given: Any) -> xr.Dataset:
+    """Record the files that `given` came from, so that `save` never overwrites them. Returns `result` itself."""
+    if files := tuple(dict.fromkeys([*result.encoding.get(_INPUTS, ()), *inputs_of(given)])):
+        for owner in (result, *(result.variables[name] for name in result.data_vars)):
+            owner.encoding = {**owner.encoding, _INPUTS: files}
     return result
+
+
+def inputs_of(given: Any) -> list[str]:
+    """The files behind an array, a result, a path, or a list of them."""
+    if isinstance(given, str | PathLike):
+        return [str(Path(given).absolute())]
+    if isinstance(given, list | tuple):
+        return [file for one in given for file in inputs_of(one)]
+    encoding = getattr(given, "encoding", None)
+    if not isinstance(encoding, Mapping):
+        return []
+    # A result that was loaded may be saved over its own file.
+    read = () if isinstance(given, xr.Dataset) else (encoding.get("source"), *encoding.get("files", ()))
+    return [str(file) for file in (*read, *encoding.get(_INPUTS, ())) if file]
 
 
 def pixel_dataset(
@@ -62,6 +88,7 @@ def pixel_dataset(
 ) -> xr.Dataset:
     """A result on the grid of `images`, with its coordinates. Each value is given for every pixel or every image."""
     each_image = whole_images(images)
+    images = georeference.refreshed(georeference.anchored(images), images.dims[-2:])
     coords = {name: coord.variable for name, coord in images.coords.items()}
     each_pixel = replace(each_image, dims=images.dims, coords=coords)
     fields = {name: array for name, array in values.items() if np.ndim(array) == images.ndim}
@@ -73,6 +100,17 @@ def pixel_dataset(
 def pixel_dims(result: xr.Dataset) -> tuple[Hashable, ...]:
     """The (y, x) dimensions of a result with a value for each pixel; otherwise none."""
     return tuple(dim for dim in result.attrs.get("pixel_dims", ()) if dim in result.dims)
+
+
+def grid_dims(result: xr.Dataset) -> tuple[Hashable, ...]:
+    """The (y, x) dimensions of a map or of a result for each pixel; otherwise none."""
+    dims = pixel_dims(result) or (result.status.dims[-2:] if "status" in result.variables and is_map(result) else ())
+    return georeference.ground_dims(result, dims) if len(dims) == 2 else ()
+
+
+def refreshed(result: xr.Dataset) -> xr.Dataset:
+    """`result` with a grid mapping that is true again after it was cropped or thinned."""
+    return georeference.refreshed(result, grid_dims(result) or georeference.ground_dims(result, ()))
 
 
 def summarise_draws(result: xr.Dataset) -> xr.Dataset:
@@ -96,4 +134,16 @@ def is_map(result: xr.Dataset) -> bool:
 
 def item_label(result: xr.Dataset, dims: Sequence[Hashable], index: Sequence[int]) -> str:
     """Such as "band 2, z 0"."""
-    return ", ".join(f"{dim} {result[dim].values[position]}" for dim, position in zip(dims, index, strict=True))
+    places = zip(dims, index, strict=True)
+    return printable(", ".join(f"{dim} {result[dim].values[position]}" for dim, position in places))
+
+
+def is_p_value(name: Hashable) -> bool:
+    return "p_value" in str(name)
+
+
+def _above_zero(name: str, values: Any) -> Any:
+    """A p-value of 0 is one that underflowed."""
+    if not is_p_value(name) or not hasattr(values, "dtype") or values.dtype.kind != "f":
+        return values
+    return np.maximum(values, np.finfo(values.dtype).tiny)

@@ -1,5 +1,6 @@
 """A folder of finished steps, from which the same command resumes."""
 
+import hashlib
 import json
 import shutil
 import zipfile
@@ -13,7 +14,10 @@ import numpy as np
 from jaxtex.errors import InputError
 from jaxtex.paths import replacing
 
+UNFINISHED = ".unfinished"  # ends the name of the folder
+
 _MARK = "settings.json"
+_JOB = "jaxtex_job"  # in each step: a digest of the settings, for disks on which no lock keeps two runs apart
 
 
 class Checkpoints:
@@ -23,20 +27,28 @@ class Checkpoints:
         self.folder = folder
         self._unwritten: dict[str, str] = {}
         self._steps: set[str] = set()
+        self._job = hashlib.sha256(json.dumps(settings, default=str, sort_keys=True).encode()).hexdigest()
+        if not self.has_steps:  # whatever is there binds this run to nothing
+            self.remove()
         self.resumed = (folder / _MARK).exists()
         if folder.exists() and not self.resumed and (folder.is_file() or any(folder.glob("[!.]*"))):
             raise InputError(f"{folder}: jaxtex needs this name for unfinished work. Move what is there.")
         self._expect(_MARK, settings, "the setting {} has changed")
 
+    @property
+    def has_steps(self) -> bool:
+        return self.folder.is_dir() and any(self.folder.glob("[!.]*.npz"))
+
     def expect_files(self, label: str, paths: Iterable[Path]) -> None:
         """Refuse to go on if any of these differs from what the kept steps were computed from."""
-        if stamps := {str(path): _stamp(path) for path in paths}:
+        if stamps := {str(path): stamp(path) for path in paths}:
             self._expect(f"{label}.json", stamps, "the input {} has changed")
 
     def arrays(self, name: str) -> dict[str, np.ndarray] | None:
         """A step that a power cut damaged fails its checksum, and is computed again."""
         with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile), np.load(self.folder / f"{name}.npz") as kept:
-            return dict(kept)
+            arrays = dict(kept)
+            return arrays if str(arrays.pop(_JOB, "")) == self._job else None
         return None
 
     def keep_arrays(self, name: str, arrays: Mapping[str, Any]) -> None:
@@ -46,7 +58,7 @@ class Checkpoints:
                 path.write_text(text, encoding="utf-8")
             del self._unwritten[label]
         with replacing(self.folder / f"{name}.npz") as path:
-            np.savez(path, **arrays)
+            np.savez(path, **{**arrays, _JOB: np.array(self._job)})
         self._steps.add(name)
 
     def drop(self, prefix: str) -> None:
@@ -58,6 +70,8 @@ class Checkpoints:
     def remove(self) -> None:
         if (self.folder / _MARK).exists():
             shutil.rmtree(self.folder)
+        with suppress(OSError):  # an empty one, from a run that had no room even for its settings
+            self.folder.rmdir()
 
     def _expect(self, name: str, facts: Mapping[str, Any], change: str) -> None:
         text = json.dumps(facts, default=str)
@@ -76,7 +90,12 @@ class Checkpoints:
             )
 
 
-def _stamp(path: Path) -> list[tuple[int, int, int]]:
+def stamp(path: Path) -> list[tuple[int, int, int]]:
     """The change time also moves when a tool keeps a file's size and modification time."""
-    files = sorted(path.rglob("*")) if path.is_dir() else [path]
-    return [(facts.st_size, facts.st_mtime_ns, facts.st_ctime_ns) for facts in (f.stat() for f in files if f.exists())]
+    files = sorted(file for file in path.rglob("*") if _is_data(file.relative_to(path))) if path.is_dir() else [path]
+    return [(facts.st_size, facts.st_mtime_ns, facts.st_ctime_ns) for facts in (f.stat() for f in files if f.is_file())]
+
+
+def _is_data(name: Path) -> bool:
+    """An output may go into the folder that is read, and its lock and checkpoints with it."""
+    return not any(part.startswith(".") or part.endswith(UNFINISHED) for part in name.parts)

@@ -1,6 +1,5 @@
 """View an image as a grid of patches, and label each patch by its centre."""
 
-from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +8,7 @@ import xarray as xr
 
 from jaxtex import arguments
 from jaxtex.errors import InputError
-from jaxtex.georeference import grid_mapping_name, with_patch_grid
+from jaxtex.georeference import regridded
 from jaxtex.images import Items, as_data_array, whole_images
 
 
@@ -36,22 +35,5 @@ def _patches(images: xr.DataArray, patch: tuple[int, int], stride: tuple[int, in
         dim: np.arange(count) * step + (size - 1) / 2
         for dim, count, step, size in zip(images.dims[-2:], items.batch_shape[-2:], stride, patch, strict=True)
     }
-    coords = {name: _at_centres(coord.variable, centres) for name, coord in images.coords.items()}
-    if (mapping := grid_mapping_name(coords)) is not None:
-        known = [coords[dim].values if dim in coords else None for dim in centres]
-        coords[mapping] = with_patch_grid(coords[mapping], patch, stride, known)
-    for dim, positions in centres.items():
-        coords.setdefault(dim, xr.Variable((dim,), positions, {"long_name": "patch centre", "units": "pixel"}))
+    coords = regridded(images, centres, stride, "patch centre")
     return replace(items, coords=coords, attrs={**items.attrs, "patch": list(patch), "stride": list(stride)})
-
-
-def _at_centres(coord: xr.Variable, centres: dict[Hashable, np.ndarray]) -> xr.Variable:
-    """Sample a coordinate at patch centres, which fall between two pixels when the patch is even."""
-    for dim, positions in centres.items():
-        if dim in coord.dims:
-            values = coord.isel({dim: np.floor(positions).astype(int)}).values
-            if values.dtype.kind in "iufmM":
-                after = coord.isel({dim: np.ceil(positions).astype(int)}).values
-                values = values + (after - values) / 2 if values.dtype.kind in "mM" else values / 2 + after / 2
-            coord = xr.Variable(coord.dims, values, coord.attrs)
-    return coord

@@ -1,17 +1,19 @@
 """Join the commands, and turn errors and warnings into lines on standard error."""
 
+import errno
 import io
 import logging
 import os
 import sys
-import warnings
-from pathlib import Path
+from contextlib import redirect_stdout, suppress
 from typing import Annotated
 
 import typer
 
 from jaxtex.cli.commands import carma, classify, demo, devices, flow, multifractal, resample, restore, segment
-from jaxtex.cli.printing.messages import tell
+from jaxtex.cli.printing.messages import PlainText, tell, warn
+from jaxtex.cli.running.cache import keep_compiled_code, route_warnings
+from jaxtex.cli.running.memory import is_out_of_memory, out_of_memory
 from jaxtex.errors import InputError
 from jaxtex.version import __version__
 
@@ -45,32 +47,41 @@ def _print_version(wanted: bool) -> None:
 def _options(
     version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
 ) -> None:
-    _keep_compiled_code()
+    keep_compiled_code()
 
 
 def main() -> None:
     """Exit with 0 when done, 2 for bad input or usage, and 1 for anything else."""
-    warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
+    route_warnings(warn)
     logging.lastResort = logging.NullHandler()  # decoders log what they then raise
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     os.environ["MPLBACKEND"] = "agg"  # pictures go to files, so no display is needed
     try:
-        app(prog_name="jaxtex")
-    except (InputError, OSError, MemoryError) as error:
-        tell(f"error: {str(error) or 'out of memory'}")
-        sys.exit(2 if isinstance(error, InputError) else 1)
+        with redirect_stdout(PlainText(sys.stdout)):  # type: ignore[type-var]
+            try:
+                app(prog_name="jaxtex")
+            finally:
+                sys.stdout.flush()
+    except InputError as error:
+        tell(f"error: {error}")
+        sys.exit(2)
+    except OSError as error:
+        _report(error)
+        sys.exit(1)
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
+        tell(f"error: {out_of_memory(error=error)}")
+        sys.exit(1)
 
 
-def _keep_compiled_code() -> None:
-    """Turn on JAX's cache on disk, which spares later runs the compilation. JAX reads these when it is imported."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxtex"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError):  # no home to write in: slower, and otherwise the same
-            return
-        if not os.access(folder, os.W_OK):
-            return
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+def _report(error: OSError) -> None:
+    if not isinstance(error, BrokenPipeError):  # whoever read the table has seen enough
+        is_bare = type(error) is OSError and error.errno in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
+        tell(f"error: {error}" + ". Free some space, or choose another disk." * is_bare)
+    try:
+        sys.stdout.flush()
+    except OSError:  # Python would try once more as it ends, and print a traceback
+        with suppress(OSError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -57,11 +57,13 @@ class Shared(NamedTuple):
     as_json: bool
     output: Path | None
     plot: Path | None
+    mask: Path | None
+    regions: Path | None
 
     @classmethod
     def of(cls, context: Context) -> "Shared":
         given: dict[str, Any] = {name: context.params.get(name) for name in cls._fields}
-        given |= {name: Path(given[name]) for name in ("output", "plot") if given[name] is not None}
+        given |= {name: Path(given[name]) for name in ("output", "plot", "mask", "regions") if given[name] is not None}
         return cls(**given)
 
 
@@ -69,5 +71,5 @@ def dependent_options(flag: str, present: bool, **options: object) -> dict[str, 
     """The options that were given, which mean nothing without `flag`."""
     given = {name: value for name, value in options.items() if value is not None}
     if given and not present:
-        raise InputError(f"--{next(iter(given)).replace('_', '-')} needs {flag}.")
+        raise InputError(f"--{next(iter(given)).replace('_', '-')} needs {flag}. Add that, or leave this option out.")
     return given

@@ -51,7 +51,7 @@ def open_raster(name: Path | str, drivers: Collection[str]) -> Any:
     """Open an absolute path, or one of its subdatasets, within `local_gdal`."""
     from rasterio.io import DatasetReader
 
-    if isinstance(name, Path) and _is_mosaic(name):
+    if isinstance(name, Path) and is_mosaic(name):
         _check_sources(name, drivers, depth=0)
     with placed_or_not():
         return DatasetReader(str(name), driver=sorted(drivers))  # `rasterio.open` takes only one driver
@@ -81,27 +81,34 @@ def is_placed_by_a_sidecar(path: Path, driver: str) -> bool:
         return not file.transform.is_identity
 
 
-def _is_mosaic(path: Path) -> bool:
+def is_mosaic(path: Path) -> bool:
     if not path.is_file():
         return False
     with path.open("rb") as file:
         return b"<VRTDataset" in file.read(1024)
 
 
-def _check_sources(mosaic: Path, drivers: Collection[str], depth: int) -> None:
-    """GDAL opens whatever a VRT names, with any driver, and reads a lost source as zeros."""
-    if depth > _DEEPEST_MOSAIC:
-        raise InputError("its sources refer to each other without end.")
+def mosaic_sources(mosaic: Path) -> Iterator[tuple[str, Path, bool]]:
+    """For each file that a VRT names: the name, its path, and whether it holds bare pixels with no header."""
     root = ElementTree.parse(mosaic).getroot()
     raw = {source for band in root.iter("VRTRasterBand") for source in band.findall("SourceFilename")}
     for element in root.iter():
         if element.tag.lower() in ("sourcefilename", "sourcedataset"):
             name = (element.text or "").strip()
-            relative = {key.lower(): value for key, value in element.attrib.items()}.get("relativetovrt") == "1"
-            source = ((mosaic.parent if relative else Path()) / name).absolute()
-            if "://" in name or not source.is_file():
-                raise InputError(f"its source {name} is no local file, and nothing else is opened.")
-            if _is_mosaic(source):
-                _check_sources(source, drivers, depth + 1)
-            elif element not in raw:
-                open_raster(source, drivers).close()
+            default = "1" if element in raw else "0"
+            flag = {key.lower(): value for key, value in element.attrib.items()}.get("relativetovrt", default)
+            # GDAL follows a link to the VRT before it looks for the sources.
+            yield name, ((mosaic.resolve().parent if flag == "1" else Path()) / name).absolute(), element in raw
+
+
+def _check_sources(mosaic: Path, drivers: Collection[str], depth: int) -> None:
+    """GDAL opens whatever a VRT names, with any driver, and reads a lost source as zeros."""
+    if depth > _DEEPEST_MOSAIC:
+        raise InputError("its sources refer to each other without end. Build the VRT again from the rasters.")
+    for name, source, is_raw in mosaic_sources(mosaic):
+        if "://" in name or not source.is_file():
+            raise InputError(f"its source {name} is no local file, and nothing else is opened. Put a copy there.")
+        if is_mosaic(source):
+            _check_sources(source, drivers, depth + 1)
+        elif not is_raw:
+            open_raster(source, drivers).close()

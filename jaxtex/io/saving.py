@@ -10,19 +10,23 @@ import numpy as np
 import xarray as xr
 
 from jaxtex.errors import InputError
-from jaxtex.georeference import crs_of, grid_mapping_name
+from jaxtex.georeference import is_placed
 from jaxtex.images import as_data_array, pixel_steps
+from jaxtex.io.sources import files_behind
 from jaxtex.io.writers import geotiff
+from jaxtex.io.writers.netcdf import read_netcdf, write_netcdf
 from jaxtex.io.writers.tables import TABLE_SUFFIXES, as_table, plain, write_tables
 from jaxtex.io.writers.vectors import VECTOR_SUFFIXES, write_vectors
-from jaxtex.paths import PathArgument, check_output, file_identities, first_bytes, reading, replacing
+from jaxtex.paths import PathArgument, check_output, file_identities, first_bytes, guarded, reading, replacing
+from jaxtex.results import inputs_of, refreshed
 from jaxtex.version import FORMAT_VERSION
 
 DATA_SUFFIXES = (".nc", *TABLE_SUFFIXES, ".npz")  # for a result that is no map
 RESULT_SUFFIXES = (*DATA_SUFFIXES, ".tif", ".tiff")
 IMAGE_SUFFIXES = (".tif", ".tiff", ".png", ".npy")
 
-_IN_A_CENTIMETRE = {"nm": 1e7, "µm": 1e4, "mm": 10}
+_IN_A_CENTIMETRE = {"nm": 1e7, "µm": 1e4, "um": 1e4, "mm": 10}
+_LARGEST_FRACTION = 2**32 - 1  # of those that a TIFF tag holds
 
 
 def save(result: Any, path: PathArgument) -> None:
@@ -34,18 +38,19 @@ def save(result: Any, path: PathArgument) -> None:
 
     An image goes to TIFF or NPY, which keep every value, or to PNG, which keeps 8- and 16-bit unsigned integers and
     stretches other types over 16 bits. A TIFF keeps the georeferencing of a DataArray.
+
+    The files that the result or image was read from are never overwritten, nor are those that they refer to.
     """
     path = Path(path)
     is_result = isinstance(result, xr.Dataset)
-    source = getattr(result, "encoding", {}).get("input" if is_result else "source")
-    inputs = file_identities([source] if source else [])
+    inputs = file_identities(files_behind(inputs_of(result)) if path.exists() else inputs_of(result))
     is_flow = is_result and "u" in result and "v" in result
     check_output(path, RESULT_SUFFIXES + VECTOR_SUFFIXES * is_flow if is_result else IMAGE_SUFFIXES, inputs)
     with replacing(path) as temporary:
-        if is_result:
-            _write_result(result, temporary)
-        else:
-            _write_image(as_data_array(result), temporary)
+        sidecar = _write_result(result, temporary) if is_result else _write_image(as_data_array(result), temporary)
+    if sidecar:
+        with replacing(path.with_name(f"{path.name}.aux.xml")) as temporary:
+            temporary.write_bytes(sidecar)
 
 
 def load(path: PathArgument) -> xr.Dataset:
@@ -57,26 +62,27 @@ def load(path: PathArgument) -> xr.Dataset:
             raise InputError(
                 "load reads results saved as .nc, and this is no NetCDF-4 file. For images, use read_image."
             )
-        result = xr.load_dataset(path.resolve(), engine="h5netcdf")
+        result = read_netcdf(path.resolve())
         version = result.attrs.get("jaxtex_format")
         if not isinstance(version, Integral):
-            raise InputError("this is no jaxtex result: it has no jaxtex_format attribute.")
+            raise InputError("this is no jaxtex result: it has no jaxtex_format attribute. Use read_image or xarray.")
         if int(version) > FORMAT_VERSION:
             raise InputError(f"it has format {version}, and this jaxtex reads up to {FORMAT_VERSION}. Upgrade jaxtex.")
     return result
 
 
-def _write_result(result: xr.Dataset, path: Path) -> None:
+def _write_result(result: xr.Dataset, path: Path) -> bytes | None:
     if path.suffix == ".nc":
-        result.to_netcdf(path, engine="h5netcdf")
+        write_netcdf(result, path)
     elif path.suffix in TABLE_SUFFIXES:
         write_tables([as_table(result)], path)
     elif path.suffix in VECTOR_SUFFIXES:
         write_vectors(result, path)
     elif path.suffix == ".npz":
-        _write_npz(result, path)
+        _write_npz(refreshed(result), path)
     else:
-        geotiff.write_result(result, path)
+        return geotiff.write_result(result, path)
+    return None
 
 
 def _write_npz(result: xr.Dataset, path: Path) -> None:
@@ -97,27 +103,33 @@ def _write_npz(result: xr.Dataset, path: Path) -> None:
                 )
 
 
-def _write_image(image: xr.DataArray, path: Path) -> None:
-    pixels = image.values
+def _write_image(image: xr.DataArray, path: Path) -> bytes | None:
     if path.suffix == ".npy":
-        np.save(path, pixels, allow_pickle=False)
+        with guarded(path) as file:
+            np.save(file, image.values, allow_pickle=False)
     elif path.suffix == ".png":
         import imagecodecs
 
-        path.write_bytes(imagecodecs.png_encode(_png_levels(pixels)))
-    elif grid_mapping_name(image.coords) is not None or crs_of(image, image.dims[-2:]):
-        geotiff.write_image(image, path)
+        path.write_bytes(imagecodecs.png_encode(_png_levels(image.values)))
+    elif is_placed(image, image.dims[-2:]):
+        return geotiff.write_image(image, path)
     else:
         import tifffile
 
-        tifffile.imwrite(path, pixels, photometric="minisblack", **_resolution(image))
+        with guarded(path) as file:
+            tifffile.imwrite(file, image.values, photometric="minisblack", **_pixel_size(image))
+    return None
 
 
-def _resolution(image: xr.DataArray) -> dict[str, Any]:
+def _pixel_size(image: xr.DataArray) -> dict[str, Any]:
+    """The description keeps any size and unit. Other programs read the resolution, which cannot."""
     down, across, units = pixel_steps(image) or (0, 0, "")
-    if units not in _IN_A_CENTIMETRE:
+    if units in ("", "pixel"):
         return {}
-    return {"resolution": [_IN_A_CENTIMETRE[units] / step for step in (across, down)], "resolutionunit": "CENTIMETER"}
+    described = {"metadata": {"pixel_size": [down, across], "unit": units}}
+    resolution = [_IN_A_CENTIMETRE.get(units, 0) / step for step in (across, down)]
+    fits = all(0 < count <= _LARGEST_FRACTION for count in resolution)
+    return {**described, "resolution": resolution, "resolutionunit": "CENTIMETER"} if fits else described
 
 
 def _png_levels(pixels: np.ndarray) -> np.ndarray:

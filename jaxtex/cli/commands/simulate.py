@@ -28,13 +28,15 @@ def write_simulation(
     from jaxtex import arguments
     from jaxtex.cli.running.outputs import check_outputs, write_data, write_figure
     from jaxtex.io.saving import IMAGE_SUFFIXES
+    from jaxtex.paths import exclusive
 
     path = output or Path(f"{settings['process']}.tif")
     if output is None and path.exists():
         raise InputError(f"{path} exists. Name a file with -o, which may be this one.")
     check_outputs(path, plot, suffixes=IMAGE_SUFFIXES)
-    image = draw(arguments.whole_number("--size", settings["size"], minimum=2))
-    write_data(image, path)
+    with exclusive(path):
+        image = draw(arguments.whole_number("--size", settings["size"], minimum=2))
+        write_data(image, path)
     caption = "{process}, {size} × {size} pixels, {0}, seed {seed}".format(description, **settings)
     if plot is not None:
         from jaxtex.plot.figures import show_image

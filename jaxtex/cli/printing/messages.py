@@ -1,16 +1,33 @@
-"""Lines on standard error, in which text from users stays text."""
+"""Lines on the terminal, in which text from users and their files stays text."""
 
 import sys
 from pathlib import Path
+from typing import Any, TextIO
+
+from jaxtex.paths import printable
+
+__all__ = ["PlainText", "printable", "remind_to_save", "tell", "warn"]
 
 
-def printable(text: str) -> str:
-    """Spell out control characters and undecodable bytes, which a file name may hold."""
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+class PlainText:
+    """Standard output, on which no control character but the end of a line has its effect."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def write(self, text: str) -> int:
+        return self._stream.write("\n".join(map(printable, text.split("\n"))))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
 
 
 def tell(message: str) -> None:
     print(printable(message), file=sys.stderr)
+
+
+def warn(message: str) -> None:
+    tell(f"warning: {message}")
 
 
 def remind_to_save(output: Path | None, plot: Path | None, as_json: bool) -> None:

@@ -1,20 +1,30 @@
 """Results as text: a short table for people, JSON lines for programs."""
 
 import json
-from collections.abc import Callable, Sequence
+import string
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from jaxtex.io.writers.tables import as_table, records
-from jaxtex.results import is_map, item_label
+from jaxtex.paths import printable
+from jaxtex.results import is_map, is_p_value, item_label
 from jaxtex.status import count_flags, flag_names
 
 # Takes a result and the name of the file that it came from.
 TablePrinter = Callable[[xr.Dataset, str], None]
 
 _MOST_ROWS = 24
+_SMALLEST_P = 1e-15  # no approximation of a distribution's tail holds further out
 _DIAGNOSTICS = (("r_hat", "R-hat", ".3f"), ("ess_bulk", "bulk ESS", ".0f"), ("ess_tail", "tail ESS", ".0f"))
+
+
+def p_text(p: Any, *, sentence: bool = False) -> str:
+    """A p-value, never as 0: "0.031" or "<1e-15" in a table, and "= 0.031" or "< 1e-15" in a sentence."""
+    relation, number = ("<", f"{_SMALLEST_P:g}") if p < _SMALLEST_P else ("=", f"{float(p):.2g}")
+    return f"{relation} {number}" if sentence else relation.strip("=") + number
 
 
 def print_json(result: xr.Dataset, name: str) -> None:
@@ -26,7 +36,8 @@ def print_json(result: xr.Dataset, name: str) -> None:
 def print_items(summary: xr.Dataset, columns: Sequence[tuple[str, str]], spread_of: Sequence[str]) -> None:
     """A row for each item, or the percentiles of the variables `spread_of` when the items are many.
 
-    A column is a title and a template over the item's variables, such as `("sd", "{c2_sd:.4f}")`.
+    A column is a title and a template over the item's variables, such as `("sd", "{c2_sd:.4f}")`. A p-value
+    is printed by `p_text`, whatever its template says.
     """
     if is_map(summary) or summary.status.size > _MOST_ROWS:
         _print_distribution(summary, spread_of)
@@ -40,9 +51,20 @@ def print_items(summary: xr.Dataset, columns: Sequence[tuple[str, str]], spread_
         item = {
             str(name): value.values[()] for name, value in summary.isel(dict(zip(dims, index, strict=True))).items()
         }
-        cells = [template.format_map(item) for _, template in columns]
+        cells = [_filled(template, item) for _, template in columns]
         rows.append([item_label(summary, dims, index), *cells, ",".join(flag_names(int(item["status"]))) or "ok"])
     print_aligned(rows)
+
+
+def _filled(template: str, item: Mapping[str, Any]) -> str:
+    return "".join(
+        text + ("" if name is None else _number(name, item[name], style or ""))
+        for text, name, style, _ in string.Formatter().parse(template)
+    )
+
+
+def _number(name: str, value: Any, style: str) -> str:
+    return p_text(value) if is_p_value(name) else format(value, style)
 
 
 def _print_distribution(result: xr.Dataset, names: Sequence[str]) -> None:
@@ -51,7 +73,9 @@ def _print_distribution(result: xr.Dataset, names: Sequence[str]) -> None:
     for name in names:
         values = result[name].values
         if (measured := np.isfinite(values)).any():
-            rows.append([name, *(f"{value:.4f}" for value in np.percentile(values[measured], [5, 50, 95]))])
+            rows.append(
+                [name, *(_number(name, value, ".4f") for value in np.percentile(values[measured], [5, 50, 95]))]
+            )
     print_aligned(rows)
     flags = "".join(f", {count} {flag_names(flag)[0]}" for flag, count in count_flags(status).items())
     print(f"status: {np.count_nonzero(status == 0)} ok{flags}")
@@ -65,6 +89,7 @@ def _print_distribution(result: xr.Dataset, names: Sequence[str]) -> None:
 
 def print_aligned(rows: Sequence[Sequence[str]]) -> None:
     # Plain text: a rich table would cut numbers short in a narrow terminal.
+    rows = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         print("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)))

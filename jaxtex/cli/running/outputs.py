@@ -1,5 +1,6 @@
 """Check, write and announce the files that a command makes."""
 
+import io
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from jaxtex.cli.printing.tables import TablePrinter, print_json
 from jaxtex.errors import InputError
 from jaxtex.io import save
 from jaxtex.io.saving import RESULT_SUFFIXES
+from jaxtex.io.sources import files_behind
 from jaxtex.io.writers.tables import TABLE_SUFFIXES, Table, as_table, write_tables
 from jaxtex.paths import check_output, file_identities, replacing
 
@@ -26,14 +28,19 @@ def check_outputs(
     inputs: Collection[Path] = (),
     suffixes: Collection[str] = RESULT_SUFFIXES,
 ) -> None:
-    """Refuse, before any work, a destination that cannot be written or that would be written twice."""
-    protected, taken = file_identities(inputs), set()
-    for paths, allowed in ((output, suffixes), (plot, _PICTURE_SUFFIXES)):
-        for path in filter(None, paths if isinstance(paths, Iterable) else [paths]):
-            check_output(path, allowed, protected)
-            if path.resolve() in taken:
-                raise InputError(f"{path}: two outputs would go to this same file.")
-            taken.add(path.resolve())
+    """Refuse, before any work, a destination that cannot be written, is read, or would be written twice."""
+    wanted = [
+        (path, allowed)
+        for paths, allowed in ((output, suffixes), (plot, _PICTURE_SUFFIXES))
+        for path in filter(None, paths if isinstance(paths, Iterable) else [paths])
+    ]
+    replaces = any(file_identities([path]) for path, _ in wanted)  # a new file is no source of an input
+    protected, taken = file_identities(files_behind(inputs) if replaces else inputs), set()
+    for path, allowed in wanted:
+        check_output(path, allowed, protected)
+        if path.resolve() in taken:
+            raise InputError(f"{path}: two outputs would go to this same file. Give them or their inputs other names.")
+        taken.add(path.resolve())
 
 
 def named_after(pattern: Path | None, file: Path, page: int | None = None) -> Path | None:
@@ -83,7 +90,11 @@ def write_table(tables: Sequence[Table], path: Path) -> None:
 def write_figure(figure: Any, path: Path) -> None:
     import matplotlib.pyplot as plt
 
+    picture = io.BytesIO()  # matplotlib's PDF writer does not end cleanly on a full disk
+    try:
+        figure.savefig(picture, format=path.suffix[1:].lower(), dpi=120)
+    finally:
+        plt.close(figure)
     with replacing(path) as temporary:
-        figure.savefig(temporary, dpi=120)
-    plt.close(figure)
+        temporary.write_bytes(picture.getbuffer())
     tell(f"wrote {path}")

@@ -9,36 +9,33 @@ import numpy as np
 import xarray as xr
 
 from jaxtex.errors import InputError
-from jaxtex.georeference import cell_transform, crs_of
+from jaxtex.georeference import anchored, ground_dims, raster_placement
 from jaxtex.io.gdal import local_gdal, placed_or_not
 from jaxtex.io.writers.tables import plain
-from jaxtex.results import is_map, item_label, pixel_dims, summarise_draws
+from jaxtex.results import grid_dims, item_label, summarise_draws
 
 _MOST_BANDS = 65535
 
 
-def write_result(result: xr.Dataset, path: Path) -> None:
-    """A named band for each variable and each entry of its other dimensions. The rest goes into the metadata."""
+def write_result(result: xr.Dataset, path: Path) -> bytes:
+    """A named band for each variable and each entry of its other dimensions. The rest goes into the metadata.
+
+    Returns what belongs in an .aux.xml file beside it, which is nothing unless a GeoTIFF cannot hold the CRS.
+    """
     summary = summarise_draws(result)
-    dims = pixel_dims(summary) or (summary.status.dims[-2:] if is_map(summary) else ())
+    dims = grid_dims(summary)
     if len(dims) != 2:
         raise InputError("A GeoTIFF holds a map, and this result is none. Save it as .nc, .csv, .json or .npz.")
     layers = {name: values for name, values in summary.items() if set(dims) <= set(values.dims)}
     others = {name: values for name, values in summary.items() if not set(dims) & set(values.dims)}
     dtype = np.result_type(np.float32, *(values.dtype for values in layers.values() if values.dtype.kind == "f"))
-    _write(summary, dims, layers, dtype, {**summary.attrs, **others}, path)
+    return _write(summary, dims, layers, dtype, {**summary.attrs, **others}, path)
 
 
-def write_image(image: xr.DataArray, path: Path) -> None:
+def write_image(image: xr.DataArray, path: Path) -> bytes:
     dtype = np.dtype({"bool": "uint8", "float16": "float32"}.get(image.dtype.name, image.dtype.name))
-    _write(
-        image.to_dataset(name="_pixels").assign_attrs(image.attrs),
-        image.dims[-2:],
-        {image.name: image},
-        dtype,
-        {},
-        path,
-    )
+    grid = anchored(image).to_dataset(name="_pixels").assign_attrs(image.attrs)
+    return _write(grid, ground_dims(grid, image.dims[-2:]), {image.name: image}, dtype, {}, path)
 
 
 def _write(
@@ -48,7 +45,7 @@ def _write(
     dtype: np.dtype,
     tags: Mapping[Hashable, Any],
     path: Path,
-) -> None:
+) -> bytes:
     import rasterio
 
     layers = {name: values.transpose(..., *dims) for name, values in layers.items()}
@@ -62,8 +59,6 @@ def _write(
         "count": len(bands),
         "dtype": dtype,
         "nodata": np.nan if dtype.kind == "f" else None,
-        "crs": crs_of(grid, dims),
-        "transform": rasterio.Affine.from_gdal(*cell_transform(grid, dims)),
     }
     layout = {
         "photometric": "minisblack",
@@ -73,8 +68,13 @@ def _write(
         "bigtiff": "if_safer",
     }
     # GDAL only logs a write that fails as it closes a file, so Python does the writing.
-    with local_gdal(), placed_or_not(), rasterio.MemoryFile() as memory:
-        with memory.open(**profile, **layout) as file:
+    with (
+        local_gdal(),
+        placed_or_not(),
+        rasterio.MemoryFile(dirname=path.stem, filename="map.tif") as memory,
+        rasterio.MemoryFile(dirname=path.stem, filename="map.tif.aux.xml") as sidecar,
+    ):
+        with memory.open(**profile, **raster_placement(grid, dims), **layout) as file:
             file.update_tags(**{str(name): _tag(value) for name, value in tags.items()})
             for number, (name, values, index) in enumerate(bands, 1):
                 file.write(values.values[index].astype(dtype), number)
@@ -86,6 +86,7 @@ def _write(
                 }
                 file.update_tags(number, **described)
         path.write_bytes(memory.getbuffer())
+        return bytes(sidecar.getbuffer()) if len(sidecar) else b""
 
 
 def _tag(value: Any) -> str:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxtex.georeference import grid_mapping_name
+from jaxtex.georeference import ANCHORS, grid_mapping_name
 from jaxtex.results import pixel_dims, summarise_draws
 from jaxtex.status import flag_names
 
@@ -36,7 +36,7 @@ def as_table(result: xr.Dataset, file: str | None = None, *, with_pixels: bool =
         summary = summary.drop_dims(pixel_dims(result))
     item_dims = summary.status.dims if "status" in summary else tuple(summary.dims)
     sizes = {dim: summary.sizes[dim] for dim in (*item_dims, *pixel_dims(summary))}
-    places = [name for name, coord in summary.coords.items() if set(coord.dims) <= set(sizes)]
+    places = [name for name, coord in summary.coords.items() if set(coord.dims) <= set(sizes) and name not in ANCHORS]
     names = dict.fromkeys([*sizes, *places, *summary.data_vars])
     names.pop(grid_mapping_name(summary.coords), None)
     named = {} if file is None or "file" in names else {"file": xr.DataArray(np.array(file))}

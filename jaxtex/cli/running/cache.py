@@ -1,0 +1,53 @@
+"""JAX's cache of compiled code on disk, which spares later runs the compilation."""
+
+import glob
+import os
+import re
+import warnings
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+_FOLDER = "JAX_COMPILATION_CACHE_DIR"
+_TROUBLE = re.compile(r"Error (?:reading|writing) persistent compilation cache entry for '(.*?)': ")
+
+
+def keep_compiled_code() -> None:
+    """Turn the cache on. JAX reads these settings when it is imported."""
+    if _FOLDER not in os.environ:
+        try:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxtex"
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except (OSError, RuntimeError):  # no home to write in: slower, and otherwise the same
+            return
+        if not os.access(folder, os.W_OK):
+            return
+        os.environ[_FOLDER] = str(folder)
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+def route_warnings(receive: Callable[[str], object]) -> None:
+    """Hand warnings to `receive`, but for those about the cache, which is mended instead.
+
+    A full disk or a kill leaves an entry cut short, and JAX never replaces one. It warns before it compiles the
+    function again, so an entry that is removed at that moment is written anew by the same run.
+    """
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if trouble := _TROUBLE.match(str(message)):
+            _remove_damaged(trouble[1])
+        else:
+            receive(str(message))
+
+    warnings.showwarning = show
+
+
+def _remove_damaged(function: str) -> None:
+    """The warning names the function, which has an entry for each shape. With another compression, all of them go."""
+    for entry in Path(os.environ[_FOLDER]).glob(f"{glob.escape(function)}-*-cache") if _FOLDER in os.environ else ():
+        with suppress(OSError):
+            try:
+                zlib.decompress(entry.read_bytes())
+            except zlib.error:
+                entry.unlink()

@@ -1,0 +1,71 @@
+"""Write a result as NetCDF-4 that GDAL places rightly, and read it back as it was."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from jaxtex.georeference import ground_dims
+from jaxtex.georeference.mapping import full_turn, units_of
+from jaxtex.paths import guarded
+from jaxtex.results import grid_dims, refreshed
+
+_PLAIN = "jaxtex_plain_numbers"  # marks times that were numbers, so that they do not come back as dates
+_AXIS = "jaxtex_axis"
+_DURATIONS = ("days", "hours", "minutes", "seconds", "milliseconds", "microseconds", "nanoseconds")
+
+
+def write_netcdf(result: xr.Dataset, path: Path) -> None:
+    if any(variable.chunks for variable in result.variables.values()):
+        from dask.base import get_scheduler
+
+        if get_scheduler() is not None:  # other processes cannot write to our open file
+            result = result.compute()
+    with guarded(path) as file:
+        for_netcdf(result).to_netcdf(file, engine="h5netcdf")
+
+
+def for_netcdf(result: xr.Dataset) -> xr.Dataset:
+    """The Dataset to write. `read_netcdf` undoes what differs from `result`, but for a stale grid mapping."""
+    stored = refreshed(result).copy()
+    for variable in stored.variables.values():
+        if variable.dtype.kind in "iuf" and _counts_time(variable):
+            variable.attrs[_PLAIN] = 1
+    for dim, axis in zip(ground_dims(stored, grid_dims(stored)), "yx", strict=False):
+        if dim in stored.coords:
+            coord = stored.variables[dim]
+            # GDAL takes an axis X in any units but "m" for a longitude, and moves it 360 to the west.
+            if "axis" in coord.attrs and not full_turn(dim, coord) and axis == "x" and units_of(coord) != "m":
+                coord.attrs[_AXIS] = coord.attrs.pop("axis")
+            # It turns a satellite's scanning angles into metres only if their units are text of a fixed length.
+            if units_of(coord) in ("rad", "radian", "microradian"):
+                coord.attrs["units"] = np.bytes_(units_of(coord))
+    return stored
+
+
+def read_netcdf(path: Path) -> xr.Dataset:
+    with xr.open_dataset(path, engine="h5netcdf", decode_cf=False) as raw:
+        dated = {name: _has_dates(values) for name, values in raw.variables.items() if _counts_time(values)}
+    result = xr.load_dataset(path, engine="h5netcdf", decode_times=dated or True)  # type: ignore[arg-type]
+    for variable in result.variables.values():
+        variable.attrs.pop(_PLAIN, None)
+        if _AXIS in variable.attrs:
+            variable.attrs["axis"] = variable.attrs.pop(_AXIS)
+    return result
+
+
+def _counts_time(variable: xr.Variable) -> bool:
+    return "since" in units_of(variable) or units_of(variable) in _DURATIONS
+
+
+def _has_dates(stored: xr.Variable) -> bool:
+    """Months have no fixed length, and other calendars than NumPy's need cftime. Such times stay numbers."""
+    if _PLAIN in stored.attrs:
+        return False
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            xr.decode_cf(xr.Dataset({"times": stored}), decode_coords=False).load()
+    except (ValueError, ImportError, OverflowError):
+        return False
+    return True
