@@ -14,11 +14,18 @@ from jaxtex.georeference.mapping import (
     grid_mapping_name,
     ground_dims,
 )
-from jaxtex.georeference.rasters import ground_transform, is_placed, raster_coordinates, raster_placement
+from jaxtex.georeference.rasters import (
+    cell_transform,
+    ground_transform,
+    is_placed,
+    raster_coordinates,
+    raster_placement,
+)
 
 __all__ = [
     "ANCHORS",
     "anchored",
+    "cell_transform",
     "crs_of",
     "geotransform_of",
     "geotransform_text",

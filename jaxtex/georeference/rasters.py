@@ -72,6 +72,12 @@ def ground_transform(grid: Grid, dims: Sequence[Hashable]) -> np.ndarray | None:
     return matrix.ravel()
 
 
+def cell_transform(grid: Grid, dims: Sequence[Hashable]) -> np.ndarray:
+    if (transform := ground_transform(grid, dims)) is None:
+        raise InputError("No regular grid places these pixels.")
+    return transform
+
+
 def raster_placement(grid: Grid, dims: Sequence[Hashable]) -> dict[str, Any]:
     """The arguments that place a new rasterio file. A grid that lies nowhere is placed in its input's pixels."""
     from rasterio import Affine

@@ -34,7 +34,8 @@ def save(result: Any, path: PathArgument) -> None:
 
     A result goes to NetCDF (`.nc`), which keeps all of it and which `load` reads; to GeoTIFF (`.tif`), with a named
     band for each variable of a map; to `.csv` or `.json`, with a row for each image or patch; or to `.npz`.
-    The flow of one pair also goes to Middlebury `.flo`, OpenPIV `.txt`, or `.vec` for pivpy.
+    The flow of one pair, or a run's statistics, also goes to Middlebury `.flo`, OpenPIV `.txt`, `.vec` for pivpy, or
+    `.vtk` or `.vti` for ParaView.
 
     An image goes to TIFF or NPY, which keep every value, or to PNG, which keeps 8- and 16-bit unsigned integers and
     stretches other types over 16 bits. A TIFF keeps the georeferencing of a DataArray.

@@ -45,7 +45,7 @@ def test_each_file_can_have_its_own_outputs(run, scene):
 def test_a_name_with_control_characters_or_stray_bytes_stays_one_line(run):
     name = os.fsdecode(b"a\n\x1b[31m\xff.tif")
     assert run(f"multifractal '{name}'")[2].splitlines() == [
-        r"error: a\n\x1b[31m\udcff.tif: cannot read it: No such file or directory."
+        r"error: a\n\x1b[31m\udcff.tif: cannot read it: No such file or directory. Check the name and the folder."
     ]
     Path("scene.tif").rename(name)
     code, out, _ = run(f"multifractal '{name}' -o table.csv --plot picture.png")
