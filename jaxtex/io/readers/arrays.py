@@ -1,4 +1,4 @@
-"""NPY, NPZ and MATLAB files. Nothing is ever unpickled."""
+"""NPY and NPZ files. Nothing is ever unpickled."""
 
 import io
 import math
@@ -11,18 +11,12 @@ import numpy as np
 import xarray as xr
 
 from jaxtex.errors import InputError
-from jaxtex.images import has_channels_last
 from jaxtex.io.readers import windows
 from jaxtex.io.readers.bands import with_bands
-from jaxtex.io.readers.hdf5 import datasets, open_hdf5
 from jaxtex.io.readers.request import Request
+from jaxtex.io.readers.surfaces import read_surface
 
-_MATLAB_NUMBERS = {
-    "double",
-    "single",
-    "logical",
-    *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)),
-}
+_SURFACE_INDEXES = {"main.xml": "x3p", "index.xml": "plux"}
 
 
 def read_npy(request: Request) -> xr.DataArray:
@@ -36,47 +30,22 @@ def read_npz(request: Request) -> xr.DataArray:
         members = {
             info.filename.removesuffix(".npy"): info for info in archive.infolist() if info.filename[-4:] == ".npy"
         }
+        for name in archive.namelist() if not members else ():
+            if kind := _SURFACE_INDEXES.get(name.rpartition("/")[2]):
+                return read_surface(request, kind)
         if not members:
-            raise InputError("this ZIP archive holds no NumPy array. Unpack it, or save a spreadsheet as CSV.")
+            raise InputError(
+                "its format is unknown: this ZIP archive holds no NumPy array. Unpack it, or save a spreadsheet as CSV."
+            )
         headers = {}
         for name, info in members.items():
             with archive.open(info) as file:
                 headers[name] = _header(file)
         numeric = {name: shape for name, (shape, dtype) in headers.items() if dtype.kind in "biufc"}
-        info = members[request.choose(numeric or {name: shape for name, (shape, _) in headers.items()})]
+        pickled = [name for name, (_, dtype) in headers.items() if dtype.hasobject]
+        info = members[request.choose(numeric or {name: shape for name, (shape, _) in headers.items()}, closed=pickled)]
         with archive.open(info) as file:
             return _read_array(file, info.file_size, request)
-
-
-def read_matlab_5(request: Request) -> xr.DataArray:
-    from scipy.io import loadmat, whosmat
-
-    with request.path.open("rb") as file:
-        shapes = {name: shape for name, shape, kind in whosmat(file) if kind in _MATLAB_NUMBERS}
-        name = request.choose(shapes)
-        request.check_size(shapes[name])
-        return _from_matlab(loadmat(file, variable_names=[name])[name], request)
-
-
-def read_matlab_73(request: Request) -> xr.DataArray:
-    """These files are HDF5, with the axes in reverse."""
-    with open_hdf5(request.path) as file:
-        arrays = {
-            name: array
-            for name, array in datasets(file).items()
-            if not name.startswith("#") and np.bytes_(array.attrs.get("MATLAB_class", "")).decode() in _MATLAB_NUMBERS
-        }
-        array = arrays[request.choose({name: array.shape[::-1] for name, array in arrays.items()})]
-        request.check_size(array.shape[::-1])
-        values = array[()].T
-    return _from_matlab(values["real"] + 1j * values["imag"] if values.dtype.names else values, request)
-
-
-def _from_matlab(values: np.ndarray, request: Request) -> xr.DataArray:
-    """MATLAB puts rows and columns first, and channels or frames after them."""
-    if values.ndim != 3 or not has_channels_last(values.shape):
-        values = np.moveaxis(values, (0, 1), (-2, -1))
-    return with_bands(values, request.band)
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:

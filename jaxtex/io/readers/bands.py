@@ -67,3 +67,16 @@ def with_pixel_size(image: xr.DataArray, steps: Sequence[float], units: str) -> 
     attrs = {"units": units} if units else {}
     axes = zip(image.dims[-2:], image.shape[-2:], steps, strict=True)
     return image.assign_coords({dim: (dim, np.arange(size) * float(step), attrs) for dim, size, step in axes})
+
+
+def upright(pixels: np.ndarray, orientation: object) -> np.ndarray:
+    """Undo the eight orientations of TIFF and EXIF."""
+    if orientation in (5, 6, 7, 8):
+        pixels = np.swapaxes(pixels, -1, -2)
+    return pixels[..., :: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
+
+
+def unit_symbol(unit: str) -> str:
+    """One spelling for the micrometre and one for the ångström."""
+    unit = unit.strip().replace("\u03bc", "µ").replace("\u212b", "Å")
+    return "µm" if unit.lower() in ("um", "micron", "microns", "micrometer", "micrometre") else unit

@@ -19,9 +19,11 @@ def equal_to(values: np.ndarray, nodata: float | None) -> np.ndarray:
         return np.zeros(values.shape, bool)
     if values.dtype.kind != "f":
         return values == np.float64(nodata)
+    nodata = float(nodata)
     precision = _TYPED_PRECISION if abs(nodata) > _HUGE else 2 * float(np.finfo(np.result_type(values, "f4")).eps)
     with np.errstate(over="ignore"):
-        rounded = (values == values.dtype.type(nodata)) | (values == np.float32(nodata))
+        # A fraction may have passed through 32 bits on its way into a wider array.
+        rounded = (values == values.dtype.type(nodata)) | (values == np.float32(nodata)) & (not nodata.is_integer())
     return rounded | np.isclose(values, np.float64(nodata), rtol=precision, atol=0)
 
 

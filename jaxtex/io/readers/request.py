@@ -13,6 +13,8 @@ from jaxtex.errors import InputError
 _MAX_PIXELS = 10**9
 _LIMIT_VARIABLE = "JAXTEX_MAX_PIXELS"
 _MOST_NAMES = 20
+_WIDEST_TABLE = 4
+_SMALLEST_IMAGE = 16  # too small for a texture, so more likely a matrix of settings
 
 
 @dataclass(frozen=True)
@@ -45,11 +47,33 @@ class Request:
                 * (not self.lazy)
             )
 
-    def choose(self, shapes: Mapping[str, Sequence[int]], *, auxiliary: Sequence[str] = ()) -> str:
-        """The variable that was asked for, or the only image. `auxiliary` ones are read only by name."""
-        grids = [name for name, shape in shapes.items() if len(shape) >= 2 and name not in auxiliary]
-        # MATLAB stores a vector as a grid of one row.
-        images = [name for name in grids if sum(side > 1 for side in shapes[name]) >= 2] or grids
+    def choose(
+        self,
+        shapes: Mapping[str, Sequence[int]],
+        *,
+        auxiliary: Sequence[str] = (),
+        closed: Sequence[str] = (),
+        tables_too: bool = False,
+    ) -> str:
+        """The variable that was asked for, or the only image.
+
+        `auxiliary` ones are read only by name. `closed` names what cannot be looked into, and might hold the image.
+        """
+        breadths = {name: sorted(shape)[-2] for name, shape in shapes.items() if len(shape) >= 2}
+        grids = [name for name in breadths if name not in auxiliary]
+        # Beside an image, a table of a few columns is a calibration or a colour map. MATLAB's vectors have one row.
+        images = [name for name in grids if breadths[name] > _WIDEST_TABLE or tables_too]
+        images = images or [name for name in grids if breadths[name] > 1] or grids
+        if (
+            self.variable is None
+            and closed
+            and len(images) < 2
+            and all(breadths[name] < _SMALLEST_IMAGE for name in images)
+        ):
+            raise InputError(
+                f"its image may be in {', '.join(closed[:_MOST_NAMES])}, which jaxtex cannot open. "
+                "Save it as a plain numeric array." + " To read a small matrix, name it with variable=." * bool(images)
+            )
         listed = ", ".join(f"{name} ({_shape_text(shapes[name])})" for name in images[:_MOST_NAMES])
         listed += f" and {len(images) - _MOST_NAMES} more" * (len(images) > _MOST_NAMES)
         if self.variable is not None:

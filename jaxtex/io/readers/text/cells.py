@@ -19,10 +19,13 @@ _MARKS = (  # UTF-32's mark begins with UTF-16's
 _CONTROL = re.compile("[\0-\x08\x0e-\x19\x1c-\x1f]")
 _PLAIN = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\ufeff": None, "\x1a": None})
 _SEPARATORS = ("\t", ";", "|", ",", " ")
-_MISSING = {"", "nan", "na", "n/a", "#n/a", "#nv", "null", "none", "-", "--", "."}
+_MISSING = {"", "nan", "na", "n/a", "#n/a", "#nv", "null", "none", "-", "--", ".", "*"}
 _GROUPS = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
 _NUMBER = re.compile(r"[-+]?(?:[.,]?\d[\d.,]*(?<!,)(?:[ed][-+]?\d+)?|inf|infinity|nan)", re.IGNORECASE)
 _SAMPLED_LINES = 20
+_COMMENT = re.compile(r"\s*\"?(#(?![A-Z/0]+[!?]|N/A|NV)|%|//|sep=)")
+
+Lines = dict[int, str]  # by their numbers in the file
 
 
 def decode(data: bytes) -> str | None:
@@ -36,6 +39,15 @@ def decode(data: bytes) -> str | None:
     except UnicodeDecodeError:
         text = data.decode("cp1252", errors="replace")
     return None if _CONTROL.search(text) else text if text.isascii() else text.translate(_PLAIN)
+
+
+def is_comment(line: str) -> bool:
+    return _COMMENT.match(line) is not None
+
+
+def uncommented(lines: Lines) -> Lines:
+    """Without blank lines too. Tabs alone are a row of empty cells."""
+    return {number: line for number, line in lines.items() if (line.strip() or "\t" in line) and not is_comment(line)}
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -82,8 +94,10 @@ def decimal_mark(rows: Sequence[Sequence[str]], separator: str) -> str:
         groups.setdefault(marks[0], cell)
     if not groups:
         return "."
-    # With three decimals everywhere, only the labels of rows and columns are whole numbers.
-    below_a_thousand = any(re.fullmatch(r"[-+]?[1-9]\d?\d?", cell) for row in rows[1:] for cell in row[1:])
+    # With three decimals everywhere, only labels and coordinates are whole numbers.
+    marked = {column for row in rows for column, cell in enumerate(row) if column and ("." in cell or "," in cell)}
+    beside = (cell for row in rows[1:] for column, cell in enumerate(row) if column in marked)
+    below_a_thousand = any(re.fullmatch(r"[-+]?[1-9]\d?\d?", cell) for cell in beside)
     if len(groups) == 1 and not below_a_thousand and ("." in groups or separator == ";"):
         return next(iter(groups))
     mark, cell = min(groups.items())

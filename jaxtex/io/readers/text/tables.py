@@ -1,20 +1,27 @@
-"""Grids of numbers in text, as programs and spreadsheets write them."""
+"""Find the table of numbers among the lines of a text."""
 
-import re
 from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxtex.errors import InputError
-from jaxtex.io.readers import text_cells
-from jaxtex.io.readers.request import Request
-from jaxtex.io.readers.text_cells import is_number, is_word
+from jaxtex.io.readers.text import cells as text_cells
+from jaxtex.io.readers.text.cells import Lines, is_number, is_word
 
-_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|NV)|%|//|sep=)")
-_INDEX_TITLES = ("", "index", "id", "row", "unnamed: 0")
-_LONGEST_CELL = 32  # bytes, for judging a file by its size
-_SHORTEST_AXIS = 8  # fewer evenly spaced values can be chance
+_INDEX_TITLES = ("", "index", "id", "unnamed: 0")
+_NO_GRID = (
+    "this is no image: it is text with no grid of numbers, or its format is unknown. Export it as TIFF, NPY or CSV."
+)
+
+
+class Table(NamedTuple):
+    values: np.ndarray
+    header: list[str] | None  # the titles of the columns of `values`
+    has_index: bool  # a first column of labels has been left out
+    corner: str | None  # the first cell, where it is no number and may mark axes
+    first_line: int
+    mark: str  # the decimal one
 
 
 class _Row(NamedTuple):
@@ -22,42 +29,25 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
-def read_text_grid(request: Request) -> np.ndarray:
-    request.refuse_variable()
-    request.check_size([request.path.stat().st_size // _LONGEST_CELL])
-    text = text_cells.decode(request.path.read_bytes())
-    if text is None:
-        raise ValueError("it starts as text and goes on with binary data")
-    lines = {
-        number: line
-        for number, line in enumerate(re.split("\r\n|\n|\r", text), 1)
-        if (line.strip() or "\t" in line) and not _COMMENT.match(line)
-    }
-    separator = text_cells.find_separator(list(lines.values()) or [""])
-    rows = [_Row(number, text_cells.split(line, separator)) for number, line in lines.items()]
+def read_table(lines: Lines, separator: str) -> Table:
+    rows = [_Row(number, text_cells.split(line, separator)) for number, line in text_cells.uncommented(lines).items()]
     header, body = _header_and_body(rows)
-    request.check_size((len(body), len(body[0].cells)))
+    if len(rows) - len(body) > len(body) * len(body[0].cells):  # prose with a small table in it
+        raise InputError(_NO_GRID)
     start = 1 if _has_named_index(header, body) else 0
-    corner_is_label = not start and not is_number(body[0].cells[0]) and header is None
-    corner = body[0].cells[0]
-    if corner_is_label:
+    corner = body[0].cells[0] if not start and not is_number(body[0].cells[0]) and header is None else None
+    if corner is not None:
         body[0].cells[0] = ""
     mark = text_cells.decimal_mark([row.cells[start:] for row in body], separator)
-    grid = np.stack([text_cells.numbers(row.cells[start:], mark, row.line, start + 1) for row in body])
-    if corner_is_label and _is_ordered(grid[0, 1:]) and _is_ordered(grid[1:, 0]):
-        return grid[1:, 1:]
-    if corner_is_label and is_word(corner):
-        raise InputError(f"line {body[0].line}, column 1: {corner[:40]!r} is not a number.")
-    if header is None and _is_counter(grid[0], grid[1:2], "row"):
-        grid = grid[1:]
-    return grid[:, 1:] if not start and _is_counter(grid[:, 0], grid[:, 1:2].T, "column") else grid
+    values = np.stack([text_cells.numbers(row.cells[start:], mark, row.line, start + 1) for row in body])
+    return Table(values, header and header[start : start + values.shape[1]], bool(start), corner, body[0].line, mark)
 
 
 def _header_and_body(rows: list[_Row]) -> tuple[list[str] | None, list[_Row]]:
     """Leave out titles, footnotes, and the empty cells around the grid."""
-    numeric = [index for index, row in enumerate(rows) if _holds_values(row.cells)]
+    numeric = [index for index, row in enumerate(rows) if holds_values(row.cells)]
     if not numeric:
-        raise InputError("this is no image: it is text with no grid of numbers.")
+        raise InputError(_NO_GRID)
     width = Counter(len(rows[index].cells) for index in reversed(numeric)).most_common(1)[0][0]
     while len(numeric) > 1 and _is_remark(rows[numeric[0]].cells, width, len(numeric) - 1):
         numeric.pop(0)
@@ -85,12 +75,21 @@ def _header_and_body(rows: list[_Row]) -> tuple[list[str] | None, list[_Row]]:
             f"line {empty[0].line} has only separators, which is ambiguous: a gap, or a row of missing pixels. "
             "Delete it, or fill it with nan."
         )
+    gaps = [column for column in range(used[0], used[-1]) if column not in used]
+    if gaps and all(row.cells[column - used[0]] for row in body for column in used):
+        raise InputError(
+            f"column {gaps[0] + 1} is empty, which is ambiguous: a gap between two images, or missing pixels. "
+            "Save each image in a file of its own, or fill it with nan."
+        )
     titles = [row.cells for row in above if sum(map(bool, row.cells)) >= max(2, len(body[0].cells) - 1)]
-    headers = [["", *cells] if len(cells) == width - 1 else cells for cells in titles if width - len(cells) in (0, 1)]
+    # R writes no title over the names of rows. Without such names, a title of one word fewer is no header.
+    firsts = [row.cells[0] for row in body]
+    is_indexed = len(set(firsts)) == len(firsts) and all(cell.isdigit() or is_word(cell) for cell in firsts)
+    headers = [[""] * (width - len(cells)) + cells for cells in titles if width - len(cells) in (0, is_indexed)]
     return headers[-1][used[0] :] if headers else None, body
 
 
-def _holds_values(cells: list[str]) -> bool:
+def holds_values(cells: list[str]) -> bool:
     """Whether numbers, or marks such as NA, outweigh words. The first cell may be a label."""
     filled = [cell for cell in (cells[1:] or cells)[:200] if cell] or [cell for cell in cells[1:] if cell]
     words = sum(map(is_word, filled))
@@ -102,34 +101,13 @@ def _is_remark(cells: list[str], width: int, height: int) -> bool:
     filled = [cell for cell in cells if cell]
     is_size = sorted(filled) == sorted([str(width), str(height)]) and width > 2
     is_rule = set("".join(filled)) == {"-"}  # under a header, for units that there are none of
-    return is_size or is_rule or (is_word(filled[0]) and len(filled) < width / 2)
+    return is_size or is_rule or (is_word(filled[0]) and (len(filled) < width / 2 or len(cells) < width <= 4))
 
 
 def _has_named_index(header: list[str] | None, body: list[_Row]) -> bool:
     if len(body[0].cells) < 2:
         return False
-    untitled = header is not None and header[0].lower() in _INDEX_TITLES
+    titles = [title.lower() for title in header or ()]
+    is_row_number = titles[:1] == ["row"] and titles[1:2] not in (["col"], ["column"])
+    untitled = is_row_number or (header is not None and titles[0] in _INDEX_TITLES)
     return untitled or ((header is not None or len(body) > 1) and all(is_word(row.cells[0]) for row in body))
-
-
-def _is_ordered(values: np.ndarray) -> bool:
-    steps = np.diff(values)
-    return steps.size > 0 and bool((steps > 0).all() or (steps < 0).all())
-
-
-def _is_even(values: np.ndarray) -> bool:
-    return _is_ordered(values) and np.allclose(np.diff(values), np.diff(values).mean(), rtol=1e-3, atol=0)
-
-
-def _is_counter(edge: np.ndarray, beside: np.ndarray, kind: str) -> bool:
-    """Whether the first row or column numbers the others, as 0, 1, 2 or 1, 2, 3. In a ramp, its neighbour rises too."""
-    if edge.size < 3 or not beside.size or not _is_even(edge) or _is_even(beside[0]):
-        return False
-    if edge[0] in (0, 1) and edge[1] == edge[0] + 1:
-        return True
-    if edge.size >= _SHORTEST_AXIS:
-        raise InputError(
-            f"its first {kind} ({edge[0]:g}, {edge[1]:g}, {edge[2]:g}, ...) is evenly spaced, which is ambiguous: "
-            "coordinates or pixels. Delete coordinates; save pixels as NPY or TIFF."
-        )
-    return False

@@ -1,0 +1,43 @@
+"""What to tell a user whose file is sound, but in a format that nothing here reads."""
+
+import re
+
+from jaxtex.errors import InputError
+
+_MICROSCOPY = "Export it as OME-TIFF, for instance with Fiji's Bio-Formats."
+_VOLUME = "Convert it to NRRD or NIfTI, for instance with 3D Slicer."
+_UNPACK = "Unpack it first."
+_FORMATS = [
+    (rb"ZISRAW", "Zeiss CZI", _MICROSCOPY),
+    (rb"\xda\xce\xbe\x0a", "Nikon ND2", _MICROSCOPY),
+    (rb"\x70\0\0\0.{4}\x2a", "Leica LIF", _MICROSCOPY),
+    (rb"\0\0\0(?:\x03.{4}|\x04.{8})\0\0\0\x01", "Gatan DigitalMicrograph", _MICROSCOPY),
+    (rb".{208}MAP ", "MRC", _MICROSCOPY),
+    (rb"(?:ObjectType|NDims) *=", "MetaImage", _VOLUME),
+    (rb"\x5c\x01\0\0|\0\0\x01\x5c", "Analyze, or NIfTI in two files", _VOLUME),
+    (rb":NANONIS_VERSION:", "Nanonis", "Save it with Gwyddion as .gwy, or as a text matrix."),
+    (rb"\x0e\x03\x13\x01", "HDF4", "Convert it to NetCDF-4 or GeoTIFF."),
+    (rb"CDF\x05", "NetCDF's CDF-5", "Convert it to NetCDF-4: nccopy -k nc4."),
+    (rb"II\*\0.{4}CR|FUJIFILMCCD|IIRO|IIU\0", "a camera's raw data", "Develop it into a linear 16-bit TIFF."),
+    (rb".{4}ftyp(?:hei|mif1|avif)", "HEIF or AVIF", "Export it as PNG or TIFF."),
+    (rb"8BPS|gimp xcf|%PDF", "a document", "Export the image as PNG or TIFF."),
+    (rb"\x80[\x02-\x05]", "a Python pickle", "Save the array with numpy.save."),
+    (rb"\x1f\x8b|BZh|\xfd7zXZ|7z\xbc\xaf|Rar!|\x28\xb5\x2f\xfd|.{257}ustar", "a compressed archive", _UNPACK),
+]
+
+
+def named_refusal(start: bytes) -> InputError | None:
+    if re.match(rb".{4}ftyp(?!hei|mif1|avif)|RIFF.{4}AVI |\x1a\x45\xdf\xa3", start, re.DOTALL):
+        return InputError("this is a video. Measure its motion with jaxtex flow, or export its frames as TIFF.")
+    for signature, name, advice in _FORMATS:
+        if re.match(signature, start, re.DOTALL):
+            return InputError(f"its format is unknown to jaxtex: it looks like {name}. {advice}")
+    return None
+
+
+def unknown_format(start: bytes = b"", *, extra: str = "") -> InputError:
+    """`extra` names one that is not installed, and might know the file."""
+    hint = f" If it comes from an AFM or a profilometer, pip install 'jaxtex[{extra}]' may read it." * bool(extra)
+    return named_refusal(start) or InputError(
+        f"its format is unknown: it is no image that jaxtex or GDAL reads. Export it as TIFF, NPY or a text grid.{hint}"
+    )
