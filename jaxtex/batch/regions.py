@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -22,7 +22,7 @@ from jaxtex.results import describe
 
 _Shape = tuple[int, int]
 # Takes pixels (chunk, y, x), with NaN outside the region. Every output starts with the chunk axis.
-PieceKernel = Callable[[np.ndarray], Mapping[str, Any]]
+PieceKernel = Callable[..., Mapping[str, Any]]
 
 _SMALLEST_SIDE = 32
 _LARGE_SIDE = 512  # from here on, padding to a square costs more than one more compilation
@@ -72,34 +72,41 @@ def as_regions(images: Any, regions: Any) -> Regions:
     return Regions(items, images.variable.transpose(*outer, ...), labels, pieces, centres)
 
 
+class _Chunk(NamedTuple):
+    items: np.ndarray  # of each member, in C order
+    pieces: np.ndarray
+    pixels: np.ndarray
+    size: int  # that the kernel is called with
+
+
 def map_pieces(
     kernel: PieceKernel,
     regions: Regions,
     progress: bool = False,
     *,
     chunk_size: Callable[[_Shape], int] = chunk_size_for,
+    with_items: bool = False,
 ) -> list[list[Arrays]]:
     """For each item, in C order, the kernel's outputs for each of its pieces. float64 is available.
 
     A piece is the part of a region in one slice. It lies in the top left corner of an array that is otherwise NaN.
+    `with_items` also gives the kernel the number of each piece's item.
     """
-    numbers = regions.items.coords["region"].values
-    planes = math.prod(regions.items.batch_shape[:-1])
-    found: list[dict[int, Arrays]] = [{} for _ in range(planes * numbers.size)]
-    owners: list[list[list[tuple[int, int]]]] = []
+    *outer, count = regions.items.batch_shape
+    found: list[dict[int, Arrays]] = [{} for _ in range(math.prod(outer) * count)]
+    owners: list[list[tuple[np.ndarray, np.ndarray]]] = []
 
     def steps() -> Iterator[Step]:
         for number, chunks in enumerate(_in_steps(_chunks(regions, chunk_size))):
-            owners.append([members for members, _ in chunks])
-            yield Step(f"pieces_{number}", partial(list, [pixels for _, pixels in chunks]), sum(map(len, owners[-1])))
+            owners.append([chunk[:2] for chunk in chunks])
+            yield Step(f"pieces_{number}", partial(list, chunks), sum(len(chunk.items) for chunk in chunks))
 
-    noun = "regions" if len(regions.pieces) <= numbers.size else "slices of regions"
-    with progress_bar(planes * len(regions.pieces), noun, visible=progress) as advance:
-        for number, outputs in enumerate(run_steps(partial(_measure, kernel), steps(), advance)):
+    noun = "regions" if regions.labels.ndim == 2 else "slices of regions"
+    with progress_bar(math.prod(outer) * len(regions.pieces), noun, visible=progress) as advance:
+        for number, outputs in enumerate(run_steps(partial(_measure, kernel, with_items), steps(), advance)):
             for key, values in outputs.items():
                 chunk, name = key.split(" ", 1)
-                for (plane, piece), value in zip(owners[number][int(chunk)], values, strict=True):
-                    item = plane * numbers.size + np.searchsorted(numbers, regions.pieces[piece].label)
+                for item, piece, value in zip(*owners[number][int(chunk)], values, strict=True):
                     found[item].setdefault(piece, {})[name] = value
     return [[outputs[piece] for piece in sorted(outputs)] for outputs in found]
 
@@ -123,19 +130,17 @@ def _rung(length: int) -> int:
     return power * 3 // 4 if 2 * _SMALLEST_SIDE < length <= power * 3 // 4 else power
 
 
-# The (plane, piece) of each member; their pixels, and the size that the kernel is called with.
-_Chunk = tuple[list[tuple[int, int]], tuple[np.ndarray, int]]
-
-
 def _chunks(regions: Regions, chunk_size: Callable[[_Shape], int]) -> Iterator[_Chunk]:
     """Each image is read once, and a chunk leaves as soon as it is full."""
     shapes = [padded_shape(piece.shape, regions.items.image_shape) for piece in regions.pieces]
     sizes = {shape: chunk_size(shape) for shape in set(shapes)}
+    numbers = regions.items.coords["region"].values
     waiting: dict[_Shape, tuple[list[tuple[int, int]], np.ndarray]] = {}
 
     def chunk(shape: _Shape) -> _Chunk:
         members, pixels = waiting.pop(shape)
-        return members, (pixels[: len(members)], sizes[shape])
+        items, pieces = np.transpose(members)
+        return _Chunk(items, pieces, pixels[: len(members)], sizes[shape])
 
     for plane, index in enumerate(np.ndindex(regions.items.batch_shape[:-1])):
         for slice_index, group in itertools.groupby(enumerate(regions.pieces), lambda pair: pair[1].slice_index):
@@ -146,7 +151,7 @@ def _chunks(regions: Regions, chunk_size: Callable[[_Shape], int]) -> Iterator[_
                 members, pixels = waiting[shape]
                 corner = pixels[len(members), : piece.shape[0], : piece.shape[1]]
                 np.copyto(corner, image[piece.box], where=piece.inside(regions.labels))
-                members.append((plane, number))
+                members.append((plane * numbers.size + int(np.searchsorted(numbers, piece.label)), number))
                 if len(members) == sizes[shape]:
                     yield chunk(shape)
     yield from map(chunk, list(waiting))
@@ -156,23 +161,24 @@ def _in_steps(chunks: Iterator[_Chunk]) -> Iterator[list[_Chunk]]:
     step: list[_Chunk] = []
     for chunk in chunks:
         step.append(chunk)
-        if sum(pixels.size for _, (pixels, _) in step) >= _STEP_PIXELS:
+        if sum(member.pixels.size for member in step) >= _STEP_PIXELS:
             yield step
             step = []
     if step:
         yield step
 
 
-def _measure(kernel: PieceKernel, chunks: list[tuple[np.ndarray, int]], advance: Advance | None) -> Arrays:
-    def run(chunk: tuple[np.ndarray, int]) -> Arrays:
-        pixels, size = chunk
-        full = pixels if len(pixels) == size else pixels[np.minimum(np.arange(size), len(pixels) - 1)]
-        return {name: np.asarray(values)[: len(pixels)] for name, values in kernel(full).items()}
+def _measure(kernel: PieceKernel, with_items: bool, chunks: list[_Chunk], advance: Advance | None) -> Arrays:
+    def run(chunk: _Chunk) -> Arrays:
+        count = len(chunk.items)
+        rows = slice(None) if count == chunk.size else np.minimum(np.arange(chunk.size), count - 1)
+        outputs = kernel(chunk.pixels[rows], *[chunk.items[rows]] * with_items)
+        return {name: np.asarray(values)[:count] for name, values in outputs.items()}
 
     outputs: Arrays = {}
     with on_all_cores(run, chunks, most=len(chunks) if advance else 1) as finished:
         for number, values in enumerate(finished):
             outputs |= {f"{number} {name}": value for name, value in values.items()}
             if advance is not None:
-                advance(len(chunks[number][0]))
+                advance(len(chunks[number].items))
     return outputs

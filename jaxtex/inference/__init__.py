@@ -2,4 +2,5 @@
 
 from jaxtex.inference.diagnostics import DIAGNOSTICS, diagnose
 from jaxtex.inference.lbfgs import Minimum, Outcome, minimise
-from jaxtex.inference.nuts import SamplerSettings, run_nuts
+from jaxtex.inference.nuts import items_at_once, run_nuts, sample_chunk
+from jaxtex.inference.settings import SamplerSettings

@@ -12,17 +12,22 @@ from jaxtyping import PRNGKeyArray
 from jaxtex import results
 from jaxtex.images import Items
 from jaxtex.inference.diagnostics import DIAGNOSTICS
-from jaxtex.inference.nuts import SamplerSettings
+from jaxtex.inference.settings import SamplerSettings
 
 
 def item_key(seed: int, position: int) -> PRNGKeyArray:
     return jax.random.fold_in(jax.random.key(seed), position)
 
 
-def no_draws(shapes: Mapping[str, tuple[int, ...]], sampler: SamplerSettings) -> dict[str, Any]:
-    """The draws and diagnostics of an unusable item."""
-    draws = {name: np.full((sampler.chains, sampler.draws, *shape), np.nan) for name, shape in shapes.items()}
-    return {**draws, **dict.fromkeys(DIAGNOSTICS, np.nan), "divergences": 0}
+def no_draws(
+    shapes: Mapping[str, tuple[int, ...]], sampler: SamplerSettings, batch_shape: tuple[int, ...] = ()
+) -> dict[str, np.ndarray]:
+    """The draws and diagnostics of unusable items."""
+    each = {name: (sampler.chains, sampler.draws, *shape) for name, shape in shapes.items()}
+    blank = {
+        name: np.full(batch_shape + shape, np.nan) for name, shape in (each | dict.fromkeys(DIAGNOSTICS, ())).items()
+    }
+    return blank | {"divergences": np.zeros(batch_shape, int)}
 
 
 def draws_dataset(

@@ -1,18 +1,18 @@
 """The verb `sample`."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
 from jaxtex import arguments, results
-from jaxtex.batch import as_items, map_singly
+from jaxtex.batch import as_items, chunk_size_for, map_items
 from jaxtex.images import Items
-from jaxtex.inference import SamplerSettings, diagnose, run_nuts
-from jaxtex.inference.draws import draws_dataset, item_key, no_draws
+from jaxtex.inference import SamplerSettings, diagnose, items_at_once, run_nuts, sample_chunk
+from jaxtex.inference.draws import draws_dataset, no_draws
 from jaxtex.multifractal import dataset
 from jaxtex.multifractal.estimator import Estimator, Statistics
 from jaxtex.multifractal.fields.layout import BAYESIAN_METHODS, Layout
@@ -22,6 +22,8 @@ from jaxtex.multifractal.pooling.model import Pool, find_mode, numpyro_pool
 from jaxtex.status import UNUSABLE, Status
 
 _PARAMETERS = ("c2", "c20")
+# Chains side by side on a core, for up to so many frequencies. More would slow a single image.
+_LANES = {32: 8, 128: 4}
 
 
 def sample(
@@ -61,6 +63,7 @@ def sample(
     sampler = SamplerSettings.checked(chains, draws, warmup, 0.9 if pool else estimator.target_acceptance)
     seed = arguments.random_seed(seed)
     items = as_items(images, patch, stride)
+    sampler.check_room(items, len(_PARAMETERS), jointly=pool is True)
     layout = dataset.layout_for(items, options)
     dataset.check_pool(pool, items, options)
     each = estimator.estimate(items, layout, progress, False) if pool and layout is not None else None
@@ -77,44 +80,53 @@ def sample(
 def _sample_each(
     estimator: Estimator, items: Items, layout: Layout | None, sampler: SamplerSettings, seed: int, progress: bool
 ) -> dict[str, np.ndarray]:
-    def sample_image(image: np.ndarray, position: int) -> dict[str, Any]:
-        if layout is None:
-            return _no_draws(Status.TOO_SMALL.value, sampler)
-        return _sample_one(_doubled(estimator.reduce_one(image, layout)), sampler, item_key(seed, position))
+    if layout is None:
+        return _no_draws(np.full(items.batch_shape, Status.TOO_SMALL.value, np.int32), sampler)
+    kernel = partial(_sample_chunk, estimator, layout, sampler, seed)
+    size = items_at_once(sampler, chunk_size_for(items.image_shape))
+    return map_items(kernel, items, chunk_size=size, progress=progress)
 
-    return map_singly(sample_image, items, progress=progress)
+
+def _sample_chunk(
+    estimator: Estimator, layout: Layout, sampler: SamplerSettings, seed: int, pixels: np.ndarray, positions: np.ndarray
+) -> dict[str, np.ndarray]:
+    values = _no_draws(np.zeros(len(pixels), np.int32), sampler)
+    for chosen, stats in _reduced(estimator, pixels, positions, layout):
+        status = np.asarray(stats.status)
+        lanes = next((lanes for most, lanes in _LANES.items() if stats.periodogram.shape[-1] <= most), 1)
+        usable = chosen & (status & UNUSABLE.value == 0)
+        chains = sample_chunk(numpyro_model, stats, positions, usable, seed, sampler, cpu_lanes=lanes)
+        drawn = {name: chains.sites[name] for name in _PARAMETERS}
+        for name, found in (drawn | {"c1": np.asarray(stats.c1)} | chains.diagnosed(drawn.values(), status)).items():
+            values[name][chosen] = found[chosen]
+    return values
 
 
-def _sample_one(stats: Statistics, sampler: SamplerSettings, key: jax.Array) -> dict[str, Any]:
-    if int(stats.status) & UNUSABLE:
-        return _no_draws(int(stats.status), sampler)
-    sites, diverging = run_nuts(numpyro_model, stats, key, sampler)
-    return _diagnosed({name: sites[name] for name in _PARAMETERS}, diverging, float(stats.c1), int(stats.status))
+def _reduced(
+    estimator: Estimator, pixels: np.ndarray, positions: np.ndarray, layout: Layout
+) -> Iterator[tuple[np.ndarray, Statistics]]:
+    """Statistics over the whole chunk, with the items that they hold for. Items may need different first scales."""
+    _, first, kinds = np.unique(positions, return_index=True, return_inverse=True)
+    distinct = jax.device_get([estimator.reduce_one(pixels[index], layout) for index in first])
+    each = [distinct[kind] for kind in kinds]
+    for like in {stats.layout: stats for stats in each}.values():
+        chosen = np.array([stats.layout == like.layout for stats in each])
+        rows = [stats if own else like for stats, own in zip(each, chosen, strict=True)]
+        yield chosen, jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
 
 
 def _sample_jointly(joint: Pool, each: dict[str, np.ndarray], sampler: SamplerSettings, seed: int) -> dict[str, Any]:
     with jax.enable_x64(True):
         joint = joint._replace(start=np.asarray(find_mode(joint).position))
         sites, diverging = run_nuts(numpyro_pool, joint, jax.random.key(seed), sampler, dense_mass=False)
-    draws, shape = {"c2": sites["c2"], "c20": joint_map.intercept(sites["c2"], each)}, each["status"].shape
-    patches = [
-        _no_draws(int(status), sampler)
-        if int(status) & UNUSABLE
-        else _diagnosed({name: x[:, :, *index] for name, x in draws.items()}, diverging, each["c1"][index], status)
-        for index, status in np.ndenumerate(each["status"])
-    ]
-    return jax.tree.map(lambda *values: np.reshape(values, shape + np.shape(values[0])), *patches)
+    usable = each["status"] & UNUSABLE.value == 0
+    c2 = np.where(usable, sites["c2"], np.nan)
+    both = zip(_PARAMETERS, (c2, joint_map.intercept(c2, each)), strict=True)
+    drawn = {name: np.moveaxis(values, (0, 1), (-2, -1)) for name, values in both}
+    found = diagnose(drawn.values(), diverging, usable)
+    return drawn | found | {"c1": each["c1"], "status": (each["status"] | found["status"]).astype(np.int32)}
 
 
-def _diagnosed(draws: dict[str, np.ndarray], diverging: np.ndarray, c1: Any, status: Any) -> dict[str, Any]:
-    diagnostics = diagnose(draws.values(), diverging)
-    return {**draws, "c1": c1, **diagnostics, "status": np.int32(status | int(diagnostics["status"]))}
-
-
-def _no_draws(status: int, sampler: SamplerSettings) -> dict[str, Any]:
-    return {**no_draws(dict.fromkeys(_PARAMETERS, ()), sampler), "c1": np.nan, "status": np.int32(status)}
-
-
-def _doubled(stats: Statistics) -> Statistics:
-    """NUTS compares energies summed over every frequency, which float32 would drown in rounding."""
-    return jax.tree.map(lambda x: x.astype(jnp.float64) if jnp.issubdtype(x.dtype, jnp.floating) else x, stats)
+def _no_draws(status: np.ndarray, sampler: SamplerSettings) -> dict[str, np.ndarray]:
+    blank = no_draws(dict.fromkeys(_PARAMETERS, ()), sampler, status.shape)
+    return blank | {"c1": np.full(status.shape, np.nan), "status": status}

@@ -59,6 +59,8 @@ def test_the_kernel_sees_one_chunk_size_and_each_image_is_read_once():
     regions = as_regions(images, np.kron(np.arange(1, 17).reshape(4, 4), np.ones((16, 16), int)))
     map_pieces(lambda pixels: seen.add(pixels.shape) or sums(pixels), regions, chunk_size=lambda shape: 5)
     assert (seen, len(reads)) == ({(5, 32, 32)}, 2)
+    told = map_pieces(lambda pixels, items: {"item": items}, regions, with_items=True)
+    assert told == [[{"item": item}] for item in range(32)]
     np.testing.assert_allclose(regions.centres[1], [7.5, 23.5])
 
 
