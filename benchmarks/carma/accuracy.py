@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from scipy import linalg
 
-from benchmarks.carma.models import EXPERIMENTS, pair, to_8_bits
+from benchmarks.carma.models import EXPERIMENTS, pair, random_axis, to_8_bits
 from benchmarks.reporting import cases, many, print_header, print_row, run
 from jaxtex import carma
 from jaxtex.carma.resampling.kriging import coarsen, covariance
@@ -126,17 +126,6 @@ def cameras():
                 f"{zero:.0%}",
                 f"{flagged(result, Status.NOT_WHITE)} of {draws}",
             )
-
-
-def random_axis(order, random):
-    def roots(count, lowest, highest):
-        sizes = np.exp(random.uniform(np.log(lowest), np.log(highest), count))
-        pairs = random.binomial(count // 2, 0.7)
-        return [root for size in sizes[:pairs] for root in pair(size / 2, random.uniform(0.1, 2.8))] + list(
-            -sizes[2 * pairs :]
-        )
-
-    return carma.Axis(roots(order[0], 0.05, 1), roots(order[1], 0.3, 3))
 
 
 def optima(side=128):
