@@ -4,11 +4,10 @@ import itertools
 
 import numpy as np
 from numpy.polynomial import polynomial
-from scipy import linalg
 
 from jaxtex import arguments
+from jaxtex.carma.fitting.parameters import Layout
 from jaxtex.carma.model import Axis, Model, check_model, step_pair
-from jaxtex.carma.resampling.kriging import drift_and_covariance
 
 _TOLERANCE = 1e-7
 
@@ -68,12 +67,36 @@ def axis_aliases(axis: Axis, step: float, folds: int = 1) -> list[tuple[Axis, fl
     return sorted(found, key=lambda pair: _frequency(pair[0]))
 
 
+def lowest_aliases(roots: np.ndarray, layout: Layout) -> np.ndarray:
+    """From `Layout.roots`, the imaginary parts of the poles of each axis's lowest alias, or NaN. In pixel units."""
+    frequencies = np.full(roots[..., 0, :].shape, np.nan)
+    for row, (p, q) in enumerate(() if layout.aperture else layout.orders):
+        poles, zeros, found = roots[..., row, 0, :p], roots[..., row, 1, :q], frequencies[..., row, :p]
+        if (p, q) == (2, 1):
+            found[...] = _mirrored(poles[..., 0], zeros[..., 0].real)[..., None] * [1, -1]
+        elif p > 2:
+            for index in np.ndindex(poles.shape[:-1]):
+                for alias, _ in axis_aliases(Axis(poles[index], zeros[index]), 1.0)[:1]:
+                    found[index] = alias.poles.imag
+    return frequencies
+
+
+def _mirrored(pole: np.ndarray, zero: np.ndarray) -> np.ndarray:
+    """The frequency mirrored in that of Nyquist, if a zero exists that restores the covariance."""
+    modulus, mirrored = np.abs(pole) ** 2, 2 * np.pi - pole.imag
+    return np.where(np.abs(zero**2 - modulus) * mirrored < (zero**2 + modulus) * pole.imag, mirrored, np.nan)
+
+
 def _frequency(axis: Axis) -> float:
     return float(np.abs(np.imag(axis.poles)).sum())
 
 
 def _covariance_basis(poles: np.ndarray) -> np.ndarray:
     """Column j: the autocovariance of the spectrum ω^2j / |a(iω)|², at as many lags as determine it."""
+    from scipy import linalg  # slow to import, and two poles need no more than `_mirrored`
+
+    from jaxtex.carma.resampling.kriging import drift_and_covariance
+
     drift, stationary = drift_and_covariance(poles)
     transition = linalg.expm(drift)
     return np.array([np.diag(np.linalg.matrix_power(transition, lag) @ stationary) for lag in range(2 * len(poles))])

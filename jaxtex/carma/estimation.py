@@ -1,19 +1,23 @@
 """The verb `estimate`."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import xarray as xr
 
 from jaxtex import results
-from jaxtex.batch import as_items, map_singly
+from jaxtex.batch import as_items, map_items, map_singly
 from jaxtex.carma import dataset
-from jaxtex.carma.aliasing import axis_aliases
+from jaxtex.carma.aliasing import lowest_aliases
+from jaxtex.carma.fitting.batched.chunk import chunk_size, fit_chunk, is_batched
 from jaxtex.carma.fitting.one_image import Fit, fit
 from jaxtex.carma.fitting.options import Options, checked_options, steps_of
-from jaxtex.carma.fitting.uncertainty import quality, standard_errors
-from jaxtex.carma.likelihood.pixels import Standardised, standardise
+from jaxtex.carma.fitting.parameters import Layout
+from jaxtex.carma.fitting.uncertainty import Optimum, optimum_of, quality, standard_errors
+from jaxtex.carma.likelihood.pixels import Standardised, standardise, standardise_each
 from jaxtex.images import Items, as_data_array
 from jaxtex.status import Status
 
@@ -39,8 +43,8 @@ def estimate(
             of a DataArray, and otherwise 1.
         order: The numbers (p, q) of poles and zeros; one such pair for y and one for x; or "bic" to choose for each
             axis, up to (3, 2).
-        likelihood: "exact", or the paper's "whitening". "auto" takes the fast path, compares it with the exact
-            likelihood at the optimum, and goes on with the exact one if they differ.
+        likelihood: "exact", or the paper's "whitening". "auto" is exact up to two poles. With more, it takes a fast
+            path, compares it with the exact likelihood at the optimum, and goes on with the exact one if they differ.
         aperture: Pixels are means over their area, not point samples.
         nugget: Also estimate the variance of white noise on the pixels.
         margin: For "whitening", how many of the first rows and columns to leave out. By default as many as the
@@ -66,7 +70,12 @@ def estimate(
     labelled = as_data_array(images)
     items, (steps, unit) = as_items(labelled, patch, stride), steps_of(labelled, step)
     options = checked_options(items.image_shape, order, likelihood, aperture, nugget, margin)
-    values = map_fits(lambda fitted, _: summarise(fitted, steps, options), items, options, progress=progress, lazy=True)
+    batching = {"progress": progress, "lazy": True}
+    if is_batched(options):
+        kernel = partial(_estimate_chunk, steps=steps, options=options)
+        values = map_items(kernel, items, chunk_size=chunk_size(items.image_shape), **batching)
+    else:
+        values = map_fits(lambda fitted, _: summarise(fitted, steps, options), items, options, **batching)
     dataset.report_status(values["status"], items, options.layout)
     settings = dataset.settings(items, options, steps, unit)
     return results.dataset(items, dataset.variables(items, values, unit), settings, dataset.coordinates(options.layout))
@@ -93,41 +102,58 @@ def map_fits(
 
 
 def summarise(fitted: Fitted | Status, steps: tuple[float, float], options: Options) -> dict[str, Any]:
-    layout = options.layout
     if isinstance(fitted, Status):
-        blank = np.full(layout.slots.shape, np.nan)
-        names = [name + ending for name in ("intensity", "nugget")[: 1 + layout.nugget] for ending in ("", "_sd")]
-        return {
-            **dataset.root_values(blank, blank, steps, layout),
-            **dataset.root_values(blank, blank, steps, layout, "_sd"),
-            "alias_imag": blank[:, 0, : dataset.root_counts(layout)["pole"]],
-            **dict.fromkeys([*names, "mean", "log_likelihood", "p_value"], np.nan),
-            "status": np.int32(fitted),
-        }
-    found, image = fitted
-    point, residuals = found.point, found.residuals
-    roots = found.objective.layout.roots(point.vector)
-    real_errors, imaginary_errors, relative_errors = standard_errors(found)
-    levels = dataset.level_values(point.intensity, point.nugget, image.scale, steps, found.objective.layout)
-    representable = np.finfo(float).tiny < levels["intensity"] < np.inf
+        return _blank(np.int32(fitted), options.layout)
+    return _describe(optimum_of(fitted.fit), fitted.fit.objective.layout, fitted.image, steps, options.layout)
+
+
+def _estimate_chunk(
+    pixels: np.ndarray, positions: np.ndarray, steps: tuple[float, float], options: Options
+) -> dict[str, np.ndarray]:
+    (images, mean, scale), status = standardise_each(pixels)
+    values = _blank(status, options.layout)
+    wanted = (status == 0) & np.append(True, positions[1:] != positions[:-1])  # a short chunk repeats its last item
+    if wanted.any():
+        optima, rows = fit_chunk(images, wanted, options), np.flatnonzero(wanted)
+        fitted = np.isfinite(optima.vector).all(1)
+        values["status"][rows[~fitted]] = Status.FLAT
+        optima, rows = jax.tree.map(lambda leaf: leaf[fitted], optima), rows[fitted]
+        levels = Standardised(images, mean[rows], scale[rows])
+        for name, found in _describe(optima, options.layout, levels, steps, options.layout).items():
+            values[name][rows] = found
+    return values
+
+
+def _blank(status: Any, layout: Layout) -> dict[str, Any]:
+    """The variables of images that have no estimate."""
+    blank, steps = np.full((*status.shape, *layout.slots.shape), np.nan), (1.0, 1.0)
+    names = [name + ending for name in ("intensity", "nugget")[: 1 + layout.nugget] for ending in ("", "_sd")]
     return {
-        **dataset.root_values(roots.real, roots.imag, steps, layout),
-        **dataset.root_values(real_errors, imaginary_errors, steps, layout, "_sd"),
-        "alias_imag": _lowest_aliases(found, dataset.root_counts(layout)["pole"]) / np.array(steps)[:, None],
+        **dataset.root_values(blank, blank, steps, layout),
+        **dataset.root_values(blank, blank, steps, layout, "_sd"),
+        "alias_imag": blank[..., 0, : dataset.root_counts(layout)["pole"]],
+        **{name: np.full(status.shape, np.nan) for name in [*names, "mean", "log_likelihood", "p_value"]},
+        "status": status,
+    }
+
+
+def _describe(
+    optimum: Optimum, layout: Layout, image: Standardised, steps: tuple[float, float], widest: Layout
+) -> dict[str, Any]:
+    """The variables of one image or of several. `widest` differs from `layout` when the order was chosen."""
+    roots, residuals = layout.roots(optimum.vector), optimum.residuals
+    real_errors, imaginary_errors, relative_errors = standard_errors(optimum, layout)
+    levels = dataset.level_values(optimum.intensity, optimum.nugget, image.scale, steps, layout)
+    representable = (np.finfo(float).tiny < levels["intensity"]) & (levels["intensity"] < np.inf)
+    aliases = lowest_aliases(roots, layout)[..., : dataset.root_counts(widest)["pole"]]
+    return {
+        **dataset.root_values(roots.real, roots.imag, steps, widest),
+        **dataset.root_values(real_errors, imaginary_errors, steps, widest, "_sd"),
+        "alias_imag": aliases / np.array(steps)[:, None],
         **levels,
         **{f"{name}_sd": levels[name] * error for name, error in zip(levels, relative_errors, strict=False)},
         "mean": image.mean,
         "log_likelihood": residuals.log_likelihood - residuals.pixel_count * np.log(image.scale),
         "p_value": residuals.p_value,
-        "status": np.int32(quality(found, real_errors) | (0 if representable else Status.AT_BOUND)),
+        "status": (quality(optimum, layout, real_errors) | Status.AT_BOUND.value * ~representable).astype(np.int32),
     }
-
-
-def _lowest_aliases(found: Fit, width: int) -> np.ndarray:
-    """For each axis, the imaginary parts of the poles of its lowest alias in pixel units, or NaN."""
-    layout, frequencies = found.objective.layout, np.full((2, width), np.nan)
-    model = layout.model(found.point.vector, 1.0, (1.0, 1.0))
-    for row, axis in zip(frequencies, (model.y, model.x), strict=True):
-        for alias, _ in [] if layout.aperture else axis_aliases(axis, 1.0)[:1]:
-            row[: len(alias.poles)] = alias.poles.imag
-    return frequencies

@@ -128,7 +128,7 @@ class Objective:
 def inverse_root(precision: np.ndarray) -> np.ndarray:
     """B with B B' the inverse of `precision`. Negative curvature counts by its size."""
     values, vectors = np.linalg.eigh(precision)
-    return vectors / np.sqrt(np.maximum(np.abs(values), 1e-12))
+    return vectors / np.sqrt(np.maximum(np.abs(values), 1e-12))[..., None, :]
 
 
 @jax.jit

@@ -70,7 +70,7 @@ class Layout:
         half_gap = numbers.sqrt(numbers.where(paired, linear**2 / 4 - constant, 1) + 0j)
         far = numbers.where(paired, -linear / 2 - half_gap, -linear)
         near = numbers.where(half_gap.imag == 0, constant / far, far.conj())
-        roots = numbers.stack([far, near], -1).reshape(*far.shape[:-1], -1)
+        roots = numbers.stack([far, near], -1).reshape(*far.shape[:-1], 2 * far.shape[-1])
         order = numbers.lexsort((-roots.imag, numbers.where(self.slots, abs(roots), np.inf)))
         return numbers.where(self.slots, numbers.take_along_axis(roots, order, -1), complex(np.nan, np.nan))
 
@@ -108,7 +108,7 @@ def nugget_ratio(vector: Array, both: System) -> Array:
 
 
 def _factors(vectors: Any, shape: tuple[int, ...], numbers: Any) -> tuple[Any, Any]:
-    values = numbers.exp(vectors[..., :-1].reshape(*vectors.shape[:-1], *shape[:-1], -1, 2))
+    values = numbers.exp(vectors[..., :-1].reshape(*vectors.shape[:-1], *shape[:-1], shape[-1] // 2, 2))
     return values[..., 0], values[..., 1] * _largest_constant(values[..., 0], numbers)
 
 
