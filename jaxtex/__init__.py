@@ -8,7 +8,7 @@ from jaxtex.version import __version__
 
 if TYPE_CHECKING:
     from jaxtex import carma, fbm, flow, multifractal, plot
-    from jaxtex.io import load, read_image, save
+    from jaxtex.io import load, read_image, read_pairs, save
 
 __all__ = [
     "InputError",
@@ -21,13 +21,14 @@ __all__ = [
     "multifractal",
     "plot",
     "read_image",
+    "read_pairs",
     "save",
 ]
 
 
 def __getattr__(name: str) -> Any:
     # Loaded on first use, so that `jaxtex --help` does not wait for JAX.
-    if name in ("load", "read_image", "save"):
+    if name in ("load", "read_image", "read_pairs", "save"):
         return getattr(import_module("jaxtex.io"), name)
     if name in __all__:
         return import_module(f"jaxtex.{name}")

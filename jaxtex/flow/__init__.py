@@ -7,6 +7,9 @@ motion", hal-00649989.
 from jaxtex.flow.estimation import estimate
 from jaxtex.flow.frames.warping import warp
 from jaxtex.flow.likelihood import objective
+from jaxtex.flow.runs.averaging import statistics
+from jaxtex.flow.runs.run import Run
+from jaxtex.flow.runs.steady.estimation import ensemble
 from jaxtex.flow.simulation import simulate
 
-__all__ = ["estimate", "objective", "simulate", "warp"]
+__all__ = ["Run", "ensemble", "estimate", "objective", "simulate", "statistics", "warp"]

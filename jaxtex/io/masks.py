@@ -19,19 +19,22 @@ def read_mask(path: PathArgument) -> xr.DataArray:
     the file calls missing are ignored too, unless it holds no 0: then they are its background, as with nodata 0.
     """
     image = read_image(path)
-    values = image.values
     if "band" in image.dims:  # the colours of a raster
         image = image.isel(band=0, drop=True).copy(data=abs(image.astype(float)).max("band").values)
-        values = image.values
-    missing, zero = np.isnan(values), values == 0
+    return as_mask(image, bool(image.isnull().any()) and has_transparency(Path(path)))
+
+
+def as_mask(image: xr.DataArray, transparent: bool) -> xr.DataArray:
+    """`transparent` says that the missing pixels of `image` are those that were left unpainted."""
+    missing, zero = np.isnan(image.values), image.values == 0
     # A picture that is mostly opaque black is no layer of paint, even if a corner of it is transparent.
-    is_layer = missing.any() and (zero.mean() <= 0.5 or (zero | missing).all()) and _has_transparency(Path(path))
+    is_layer = transparent and missing.any() and (zero.mean() <= 0.5 or (zero | missing).all())
     mask = image.copy(data=~missing if is_layer or not zero.any() else ~zero)
     mask.attrs.pop("units", None)
     return mask
 
 
-def _has_transparency(path: Path) -> bool:
+def has_transparency(path: Path) -> bool:
     start = b"" if path.is_dir() else first_bytes(path)
     with reading(path):
         if re.match(rb"II[*+]\0|MM\0[*+]", start):

@@ -1,65 +1,159 @@
 """Read frames one at a time, and write results one at a time, so that a long sequence needs no more memory."""
 
+import glob
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import partial
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from statistics import mode
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import xarray as xr
 
 from jaxtex.errors import InputError
 from jaxtex.images import as_data_array
-from jaxtex.io.readers.bands import with_bands
+from jaxtex.io.readers import video
+from jaxtex.io.readers.missing import without_nodata
 from jaxtex.io.readers.request import Request
-from jaxtex.io.readers.tiff import is_geotiff, refusing_lost_pages, without_colour
+from jaxtex.io.readers.tiff import has_plain_pages, page_image, refusing_lost_pages
 from jaxtex.io.reading import read_image
-from jaxtex.paths import first_bytes, reading, replacing
+from jaxtex.io.writers.netcdf import for_netcdf
+from jaxtex.paths import first_bytes, guarded, reading, replacing
+
+_Read = Callable[[Path], xr.DataArray]
+
+_FRAME_SUFFIXES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".bmp", ".pgm", ".ppm", ".npy")
 
 
 class Frame(NamedTuple):
     path: Path
     page: int | None  # counting from 1, in a file with several
     read: Callable[[], xr.DataArray]
+    part: str = ""  # of an image that holds two frames
 
     @property
     def name(self) -> str:
-        return str(self.path) + f"[{self.page}]" * bool(self.page)
+        return str(self.path) + f"[{self.page}]" * bool(self.page) + f"[{self.part}]" * bool(self.part)
+
+    @property
+    def stem(self) -> str:
+        """What `{name}` stands for."""
+        stem = Path(self.path.stem).stem if self.path.suffix.lower() == ".gz" else self.path.stem
+        return stem + (f"-{self.page:04d}" if self.page else "")
+
+
+def natural_key(name: object) -> list[Any]:
+    return [int(part) if odd % 2 else part.lower() for odd, part in enumerate(re.split(r"(\d+)", str(name)))]
 
 
 def in_natural_order(paths: Sequence[Path]) -> list[Path]:
     """frame2 comes before frame10."""
-
-    def key(path: Path) -> list[Any]:
-        return [int(part) if odd % 2 else part.lower() for odd, part in enumerate(re.split(r"(\d+)", str(path)))]
-
-    return sorted(paths, key=key)
+    return sorted(paths, key=natural_key)
 
 
-def list_frames(paths: Sequence[Path], band: int | None, variable: str | None) -> list[Frame]:
-    """Every frame in the files. The pages of a TIFF are read when asked for; another kind of stack is read whole."""
-    frames = []
+def expanded(path: Path) -> list[Path]:
+    """The files that match a pattern, or a folder's pictures of its commonest kind. Any other path stays itself."""
+    if not path.exists() and re.search(r"[*?[]", str(path)):
+        if not (found := [Path(name) for name in glob.glob(str(path))]):  # noqa: PTH207, as it may be absolute
+            raise InputError(f"{path}: no file matches this pattern.")
+        return in_natural_order(found)
+    with reading(path):
+        files = [file for file in path.glob("[!.]*") if file.suffix.lower() in _FRAME_SUFFIXES]
+    if not files:
+        return [path]
+    suffix = mode(sorted(file.suffix.lower() for file in files))
+    return in_natural_order([file for file in files if file.suffix.lower() == suffix])
+
+
+def list_frames(
+    paths: Sequence[Path], band: int | None, variable: str | None, nodata: float | None = None
+) -> list[Frame]:
+    by_file, _ = frames_by_file(paths, band, variable, nodata)
+    return [frame for path in paths for frame in by_file[path]]
+
+
+def frames_by_file(
+    paths: Sequence[Path], band: int | None, variable: str | None, nodata: float | None
+) -> tuple[dict[Path, list[Frame]], dict[Path, video.Video]]:
+    """The frames in each file, and the facts of those that are videos.
+
+    The pages of a TIFF and the frames of a video are read when asked for; another kind of stack is read whole.
+    """
+    by_file: dict[Path, list[Frame]] = {}
+    videos: dict[Path, video.Video] = {}
+    read = partial(read_image, band=band, variable=variable, nodata=nodata)
+    first_shape = cache(lambda: _shape_unless_damaged(read, paths[0]))
+
+    def readers(path: Path) -> list[Callable[[], xr.DataArray]]:
+        if video.container_of(path):
+            with reading(path):
+                request.refuse_variable()
+                videos[path] = video.survey(path)
+            return [partial(_video_frame, path, request, index) for index in range(videos[path].frames)]
+        if variable is None and not path.is_dir() and (pages := _pages(path)):
+            return [partial(_page, path, request, *at) for at in pages]
+        if len(paths) == 1 and (stack := read(path)).ndim == 3:
+            return [partial(as_data_array, one) for one in stack]
+        return [partial(_layer, read, path, index) for index in (0, 1)] if first_shape()[:-2] == (2,) else []
+
+    request = Request.checked(paths[0], band, variable, None, False, nodata)
     for path in paths:
-        if variable is None and (pages := _pages(path)):
-            frames += [Frame(path, number, partial(_page, path, band, *at)) for number, at in enumerate(pages, 1)]
-        elif len(paths) == 1 and (stack := read_image(path, band=band, variable=variable)).ndim == 3:
-            frames += [Frame(path, number, partial(as_data_array, one)) for number, one in enumerate(stack, 1)]
-        else:
-            frames.append(Frame(path, None, partial(read_one_image, path, band, variable)))
-    if len(frames) == 1:
-        frames[0].read()  # raises if that is because the file has too many dimensions
-    return frames
+        try:
+            by_file[path] = [Frame(path, number, one) for number, one in enumerate(readers(path), 1)]
+        except InputError as error:  # one damaged file must not stop a run
+            if len(paths) <= 2 or not path.exists():
+                raise
+            by_file[path] = [unreadable(path, str(error))]
+        by_file[path] = by_file[path] or [Frame(path, None, partial(_one_image, read, path))]
+    if len(paths) == len(by_file[paths[0]]) == 1:
+        by_file[paths[0]][0].read()  # raises if that is because the file has too many dimensions
+    return by_file, videos
 
 
-def read_one_image(path: Path, band: int | None = None, variable: str | None = None) -> xr.DataArray:
-    image = read_image(path, band=band, variable=variable)
+def unreadable(path: Path, message: str) -> Frame:
+    """A frame that fails when it is read, and so fails only its own pairs."""
+    return Frame(path, None, partial(_refuse, message))
+
+
+def _refuse(message: str) -> NoReturn:
+    raise InputError(message)
+
+
+def _shape_unless_damaged(read: _Read, path: Path) -> tuple[int, ...]:
+    """Nothing for an image of two bands either, which are no two frames."""
+    with suppress(InputError):
+        if "band" not in (image := read(path)).dims:
+            return image.shape
+    return ()
+
+
+def _one_image(read: _Read, path: Path) -> xr.DataArray:
+    image = read(path)
     if math.prod(image.shape[:-2]) > 1:
         advice = " Pick a band with --band." * ("band" in image.dims)
         raise InputError(f"{path}: expected one image, but it has the sizes {dict(image.sizes)}.{advice}")
     return image[(0,) * (image.ndim - 2)]
+
+
+def _layer(read: _Read, path: Path, index: int) -> xr.DataArray:
+    if (stack := read(path)).shape[:-2] != (2,):
+        raise InputError(f"{path}: expected two frames as in the first file, but it has the sizes {dict(stack.sizes)}.")
+    return stack[index]
+
+
+def _video_frame(path: Path, request: Request, index: int) -> xr.DataArray:
+    request = replace(request, path=path.absolute())
+    with reading(path):
+        return _from(path, without_nodata(as_data_array(video.read_frame(request, index)), request))
+
+
+def _from(path: Path, image: xr.DataArray) -> xr.DataArray:
+    image.encoding["source"] = str(path.resolve())  # so that `save` never overwrites it
+    return image
 
 
 def _pages(path: Path) -> list[tuple[int, int]]:
@@ -72,7 +166,7 @@ def _pages(path: Path) -> list[tuple[int, int]]:
     if not re.match(rb"II[*+]\0|MM\0[*+]", first_bytes(path)):
         return []
     with reading(path), refusing_lost_pages(), tifffile.TiffFile(path) as file:
-        if not file.pages or is_geotiff(file):
+        if not file.pages or not has_plain_pages(file):
             return []
         pages = []
         for series in file.series:
@@ -90,20 +184,19 @@ def _pages(path: Path) -> list[tuple[int, int]]:
         return pages if len(pages) > 1 else []
 
 
-def _page(path: Path, band: int | None, header: int, beyond: int) -> xr.DataArray:
+def _page(path: Path, request: Request, header: int, beyond: int) -> xr.DataArray:
     import tifffile
 
-    request = Request.checked(path, band, None, None, lazy=False)
+    request = replace(request, path=path.absolute())
     with reading(path), tifffile.TiffFile(path) as file:
         file.filehandle.seek(header)
         page = tifffile.TiffPage(file, index=0)
         request.check_size(page.shape)
         page.dataoffsets = tuple(offset + beyond for offset in page.dataoffsets)
-        values, axes, band = without_colour(page.asarray(), page.axes, page, file.is_imagej, band)
-        image = with_bands(xr.DataArray(values, dims=["band" if axis == "S" else axis.lower() for axis in axes]), band)
+        image = page_image(page.asarray(), page, file, request)
         if image.ndim > 2:
             raise InputError("each page has several bands. Pick one with --band.")
-    return image
+    return _from(path, image)
 
 
 @contextmanager
@@ -114,9 +207,10 @@ def appending(path: Path, dim: str) -> Iterator[Callable[[xr.Dataset], None]]:
     def append(part: xr.Dataset) -> None:
         if not temporary.exists():
             chunks = {name: {"chunksizes": values.shape} for name, values in part.items() if values.ndim > 1}
-            part.to_netcdf(temporary, engine="h5netcdf", unlimited_dims=[dim], encoding=chunks)
+            with guarded(temporary) as stream:
+                for_netcdf(part).to_netcdf(stream, engine="h5netcdf", unlimited_dims=[dim], encoding=chunks)
             return
-        with h5netcdf.File(temporary, "a") as file:
+        with guarded(temporary) as stream, h5netcdf.File(stream, "r+") as file:
             if any(file.dimensions[name].size != size for name, size in part.sizes.items() if name != dim):
                 raise InputError("its size differs from that of the first, and one NetCDF file holds one size.")
             start = file.dimensions[dim].size

@@ -1,5 +1,6 @@
 """`jaxtex flow`, and the simulator of this family."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -7,33 +8,48 @@ from typer import Argument, Context, Option
 
 from jaxtex.cli import options
 from jaxtex.cli.commands.simulate import Size, write_simulation
-from jaxtex.cli.printing.messages import remind_to_save, tell
+from jaxtex.cli.printing.messages import remind_to_save
 from jaxtex.errors import InputError
 
 _ANSWERS = {"auto": "auto", "yes": True, "no": False}
+_FILES_HELP = "Two frames, or a run: many files, a folder, a multi-page TIFF or a video."
+_PAIRING_HELP = (
+    "consecutive (1-2, 2-3), separate (1-2, 3-4), or stacked (one frame above the other). auto pairs files of two "
+    "frames and names marked a/b or 1/2, and takes others as consecutive."
+)
+_MASK_HELP = (
+    "Ignore where this is not 0, or is painted. For a moving body: a stack, folder or pattern with a mask for each "
+    "pair or frame, or a path with {name} for a frame's name."
+)
+_BACKGROUND_HELP = "What stands still: auto, none, or an image. Two pages serve the first and the second frames."
+_STATISTICS_HELP = "Save the run's means, stresses and spectra. --plot then draws them."
 _OUTPUT_HELP = (
-    "Save the flow: .nc, Middlebury .flo, OpenPIV .txt, .vec for pivpy, .tif, .csv, .json or .npz. A sequence goes "
-    "into one .nc, or else into numbered files; {name} stands for each pair's first frame."
+    "Save the flow: .nc, Middlebury .flo, OpenPIV .txt, .vec for pivpy, .vtk or .vti for ParaView, .tif, .csv, .json "
+    "or .npz. A run goes into one .nc, or else into numbered files; {name} stands for each pair's first frame."
 )
 
 
 def command(
     context: Context,
-    files: Annotated[
-        list[Path],
-        Argument(
-            metavar="FILE",
-            readable=False,
-            help="Two frames, a multi-page TIFF, or a longer sequence, which is put in natural order.",
-        ),
-    ],
-    pairing: Annotated[str, Option(help="consecutive (1-2, 2-3) or separate (1-2, 3-4).")] = "consecutive",
+    files: Annotated[list[Path], Argument(metavar="FILE", readable=False, help=_FILES_HELP)],
+    pairing: Annotated[str, Option(help=_PAIRING_HELP)] = "auto",
+    jump: Annotated[int, Option(help="Pair each consecutive frame with the one so many later.")] = 1,
+    keep_order: Annotated[bool, Option("--keep-order", help="Take the files as typed, not by their numbers.")] = False,
+    frames: Annotated[str | None, Option(metavar="START:STOP:STEP", help="The frames to use, counting from 0.")] = None,
     dt: Annotated[float | None, Option(help="Seconds between the two frames of a pair.")] = None,
     pixel_size: Annotated[float | None, Option(help="The side of a pixel in metres.")] = None,
-    mask: Annotated[Path | None, Option(metavar="IMAGE", readable=False, help="Ignore where this is not 0.")] = None,
+    mask: Annotated[Path | None, Option(metavar="IMAGE", readable=False, help=_MASK_HELP)] = None,
+    crop: Annotated[
+        tuple[int, int, int, int] | None, Option(metavar="LEFT TOP WIDTH HEIGHT", help="Measure only these pixels.")
+    ] = None,
+    background: Annotated[str, Option(help=_BACKGROUND_HELP)] = "auto",
+    ensemble: Annotated[bool, Option("--ensemble", help="Fit one steady flow to all pairs at once.")] = False,
     uncertainty: Annotated[bool, Option("--uncertainty", help="Add error bars, u_sd and v_sd.")] = False,
     smoothing: Annotated[str, Option(metavar="PIXELS", help="The smoothing length, or auto.")] = "auto",
     divergence_free: Annotated[str, Option(help="yes, no or auto.")] = "auto",
+    filter_each_pair: Annotated[
+        bool, Option("--filter-each-pair", help="Choose those two for each pair, not once for the run.")
+    ] = False,
     hurst: Annotated[float, Option(help="Hurst exponent of the prior, from 0 to 4.")] = 2.0,
     anchor: Annotated[str, Option(help="Place vectors at the midpoint of their path, or in the first frame.")] = (
         "midpoint"
@@ -47,38 +63,66 @@ def command(
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
     output: Annotated[Path | None, Option("--output", "-o", metavar="OUT", help=_OUTPUT_HELP)] = None,
+    statistics: Annotated[Path | None, Option(metavar="OUT", help=_STATISTICS_HELP)] = None,
     plot: options.PlotPath = None,
     as_json: options.Json = False,
 ) -> None:
     """Measure the flow between frames of particles, dye or cloud."""
     from jaxtex import arguments
 
-    options.dependent_options("-o", output is not None, spacing=spacing)
+    options.dependent_options("-o or --statistics", (output or statistics) is not None, spacing=spacing)
     step = arguments.whole_number("--spacing", 1 if spacing is None else spacing, minimum=1)
-    stride = 1 if arguments.one_of("--pairing", pairing, ("consecutive", "separate")) == "consecutive" else 2
-    try:
-        length = smoothing if smoothing == "auto" else float(smoothing)
-    except ValueError:
-        raise InputError(f"--smoothing must be a number of pixels, or auto; got {smoothing!r}.") from None
+    if ensemble and (statistics or filter_each_pair or solver != "gauss-newton"):
+        raise InputError(
+            "--ensemble fits one flow in one way, so it takes no --statistics, --filter-each-pair or --solver."
+        )
     settings: dict[str, Any] = {
-        "smoothing": length,
+        "smoothing": _length(smoothing),
         "divergence_free": _ANSWERS[arguments.one_of("--divergence-free", divergence_free, _ANSWERS)],
         **{"dt": dt, "pixel_size": pixel_size, "uncertainty": uncertainty, "hurst": hurst},
-        **{"anchor": anchor, "robust": robust, "solver": solver},
+        **{"anchor": anchor, "robust": robust, "crop": crop, "background": background},
     }
+    order: dict[str, Any] = {"pairing": pairing, "jump": jump, "keep_order": keep_order, "frames": _span(frames)}
 
-    from jaxtex.cli.running.flow_pairs import Destinations, paired, run_on_pairs
-    from jaxtex.io.sequences import in_natural_order, list_frames, read_one_image
+    from jaxtex.cli.running import flow_pairs
+    from jaxtex.cli.running.flow_outputs import Destinations
+    from jaxtex.io.pairs import read_background, read_pairs
 
+    still = [] if background in ("auto", "none") else [Path(background)]
+    if still:
+        settings["background"] = read_background(still[0], band, nodata)
+        if len(files) > 2:  # it may lie among the frames
+            files = [file for file in files if file.resolve() != still[0].resolve()]
     if scheduler is not None:  # its workers run in other folders
-        files = [file.absolute() for file in files]
-    ordered = in_natural_order(files) if len(files) > 2 else files
-    pairs = paired(list_frames(ordered, band, variable), stride)
-    if ordered != files:
-        tell(f"taking the files in natural order: {ordered[0]}, {ordered[1]}, {ordered[2]}, …")
-    destinations = Destinations(output, plot, step, as_json, inputs=[*files, *filter(None, [mask])])
-    run_on_pairs(context, pairs, {**settings, "mask": mask and read_one_image(mask)}, destinations)
-    remind_to_save(output, plot, as_json)
+        files, mask = [file.absolute() for file in files], mask and mask.absolute()
+    pairs = read_pairs(files, **order, mask=mask, band=band, variable=variable, nodata=nodata)
+    if len(pairs) == 1 and (ensemble or statistics):
+        raise InputError(
+            f"--{'ensemble' if ensemble else 'statistics'} needs two pairs or more, and this is {pairs!r}."
+        )
+    to = Destinations(output, plot, statistics, step, as_json, inputs=[*pairs.files, *still])
+    if ensemble:
+        flow_pairs.run_ensemble(context, pairs, settings, to)
+    elif len(pairs) == 1:
+        flow_pairs.run_single(context, pairs, {**settings, "solver": solver}, to)
+    else:
+        flow_pairs.run_sequence(
+            context, pairs, {**settings, "solver": solver, "filter_each_pair": filter_each_pair}, to
+        )
+    remind_to_save(output or statistics, plot, as_json)
+
+
+def _length(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise InputError(f"--smoothing must be a number of pixels, or auto; got {text!r}.") from None
+
+
+def _span(text: str | None) -> slice | None:
+    if text is not None and not re.fullmatch(r"(-?\d+)?(:(-?\d+)?){1,2}", text):
+        raise InputError(f"--frames must be START:STOP or START:STOP:STEP, such as 100:200 or ::2; got {text!r}.")
+    return None if text is None else slice(*(int(part) if part else None for part in text.split(":")))
 
 
 def simulate(

@@ -6,9 +6,10 @@ import numpy as np
 import xarray as xr
 
 from jaxtex.errors import InputError
+from jaxtex.io.writers.vtk import write_vtk
 from jaxtex.results import pixel_dims
 
-VECTOR_SUFFIXES = (".flo", ".txt", ".vec")
+VECTOR_SUFFIXES = (".flo", ".txt", ".vec", ".vtk", ".vti")
 
 _FLO_TAG = b"PIEH"
 _FLO_UNKNOWN = 1e10
@@ -19,7 +20,8 @@ def write_vectors(result: xr.Dataset, path: Path) -> None:
     pair = result.squeeze([dim for dim in result.u.dims if dim not in dims and result.sizes[dim] == 1])
     if pair.u.ndim != 2 or len(dims) != 2:
         raise InputError(f"A {path.suffix} file holds the field of one pair, but u has the sizes {dict(pair.u.sizes)}.")
-    (_write_flo if path.suffix == ".flo" else _write_text)(pair.transpose(..., *dims), path)
+    write = {".flo": _write_flo, ".vtk": write_vtk, ".vti": write_vtk}.get(path.suffix, _write_text)
+    write(pair.transpose(..., *dims), path)
 
 
 def _write_flo(pair: xr.Dataset, path: Path) -> None:

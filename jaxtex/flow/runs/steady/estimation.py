@@ -1,0 +1,150 @@
+"""The verb `ensemble`."""
+
+import warnings
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import ndimage
+
+from jaxtex.errors import InputError, StatusWarning
+from jaxtex.flow import dataset
+from jaxtex.flow.estimation import checked_settings
+from jaxtex.flow.fitting.coarse_to_fine import Settings
+from jaxtex.flow.frames.pyramid import canvas_side
+from jaxtex.flow.modes import Prior
+from jaxtex.flow.pair import SMALLEST_SIDE
+from jaxtex.flow.runs.jobs import Job, resumable, with_background
+from jaxtex.flow.runs.sources import Preparation, as_pairs, files_of, origin_of, unlabelled
+from jaxtex.flow.runs.steady import fitting, peaks, sums
+from jaxtex.flow.runs.steady.passes import FOLDS, Passes
+from jaxtex.results import describe, refreshed, with_inputs
+from jaxtex.status import Status
+
+_MOST_STEPS, _STEPS_THAT_CHOOSE = 8, 2
+_SETTLED, _UNFINISHED, _LONGEST_STEP = 0.01, 0.1, 1.0  # pixels; beyond the last, a particle's two images have parted
+_INVERSIONS = 12
+
+
+def ensemble(
+    first: Any,
+    second: Any = None,
+    *,
+    mask: Any = None,
+    crop: Sequence[int] | None = None,
+    background: Any = "auto",
+    smoothing: float | str = "auto",
+    divergence_free: bool | str = "auto",
+    anchor: str = "midpoint",
+    dt: float | None = None,
+    pixel_size: float | None = None,
+    uncertainty: bool = False,
+    hurst: float = 2.0,
+    robust: bool = True,
+    checkpoints: Any = None,
+    client: Any = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Fit one steady flow to all pairs at once, for runs in which no single pair has enough particles.
+
+    It minimises the sum of the pairs' data terms plus one prior, and reads the pairs about eight times over, one at a
+    time. The arguments are those of `Run` and of `estimate`, except that "auto" takes the filter under which half of
+    the pairs best predict the rest, and that `robust` caps spots that are much brighter than the particles.
+
+    Returns:
+        One flow, with the variables of `estimate`, and the number of `pairs` that were used.
+
+    Raises:
+        InputError: An option is wrong, or fewer than two pairs can be read.
+    """
+    options = {"smoothing": smoothing, "divergence_free": divergence_free, "anchor": anchor, "dt": dt}
+    options |= {"pixel_size": pixel_size, "uncertainty": uncertainty, "hurst": hurst, "robust": robust}
+    settings = checked_settings(**options, solver="gauss-newton")
+    pairs, shared_mask = as_pairs(first, second, mask)
+    prepare, removed = with_background(pairs, Preparation.checked(shared_mask, crop, background), background)
+    with resumable(
+        checkpoints, pairs, {"mask": shared_mask, "crop": crop, "background": background, **options}
+    ) as kept:
+        passes = Passes.over(pairs, prepare, settings.robust, Job(kept, client, progress))
+        if min(passes.setup.shape) < SMALLEST_SIDE:
+            raise InputError(f"The frames are too small: under {SMALLEST_SIDE} pixels a side.")
+        values = _measure(passes, settings)
+    for failure in passes.failures:
+        warnings.warn(f"{failure} This pair is left out.", StatusWarning, stacklevel=2)
+    result = dataset.assemble(unlabelled(passes.example.first), dataset.in_units(values, settings), settings)
+    result["pairs"] = (), len(pairs) - len(passes.failures), describe("number of pairs")
+    result = refreshed(prepare.placed(result, passes.example)).assign_attrs(background=removed, **origin_of(pairs))
+    return with_inputs(result, files_of(pairs, mask, background))
+
+
+def _measure(passes: Passes, settings: Settings) -> dict[str, np.ndarray]:
+    rows, columns = shape = passes.setup.shape
+    flow = np.zeros((2, canvas_side(rows), canvas_side(columns)), np.float32)
+    for side in peaks.window_sides(shape):
+        (total,) = passes.summed(partial(sums.correlated, side=side), flow, 1)
+        flow = peaks.towards_the_peaks(total["spectra"], flow, settings.hurst)
+
+    prior = Prior(settings.smoothing or 0, settings.hurst, bool(settings.divergence_free))
+    for step in range(_MOST_STEPS):
+        totals = passes.summed(sums.linearised, flow, FOLDS)
+        if len(totals) < 2:
+            raise InputError(" ".join(["An ensemble needs two pairs or more that can be read.", *passes.failures][:2]))
+        cells, overlap = (np.sum([total[name] for total in totals], 0) for name in ("cells", "overlap"))
+        overlap /= overlap.max() or 1
+        # At a mean curvature of 1, the smoothing is a length in pixels.
+        unit = abs(sum(total["curvature"][::2].sum() for total in totals)) / (2 * overlap.sum() + 1e-20) + 1e-20
+        folds = [fitting.Quadratic(total["curvature"] / unit, total["force"] / unit) for total in totals]
+        whole = _joined(folds).convex(overlap)
+        if step < _STEPS_THAT_CHOOSE and None in (given := (settings.smoothing, settings.divergence_free)):
+            prior = fitting.best_prior(
+                [_joined(folds[::2]), _joined(folds[1::2])], overlap, flow, given, settings.hurst
+            )
+        start, change = flow, fitting.fitted(whole, flow, prior) - flow
+        moved = np.sqrt(
+            np.sum(change * fitting.pull(whole.curvature, change)) / (whole.curvature[::2].sum() / 2 + 1e-20)
+        )
+        flow = flow + change * _LONGEST_STEP / max(moved, _LONGEST_STEP)
+        if moved < _SETTLED:
+            break
+
+    valid, matches = peaks.supported(cells)
+    (u_y, u_x), (v_y, v_x) = map(np.gradient, flow)
+    fields = {"u": flow[0], "v": flow[1], "vorticity": v_x - u_y, "divergence": u_x + v_y}
+    fields["valid"] = valid & (overlap > 0) & matches
+    if settings.uncertainty:
+        fields["u_sd"], fields["v_sd"] = fitting.standard_deviations(folds, whole, start, prior)
+    fields = _at_first_frame(fields) if settings.anchor == "first" else fields
+    fields = {name: values[:rows, :columns] for name, values in fields.items()}
+    if passes.example.mask is not None:
+        mask = passes.example.mask & (overlap[:rows, :columns] == 0)  # less what a moving body uncovers
+        fields |= {"mask": mask, "valid": fields["valid"] & ~mask}
+    return fields | _summary(
+        fields, prior, Status.FIT_UNFINISHED * bool(moved > _UNFINISHED) if matches else Status.UNMATCHED
+    )
+
+
+def _joined(terms: Sequence[fitting.Quadratic]) -> fitting.Quadratic:
+    return fitting.Quadratic(*(np.sum(parts, 0) for parts in zip(*terms, strict=True)))
+
+
+def _at_first_frame(fields: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Each value where its fluid lay in the first frame: at x, from the midpoint m that has m − u(m)/2 = x."""
+    midpoints = pixels = np.indices(fields["u"].shape, float)
+    sampled = partial(ndimage.map_coordinates, mode="nearest")
+    for _ in range(_INVERSIONS):
+        midpoints = pixels + np.stack([sampled(fields[name], midpoints, order=1) for name in "vu"]) / 2
+    moved = {name: sampled(values, midpoints, order=1) for name, values in fields.items() if name != "valid"}
+    return moved | {"valid": ndimage.map_coordinates(fields["valid"], midpoints, order=0)}
+
+
+def _summary(fields: dict[str, np.ndarray], prior: Prior, status: int) -> dict[str, np.ndarray]:
+    squares = (fields["u"] ** 2 + fields["v"] ** 2)[fields["valid"]]
+    return {
+        "rms_speed": np.asarray(np.sqrt(squares.mean(dtype=float)) if squares.size else np.nan),
+        "valid_fraction": np.asarray(fields["valid"].mean()),
+        "smoothing": np.asarray(prior.smoothing, float),
+        "divergence_free": np.asarray(prior.divergence_free),
+        "status": np.asarray(int(status), np.int32),
+    }

@@ -1,0 +1,1 @@
+"""Which frames form a pair, and which mask is its own."""

@@ -1,0 +1,215 @@
+"""The verb `read_pairs`: from the files of a run to its pairs of frames."""
+
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import xarray as xr
+
+from jaxtex import arguments
+from jaxtex.errors import InputError
+from jaxtex.io.pairing.masks import MaskReader, masks_for
+from jaxtex.io.pairing.names import by_marks, is_series
+from jaxtex.io.readers import video
+from jaxtex.io.sequences import Frame, expanded, frames_by_file, in_natural_order, list_frames, unreadable
+from jaxtex.paths import PathArgument
+
+PAIRINGS = ("auto", "consecutive", "separate", "stacked")
+
+_Two = tuple[Frame, Frame]
+
+
+class Entry(NamedTuple):
+    first: Frame
+    second: Frame
+    mask: MaskReader | None = None
+
+
+@dataclass(frozen=True, repr=False)
+class Pairs(Sequence):
+    """Item i is `(first, second)`, or `(first, second, mask)`, and is read when it is asked for."""
+
+    entries: Sequence[Entry]
+    pairing: str  # in words
+    files: Sequence[Path]  # all that is read, masks too
+    frame_rate: float | None
+    options: str  # how the files are read, which a resumed run must share
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            entries = self.entries[index]
+            paths = [frame.path for entry in entries for frame in entry[:2]]
+            paths += [path for entry in entries if entry.mask for path in entry.mask.paths]
+            return replace(self, entries=entries, files=list(dict.fromkeys(paths)))
+        first, second, mask = self.entries[index]
+        return (first.read(), second.read(), *([mask.read()] if mask else []))
+
+    def labels(self, index: int) -> dict[str, Any]:
+        return {"first_frame": self.entries[index].first.name, "second_frame": self.entries[index].second.name}
+
+    def __repr__(self) -> str:
+        shown = [f"{entry.first.name} → {entry.second.name}" for entry in self.entries[:2]] + ["…"] * (len(self) > 2)
+        return f"{len(self)} pair{'s' * (len(self) != 1)}, {self.pairing}: {', '.join(shown)}"
+
+
+def read_pairs(
+    files: PathArgument | Iterable[PathArgument],
+    *,
+    pairing: str = "auto",
+    jump: int = 1,
+    keep_order: bool = False,
+    frames: slice | None = None,
+    mask: PathArgument | None = None,
+    band: int | None = None,
+    variable: str | None = None,
+    nodata: float | None = None,
+) -> Pairs:
+    """Pair the frames of a run, for `flow.Run` and `flow.ensemble`. Print the result to see how they were paired.
+
+    Args:
+        files: Images, stacks or videos; a folder; or a pattern such as "run/*.tif".
+        pairing: "consecutive" (1-2, 2-3), "separate" (1-2, 3-4), or "stacked" for one frame above the other in each
+            image. "auto" pairs the files of two frames, and names that are marked a and b, or 1 and 2. It takes all
+            others as consecutive.
+        jump: Pair each consecutive frame with the one so many later: 4 gives 1-5, 2-6.
+        keep_order: Take the files as they are listed. Otherwise more than two are sorted by their numbers.
+        frames: The frames to use, counting from 0. Of double frames it picks whole pairs.
+        mask: An image of the pixels to ignore. For a moving body: a stack, folder or pattern with an image for each
+            pair or each frame, or a path in which `{name}` stands for the name of a frame.
+        band: One band or colour, counting from 1.
+        variable: The image to read from files that hold several.
+        nodata: The value of missing pixels, if the files do not declare it.
+
+    Returns:
+        A sequence whose items are `(first, second)`, or `(first, second, mask)`. Each is read when it is asked for.
+
+    Raises:
+        InputError: The frames cannot be paired so. A file that cannot be read raises only when its pair is read.
+    """
+    arguments.one_of("pairing", pairing, PAIRINGS)
+    jump, chosen = arguments.whole_number("jump", jump, minimum=1), _checked_slice(frames)
+    given = [files] if isinstance(files, str | PathLike) else list(files)
+    if not given or not all(isinstance(path, str | PathLike) for path in given):
+        raise InputError("read_pairs needs the paths of files. Arrays go straight to flow.Run.")
+    paths = [path for one in given for path in expanded(Path(one))]
+    if mask is not None and len(paths) > 2:  # it may lie among the frames
+        paths = [path for path in paths if path.resolve() != Path(mask).resolve()]
+    is_sorted = len(paths) > 2 and (pairing != "auto" or is_series(paths))
+    ordered = in_natural_order(paths) if is_sorted and not arguments.switch("keep_order", keep_order) else paths
+    by_file, videos = frames_by_file(ordered, band, variable, nodata)
+
+    listed = [frame for path in ordered for frame in by_file[path]]
+    if pairing == "auto" and (double := _double_frames(paths, ordered, by_file, keep_order)):
+        words, every = double
+    elif pairing == "stacked":
+        words, every = "the upper half of each image with the lower", [_halves(frame) for frame in listed]
+    else:
+        words, every = _in_order(listed[chosen], listed[0], pairing, jump)
+        words, chosen = words + ", in natural order" * (ordered != paths), slice(None)
+    if jump > 1 and not words.startswith("consecutive"):
+        raise InputError(
+            f"A jump is for consecutive frames, and these are paired as {words}. Set --pairing consecutive."
+        )
+    if not (pairs := every[chosen]):
+        raise InputError(f"--frames picks none of the {len(every)} pairs.")
+    masks = [None] * len(pairs) if mask is None else masks_for(Path(mask), pairs, every, listed)
+    for path, facts in videos.items():
+        for doubt in facts.doubts:
+            warnings.warn(f"{path}: {doubt}.", stacklevel=2)
+    read = [*paths, *(path for one in masks if one for path in one.paths)]
+    entries = [Entry(*pair, one) for pair, one in zip(pairs, masks, strict=True)]
+    return Pairs(
+        entries, words, list(dict.fromkeys(read)), _frame_rate(videos.values()), repr((mask, band, variable, nodata))
+    )
+
+
+def read_background(path: Path, band: int | None, nodata: float | None) -> tuple[xr.DataArray, xr.DataArray]:
+    """For the first frames and for the second."""
+    try:
+        pages = list_frames([path], band, None, nodata)
+    except InputError:  # a grey background serves one colour of the frames
+        pages = list_frames([path], None, None, nodata)
+    if len(pages) > 2:
+        raise InputError(f"{path}: a background is one image, or two for the two frames, but it has {len(pages)}.")
+    return pages[0].read(), pages[-1].read()
+
+
+def _checked_slice(frames: object) -> slice:
+    if frames is None:
+        return slice(None)
+    if not isinstance(frames, slice):
+        raise InputError(f"frames must be a slice, such as slice(100, 200, 2); got {frames!r}.")
+    for end in (frames.start, frames.stop):
+        arguments.whole_number("Each end of frames", end or 0, minimum=-(2**62))
+    arguments.whole_number("The step of frames", 1 if frames.step is None else frames.step, minimum=1)
+    return frames
+
+
+def _double_frames(
+    paths: Sequence[Path], ordered: Sequence[Path], by_file: dict[Path, list[Frame]], keep_order: bool
+) -> tuple[str, list[_Two]] | None:
+    counts = Counter(len(frames) for frames in by_file.values())
+    if 2 * counts[2] > len(by_file):
+        pairs = [
+            (frames[0], frames[1]) if len(frames) == 2 else _lone(frames[0], f"it has {len(frames)} frames, not two")
+            for frames in map(by_file.__getitem__, ordered)
+        ]
+        return "the two frames of each file", pairs
+    if (len(paths) == 2 and counts[1]) or (marked := by_marks(paths)) is None:
+        return None
+    if keep_order:
+        places = {path: place for place, path in enumerate(paths)}
+        marked.pairs.sort(key=lambda pair: min(places[path] for path in pair if path))
+    words, pairs = "the files marked {} with those marked {}".format(*marked.marks), []
+    for names in marked.pairs:
+        first, *others = (by_file[path] for path in names if path is not None)
+        if not others:
+            pairs.append(_lone(first[0], "no other file is named as its partner"))
+        elif len(first) != len(others[0]):
+            raise InputError(f"{names[0]} has {len(first)} frames, but its partner {names[1]} has {len(others[0])}.")
+        else:
+            pairs += zip(first, others[0], strict=True)
+    return words, pairs
+
+
+def _in_order(frames: Sequence[Frame], named: Frame, pairing: str, jump: int) -> tuple[str, list[_Two]]:
+    if len(frames) < 2:
+        advice = "Name a second file, or use --pairing stacked" if frames == [named] else "Widen --frames"
+        raise InputError(f"{named.path}: this is {'one' if frames else 'no'} frame, and a flow needs two. {advice}.")
+    if pairing == "separate":
+        if len(frames) % 2:
+            raise InputError(f"--pairing separate needs an even number of frames, and there are {len(frames)}.")
+        return "separate (1-2, 3-4)", list(zip(frames[::2], frames[1::2], strict=True))
+    if len(frames) <= jump:
+        raise InputError(f"A jump of {jump} needs more than {jump} frames, and there are {len(frames)}.")
+    return f"consecutive (1-{1 + jump}, 2-{2 + jump})", list(zip(frames, frames[jump:], strict=False))
+
+
+def _lone(frame: Frame, cause: str) -> _Two:
+    return frame._replace(page=None), unreadable(frame.path, f"{frame.path}: {cause}.")
+
+
+def _halves(frame: Frame) -> _Two:
+    upper, lower = (frame._replace(read=partial(_half, frame, side), part=side) for side in ("upper", "lower"))
+    return upper, lower
+
+
+def _half(frame: Frame, side: str) -> xr.DataArray:
+    image = frame.read()
+    if image.shape[0] % 2:
+        raise InputError(f"{frame.name}: two stacked frames need an even number of rows, and it has {image.shape[0]}.")
+    upper = image[: image.shape[0] // 2]
+    return upper if side == "upper" else upper.copy(data=image.values[len(upper) :])
+
+
+def _frame_rate(videos: Iterable[video.Video]) -> float | None:
+    rates = {facts.rate for facts in videos}
+    return rates.pop() if len(rates) == 1 else None

@@ -1,0 +1,109 @@
+"""MP4, MOV, AVI and Matroska videos, frame by frame."""
+
+import re
+import threading
+from collections.abc import Generator, Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxtex.errors import InputError
+from jaxtex.io.readers.bands import to_grey
+from jaxtex.io.readers.request import Request
+from jaxtex.paths import first_bytes
+
+# FFmpeg is told the container. Left to guess, it would also follow playlists to other files and hosts.
+_CONTAINERS = {
+    rb".{4}(?:ftyp(?!avi[fs]|hei[cx]|mif1)|moov|mdat|wide)": "mov",
+    rb"RIFF.{4}AVI ": "avi",
+    rb"\x1a\x45\xdf\xa3": "matroska",
+}
+_UNEVEN = 1.5  # a dropped frame doubles a time step, and rounded time stamps stay well below this
+
+_lock = threading.Lock()
+
+
+class Video(NamedTuple):
+    frames: int
+    rate: float | None  # frames a second of playback
+    doubts: list[str]
+
+
+def container_of(path: Path) -> str | None:
+    start = b"" if path.is_dir() else first_bytes(path)
+    return next((name for signature, name in _CONTAINERS.items() if re.match(signature, start, re.DOTALL)), None)
+
+
+def survey(path: Path) -> Video:
+    """Count the frames without decoding them."""
+    with _opened(path) as (container, stream):
+        packets = [(packet.pts, packet.is_discard) for packet in container.demux(stream) if packet.size]
+        stated, rate = stream.frames, stream.average_rate or stream.guessed_rate
+    times = [time for time, is_cut in packets if not is_cut]
+    steps = np.diff(sorted(time for time in times if time is not None))
+    doubts = []
+    if steps.size and steps.max() > _UNEVEN * np.median(steps):
+        doubts.append("its frames are not evenly spaced in time, so one dt does not fit all pairs")
+    elif len(packets) < stated:
+        doubts.append(f"it should have {stated} frames and has {len(packets)}, so it may be cut short")
+    return Video(len(times), float(rate) if rate else None, doubts)
+
+
+def read_frame(request: Request, index: int) -> np.ndarray:
+    """Decode forwards from an earlier frame. Seeking would be quicker, but it can land on a neighbouring frame."""
+    facts = request.path.stat()
+    with _lock:
+        cursors = _cursors(request.path, facts.st_size, facts.st_mtime_ns)
+        cursor = max((one for one in cursors if one.index <= index), key=lambda one: one.index, default=None)
+        if cursor is None:
+            cursors.sort(key=lambda one: one.index)
+            cursors[0].frames.close()
+            cursor = cursors[0] = _Cursor(request.path)
+        frame = cursor.advance_to(index)
+        request.check_size((frame.height, frame.width))
+        is_deep = max(component.bits for component in frame.format.components) > 8
+        if request.band is None and not (frame.format.is_rgb or frame.format.has_palette):
+            pixels = frame.to_ndarray(format="gray16le" if is_deep else "gray")
+        else:
+            pixels = to_grey(frame.to_ndarray(format="rgb48le" if is_deep else "rgb24"), request.band)
+        return np.rot90(pixels, round(getattr(frame, "rotation", 0) / 90)).copy()
+
+
+class _Cursor:
+    def __init__(self, path: Path) -> None:
+        self.frames, self.index, self.frame = _decoded(path), -1, None
+
+    def advance_to(self, index: int) -> Any:
+        while self.index < index:
+            if (frame := next(self.frames, None)) is None:
+                raise ValueError(f"nothing can be decoded after frame {self.index + 1}")
+            self.frame, self.index = frame, self.index + 1
+        if self.frame is None or self.frame.is_corrupt:
+            raise ValueError("this frame is corrupt")
+        return self.frame
+
+
+@lru_cache(maxsize=2)
+def _cursors(path: Path, size: int, modified: int) -> list[_Cursor]:
+    """One for the first frames of pairs and one for the second, which may lie far ahead."""
+    return [_Cursor(path), _Cursor(path)]
+
+
+def _decoded(path: Path) -> Generator[Any, None, None]:
+    with _opened(path) as (container, stream):
+        yield from container.decode(stream)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
+    try:
+        import av
+    except ImportError as error:
+        raise InputError("a video needs the video extra: pip install 'jaxtex[video]'.") from error
+    with path.open("rb") as file, av.open(file, "r", format=container_of(path)) as container:
+        if not container.streams.video:
+            raise InputError("it holds no video.")
+        yield container, container.streams.video[0]
