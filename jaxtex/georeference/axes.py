@@ -23,13 +23,20 @@ def cells_of(coord: xr.DataArray, expected: Cells) -> Cells | None:
         return expected if centres.size > 1 or CELL_SIZE not in coord.attrs else _single(coord, expected)
     if centres.size == 1:
         return _single(coord, expected)
-    if (turn := full_turn(coord.name, coord)) and (abs(np.diff(centres)) > turn / 2).any():
-        centres = np.unwrap(centres, period=turn)
-        centres -= turn * (centres.max() > turn)  # across Greenwich, 350 to 370 is -10 to 10
+    centres = unwrapped(coord)
     step = float(centres[-1] - centres[0]) / (centres.size - 1)
     cells = Cells(float(centres[0]) - step / 2, step)
     is_even = step and np.allclose(cells.edge + middles * step, centres, rtol=0, atol=_UNEVEN * abs(step))
     return cells if is_even else None
+
+
+def unwrapped(coord: xr.DataArray) -> np.ndarray:
+    """A coordinate with no jump at a longitude seam: 170 to 190 across the antimeridian, -10 to 10 across Greenwich."""
+    values = coord.values.astype(float)
+    if (turn := full_turn(coord.name, coord)) and (abs(np.diff(values)) > turn / 2).any():
+        values = np.unwrap(values, period=turn)
+        values -= turn * np.floor(values.min() / turn + 0.5)
+    return values
 
 
 def sampled(name: Hashable, coord: xr.Variable, dim: Hashable, positions: np.ndarray) -> xr.Variable:

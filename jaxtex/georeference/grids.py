@@ -15,6 +15,7 @@ from jaxtex.georeference.mapping import (
     DECLARED_CRS,
     POINTS,
     crs_of,
+    full_turn,
     geotransform_of,
     geotransform_text,
     grid_mapping_name,
@@ -141,10 +142,10 @@ def _from_axes(grid: _Grid, dims: Sequence[Hashable], mapping: dict[Any, Any]) -
     else:
         mapping = {"crs_wkt": ""}  # still the grid mapping that the variables name
     # GDAL and rioxarray take coordinates to be in the units of `crs_wkt`, whatever their own say.
-    if (crs := crs_of(grid, dims)) and (metres := units.metres_in(own := units_of(grid[dims[1]]))):
+    if (crs := crs_of(grid, dims)) and (own := units_of(grid[dims[1]])) and not full_turn(dims[1], grid[dims[1]]):
         with suppress(InputError):  # a GeoTIFF needs the CRS, and will say what is wrong with it
-            if units.crs_units_in(own, parsed := units.parsed_crs(crs)) != 1:
-                mapping |= dict.fromkeys(("crs_wkt", "spatial_ref"), units.restated(parsed, own, metres))
+            if (parsed := units.parsed_crs(crs)).is_projected and units.crs_units_in(own, parsed) != 1:
+                mapping |= dict.fromkeys(("crs_wkt", "spatial_ref"), units.restated(parsed, own))
                 mapping[DECLARED_CRS] = crs
             elif mapping.pop(DECLARED_CRS, None):
                 mapping |= dict.fromkeys(("crs_wkt", "spatial_ref"), crs)

@@ -36,10 +36,6 @@ def parsed_crs(text: str) -> Any:
     raise InputError(f"The CRS {text[:60]!r} is not understood. Give it as WKT, or as a code such as EPSG:32633.")
 
 
-def metres_in(units: str) -> float | None:
-    return _size(units, _METRES)
-
-
 def crs_units_in(units: str, crs: Any) -> float:
     """How many of the CRS's own units make one of `units`."""
     if units in ("", "1", "unknown") or not (crs.is_geographic or crs.is_projected):
@@ -58,8 +54,9 @@ def crs_units_in(units: str, crs: Any) -> float:
     return 1.0 if math.isclose(size, own_size, rel_tol=_FEET_DIFFER_BY) else size / own_size
 
 
-def restated(crs: Any, units: str, metres: float) -> str:
-    """The WKT of the same projection with axes in `units`, of which each has so many `metres`."""
+def restated(crs: Any, units: str) -> str:
+    """The WKT of the same projection with axes in `units`."""
+    metres = crs_units_in(units, crs) * crs.units_factor[1]
 
     def with_units(node: dict[str, Any]) -> dict[str, Any]:
         if node.get("type") == "ProjectedCRS":

@@ -47,7 +47,7 @@ def _parts(path: Path) -> Iterable[Path]:
 
 def _in_folder(folder: Path) -> Iterator[Path]:
     """The slices of a DICOM volume, or all of a raster that is a folder. Results may lie beside the slices."""
-    for file in folder.iterdir():
+    for file in folder.rglob("*"):
         with suppress(ValueError):
             if file.is_file() and first_bytes(file)[128:132] == b"DICM":
                 yield file

@@ -6,6 +6,7 @@ import xarray as xr
 
 import jaxtex
 from jaxtex import InputError, multifractal
+from jaxtex.images import pixel_steps
 
 
 def test_results_come_back_identical(tmp_path, scene):
@@ -65,3 +66,39 @@ def test_foreign_and_future_files_are_refused(tmp_path, attrs, message):
     xr.Dataset(attrs=attrs).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
     with pytest.raises(InputError, match=message):
         jaxtex.load(tmp_path / "other.nc")
+
+
+TIMES = [
+    {"units": "days since 2000-01-01", "calendar": "360_day"},
+    {"units": "hours since 1850-01-01", "calendar": "noleap"},
+    {"units": "months since 1960-01-01"},
+    {"units": "years since the flood"},
+]
+
+
+def timed(attrs):
+    dates = np.array(["2020-01-01", "2020-03-01"], "datetime64[ns]")
+    coords = {"time": ("time", [0.0, 1.5], attrs), "start": ("time", dates), "lead": ("time", dates - dates[0])}
+    return xr.Dataset({"c2": ("time", [-0.1, -0.2])}, coords, {"jaxtex_format": 1})
+
+
+@pytest.mark.parametrize("attrs", [*TIMES, {"units": "days since 2000-01-01"}, {"units": "seconds"}])
+def test_times_come_back_as_they_were(tmp_path, attrs):
+    jaxtex.save(timed(attrs), tmp_path / "result.nc")
+    xr.testing.assert_identical(jaxtex.load(tmp_path / "result.nc"), timed(attrs))
+
+
+@pytest.mark.parametrize("attrs", TIMES)
+def test_times_that_the_first_release_saved_are_loaded(tmp_path, attrs):
+    timed(attrs).to_netcdf(tmp_path / "result.nc", engine="h5netcdf")
+    loaded = jaxtex.load(tmp_path / "result.nc")
+    as_dates = ["time"] * (loaded.time.dtype == object)  # where cftime is installed
+    xr.testing.assert_identical(loaded.drop_vars(as_dates), timed(attrs).drop_vars(as_dates))
+
+
+@pytest.mark.parametrize(("step", "units"), [(0.127, "mm"), (0.5, "um"), (2.0, "m"), (1e-4, "nm"), (3.0, "arcsec")])
+def test_a_tiff_keeps_any_pixel_size(tmp_path, step, units):
+    coords = {dim: (dim, np.arange(9) * size, {"units": units}) for dim, size in (("y", step), ("x", 2 * step))}
+    jaxtex.save(xr.DataArray(np.eye(9), coords), tmp_path / "image.tif")
+    down, across, read = pixel_steps(jaxtex.read_image(tmp_path / "image.tif"))
+    assert (down, across, read.replace("µ", "u")) == (step, 2 * step, units)

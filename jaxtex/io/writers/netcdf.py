@@ -3,7 +3,6 @@
 import warnings
 from pathlib import Path
 
-import numpy as np
 import xarray as xr
 
 from jaxtex.georeference import ground_dims
@@ -12,7 +11,7 @@ from jaxtex.paths import guarded
 from jaxtex.results import grid_dims, refreshed
 
 _PLAIN = "jaxtex_plain_numbers"  # marks times that were numbers, so that they do not come back as dates
-_AXIS = "jaxtex_axis"
+_AXIS = "jaxtex_axis"  # holds the attribute `axis` where GDAL would misread it
 _DURATIONS = ("days", "hours", "minutes", "seconds", "milliseconds", "microseconds", "nanoseconds")
 
 
@@ -32,15 +31,11 @@ def for_netcdf(result: xr.Dataset) -> xr.Dataset:
     for variable in stored.variables.values():
         if variable.dtype.kind in "iuf" and _counts_time(variable):
             variable.attrs[_PLAIN] = 1
-    for dim, axis in zip(ground_dims(stored, grid_dims(stored)), "yx", strict=False):
-        if dim in stored.coords:
-            coord = stored.variables[dim]
-            # GDAL takes an axis X in any units but "m" for a longitude, and moves it 360 to the west.
-            if "axis" in coord.attrs and not full_turn(dim, coord) and axis == "x" and units_of(coord) != "m":
-                coord.attrs[_AXIS] = coord.attrs.pop("axis")
-            # It turns a satellite's scanning angles into metres only if their units are text of a fixed length.
-            if units_of(coord) in ("rad", "radian", "microradian"):
-                coord.attrs["units"] = np.bytes_(units_of(coord))
+    for dim in ground_dims(stored, grid_dims(stored))[1:]:
+        # GDAL takes an axis X in any units but "m" for a longitude, and moves it 360 to the west.
+        coord = stored.variables.get(dim)
+        if coord is not None and "axis" in coord.attrs and not full_turn(dim, coord) and units_of(coord) != "m":
+            coord.attrs[_AXIS] = coord.attrs.pop("axis")
     return stored
 
 

@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+from jaxtex import results
+from jaxtex.batch import as_items
+from jaxtex.cli.printing.tables import p_text, print_items
+
+
+@pytest.mark.parametrize(
+    ("p", "cell", "sentence"),
+    [(0.0312, "0.031", "= 0.031"), (1.1e-15, "1.1e-15", "= 1.1e-15"), (9e-16, "<1e-15", "< 1e-15"), (1, "1", "= 1")],
+)
+def test_p_values_in_words(p, cell, sentence):
+    assert (p_text(p), p_text(p, sentence=True)) == (cell, sentence)
+
+
+@pytest.mark.parametrize("count", [2, 99])
+def test_no_table_prints_a_p_value_as_0(capsys, count):
+    summary = xr.Dataset({"p_value": ("image", np.resize([0, 2e-7], count)), "status": ("image", [0] * count)})
+    print_items(summary, [("p", "{p_value:.3f}")], ["p_value"])
+    assert {"<1e-15", "2e-07"} <= set(capsys.readouterr().out.split())
+
+
+def test_no_result_holds_a_p_value_of_0():
+    values = {"p_value": np.array([0, 0.5, np.nan], "f4")}
+    kept = results.item_variables(as_items(np.zeros((3, 9, 9))), values, {"p_value": {}})["p_value"].values
+    np.testing.assert_array_equal(kept, np.array([np.finfo("f4").tiny, 0.5, np.nan], "f4"), strict=True)
+
+
+def test_a_label_cannot_forge_a_row(capsys):
+    summary = xr.Dataset({"name": ("site", ["\r\x9b2J"]), "status": ("site", [0])}, {"site": ["a\nb\x1b[31m"]})
+    print_items(summary, [("name", "{name}")], [])
+    assert capsys.readouterr().out.splitlines()[1].split() == ["site", r"a\nb\x1b[31m", r"\r\x9b2J", "ok"]
