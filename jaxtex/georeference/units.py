@@ -63,10 +63,11 @@ def restated(crs: Any, units: str) -> str:
             for axis in node["coordinate_system"]["axis"]:
                 axis["unit"] = {"type": "LinearUnit", "name": units, "conversion_factor": metres}
         if node.get("type") in ("ProjectedCRS", "CompoundCRS"):
-            node.pop("id", None)  # its code stands for the old units
+            return {key: node[key] for key in node if key not in ("id", "remarks")}  # they stand for the old units
         return node
 
-    return parsed_crs(json.dumps(json.loads(json.dumps(crs.to_dict(projjson=True)), object_hook=with_units))).to_wkt()
+    described = json.loads(json.dumps(crs.to_dict(projjson=True)), object_hook=with_units)
+    return parsed_crs(json.dumps(described)).to_wkt(version="WKT2_2019")
 
 
 def _size(units: str, sizes: dict[str, float]) -> float | None:

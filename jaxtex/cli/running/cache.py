@@ -4,13 +4,14 @@ import glob
 import os
 import re
 import warnings
-import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 
 _FOLDER = "JAX_COMPILATION_CACHE_DIR"
 _TROUBLE = re.compile(r"Error (?:reading|writing) persistent compilation cache entry for '(.*?)': ")
+_COMPRESSIONS = ("zlib", "compression.zstd", "zstandard")  # JAX uses the best that is installed
 
 
 def keep_compiled_code() -> None:
@@ -44,10 +45,15 @@ def route_warnings(receive: Callable[[str], object]) -> None:
 
 
 def _remove_damaged(function: str) -> None:
-    """The warning names the function, which has an entry for each shape. With another compression, all of them go."""
+    """The warning names the function, which has an entry for each shape."""
     for entry in Path(os.environ[_FOLDER]).glob(f"{glob.escape(function)}-*-cache") if _FOLDER in os.environ else ():
         with suppress(OSError):
-            try:
-                zlib.decompress(entry.read_bytes())
-            except zlib.error:
+            if not _is_whole(entry.read_bytes()):
                 entry.unlink()
+
+
+def _is_whole(entry: bytes) -> bool:
+    for module in _COMPRESSIONS:
+        with suppress(Exception):  # each has an error class of its own, if it is there at all
+            return bool(import_module(module).decompress(entry))
+    return False
