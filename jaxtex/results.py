@@ -61,8 +61,9 @@ def dataset(
 def with_inputs(result: xr.Dataset, *given: Any) -> xr.Dataset:
     """Record the files that `given` came from, so that `save` never overwrites them. Returns `result` itself."""
     if files := tuple(dict.fromkeys([*result.encoding.get(_INPUTS, ()), *inputs_of(given)])):
-        for owner in (result, *(result.variables[name] for name in result.data_vars)):
-            owner.encoding = {**owner.encoding, _INPUTS: files}
+        result.encoding = {**result.encoding, _INPUTS: files}
+        for variable in (result.variables[name] for name in result.data_vars):
+            variable.encoding = {**variable.encoding, _INPUTS: files}
     return result
 
 

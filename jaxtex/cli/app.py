@@ -57,8 +57,9 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     os.environ["MPLBACKEND"] = "agg"  # pictures go to files, so no display is needed
+    _hide_unused_dask()
     try:
-        with redirect_stdout(PlainText(sys.stdout)):  # type: ignore[type-var]
+        with redirect_stdout(PlainText(sys.stdout)):
             try:
                 app(prog_name="jaxtex")
             finally:
@@ -74,6 +75,13 @@ def main() -> None:
             raise
         tell(f"error: {out_of_memory(error=error)}")
         sys.exit(1)
+
+
+def _hide_unused_dask() -> None:
+    """Where dask is installed, xarray imports it, and much of SciPy, only to ask whether an array is one of its."""
+    is_own_process = "xarray" not in sys.modules and "jax" not in sys.modules
+    if is_own_process and not any(word.startswith(("--workers", "--scheduler")) for word in sys.argv):
+        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
 
 
 def _report(error: OSError) -> None:

@@ -17,8 +17,8 @@ class Cells(NamedTuple):
     edge: float  # where the first begins
     step: float
 
-    def index(self, position: float) -> float:
-        """Counted from the edge, as GDAL counts pixels."""
+    def count_to(self, position: float) -> float:
+        """The cells from the edge to `position`, as GDAL counts pixels."""
         return (position - self.edge) / self.step
 
 
@@ -49,11 +49,11 @@ def moved_points(mapping: Mapping[Any, Any], rows: Cells, columns: Cells) -> dic
     if "gcps" in mapping:
         moved["gcps"] = json.loads(mapping["gcps"])
         for point in (feature["properties"] for feature in moved["gcps"]["features"]):
-            point["row"], point["col"] = rows.index(point["row"]), columns.index(point["col"])
+            point["row"], point["col"] = rows.count_to(point["row"]), columns.count_to(point["col"])
     if "rpcs" in mapping:
         model = moved["rpcs"] = json.loads(mapping["rpcs"])
         for axis, cells in (("line", rows), ("samp", columns)):
-            model[f"{axis}_off"] = cells.index(model[f"{axis}_off"] + 0.5) - 0.5  # RPCs count from a pixel's centre
+            model[f"{axis}_off"] = cells.count_to(model[f"{axis}_off"] + 0.5) - 0.5  # RPCs count from a pixel's centre
             model[f"{axis}_scale"] /= cells.step
     return {name: json.dumps(value) for name, value in moved.items()}
 

@@ -86,7 +86,8 @@ def raster_placement(grid: Grid, dims: Sequence[Hashable]) -> dict[str, Any]:
 
     grid = refreshed(grid, dims)  # type: ignore[type-var]
     mapping, crs = mapping_of(grid), _crs_of_axes(grid, dims)
-    if crs is None and "GeoTransform" not in mapping and (gcps := swath_gcps(grid, dims)):
+    may_count_scans = placed_by_axes(grid, dims) and not (crs and units_of(grid[dims[0]]))
+    if may_count_scans and (gcps := swath_gcps(grid, dims)):
         return {"gcps": gcps, "crs": CRS.from_epsg(4326)}
     if (transform := ground_transform(grid, dims)) is not None:
         return {"transform": Affine.from_gdal(*transform), "crs": crs}

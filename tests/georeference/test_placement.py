@@ -209,10 +209,13 @@ def test_other_coordinates_do_not_wrap():
     assert (result.lon[0], result.along[0]) == (1400, 1000)
 
 
-def test_a_swath_across_the_seam_is_placed_by_control_points():
+@pytest.mark.parametrize("scans", [{}, {"j": np.arange(40), "i": np.arange(60)}])
+def test_a_swath_across_the_seam_is_placed_by_control_points(scans):
     longitudes, latitudes = 177.93 + COLUMNS / 4 + ROWS / 50, 20 - ROWS / 5
     coords = {"lon": (("j", "i"), (longitudes + 180) % 360 - 180), "lat": (("j", "i"), latitudes)}
-    result = mean_map(xr.DataArray([longitudes, latitudes], coords, ("band", "j", "i")))
+    result = mean_map(
+        xr.DataArray([longitudes, latitudes], coords | scans, ("band", "j", "i"), attrs={"crs": "EPSG:4326"})
+    )
     np.testing.assert_allclose(result.lon % 360, result["mean"][0], atol=1e-4)
     jaxtex.save(result, "map.tif")
     found = places("map.tif", *np.indices(result.lon.shape))

@@ -42,7 +42,7 @@ def for_netcdf(result: xr.Dataset) -> xr.Dataset:
 def read_netcdf(path: Path) -> xr.Dataset:
     with xr.open_dataset(path, engine="h5netcdf", decode_cf=False) as raw:
         dated = {name: _has_dates(values) for name, values in raw.variables.items() if _counts_time(values)}
-    result = xr.load_dataset(path, engine="h5netcdf", decode_times=dated or True)  # type: ignore[arg-type]
+    result = xr.load_dataset(path, engine="h5netcdf", decode_times=dated or True)
     for variable in result.variables.values():
         variable.attrs.pop(_PLAIN, None)
         if _AXIS in variable.attrs:
