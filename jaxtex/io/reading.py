@@ -42,7 +42,8 @@ _FORMATS: list[tuple[bytes, _Reader, str | None]] = [
     (rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0", photographs.pillow_reader("Bmp"), "BMP"),
     (rb"GIF8[79]a", photographs.pillow_reader("Gif"), "GIF"),
     (rb"RIFF.{4}WEBP", photographs.pillow_reader("WebP"), None),
-    (rb"P[2356]\s+(?:#|\d+\s)", photographs.read_netpbm, None),
+    (rb"P5\s+(?:#|\d+\s)", photographs.read_netpbm, "PNM"),
+    (rb"P[236]\s+(?:#|\d+\s)", photographs.read_netpbm, None),
     (rb"P[14f]\s+(?:#|\d+\s)", photographs.pillow_reader("Ppm"), None),
 ]
 # These would claim a text grid: by the header of another file with the same stem.
@@ -93,7 +94,7 @@ def _folder_reader(path: Path) -> _Reader:
         return medical.read_dicom_folder
     if driver := gdal.driver_for(path):  # such as an ArcInfo grid
         return partial(rasters.read_raster, driver=driver)
-    raise InputError("this is a directory with no DICOM slices in it. Name its files instead.")
+    raise InputError("this is a directory with no DICOM slices in it. Name its files, or the folder of one series.")
 
 
 def _reader_for(start: bytes, path: Path) -> _Reader:

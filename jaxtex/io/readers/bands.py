@@ -76,6 +76,13 @@ def upright(pixels: np.ndarray, orientation: object) -> np.ndarray:
     return pixels[..., :: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
 
 
+def turned(image: xr.DataArray, orientation: object) -> xr.DataArray:
+    """The same for an image with no coordinates along y and x. One that is upright may stay on disk."""
+    if orientation == 1:
+        return image
+    return xr.DataArray(upright(image.values, orientation), image.coords, image.dims, attrs=image.attrs)
+
+
 def unit_symbol(unit: str) -> str:
     """One spelling for the micrometre and one for the ångström."""
     unit = unit.strip().replace("\u03bc", "µ").replace("\u212b", "Å")

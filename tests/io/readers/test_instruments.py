@@ -1,6 +1,7 @@
 """Weather radar, surface scans, and containers whose image is not the first array in them."""
 
 import os
+import struct
 import sys
 import warnings
 from pathlib import Path
@@ -133,6 +134,19 @@ def test_a_surface_keeps_its_heights_gaps_and_size_or_names_its_extra(tmp_path, 
     monkeypatch.setitem(sys.modules, "SurfaceTopography", None)
     with pytest.raises(InputError, match=r"jaxtex\[surface\]"):
         jaxtex.read_image(path)
+
+
+def test_an_igor_wave_gives_its_heights_unless_another_channel_is_named(tmp_path):
+    layers = np.stack([STORED * 2, STORED * 1e-9]).astype("<f4")
+    labels = b"".join(name.ljust(32, b"\0") for name in (b"", b"Phase", b"Height"))
+    start = bytearray(64 + 320)  # the two headers of version 5
+    struct.pack_into("<h2xi36xi", start, 0, 5, 320 + layers.nbytes, len(labels))
+    struct.pack_into("<ih50x4i4d32x4s4s4s", start, 76, layers.size, 2, 30, 20, 2, 0, 1e-7, 2e-7, 1, 1, b"m", b"m", b"m")
+    (tmp_path / "scan.DAT").write_bytes(start + layers.tobytes() + labels)
+    image = jaxtex.read_image(tmp_path / "scan.DAT")
+    np.testing.assert_array_equal(image, layers[1, ::-1])  # Igor's rows run upwards
+    assert pixel_steps(image) == (2e-7, 1e-7, "m")
+    np.testing.assert_array_equal(jaxtex.read_image(tmp_path / "scan.DAT", variable="Phase"), layers[0, ::-1])
 
 
 @pytest.mark.parametrize(

@@ -131,7 +131,12 @@ def test_lossless_jpeg_in_dicom(tmp_path, syntax, signed, bits):
 
 
 @pytest.mark.parametrize(
-    ("coded", "plain"), [("MR_small_jpeg_ls_lossless", "MR_small"), ("SC_rgb_jpeg_gdcm", "SC_rgb_rle")]
+    ("coded", "plain"),
+    [
+        ("MR_small_jpeg_ls_lossless", "MR_small"),
+        ("MR_small_jp2klossless", "MR_small"),
+        ("SC_rgb_jpeg_gdcm", "SC_rgb_rle"),
+    ],
 )
 def test_files_that_other_programs_compressed(coded, plain):
     folder = Path(pydicom.__file__).parent / "data" / "test_files"

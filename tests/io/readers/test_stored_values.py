@@ -103,7 +103,7 @@ def test_a_tiff_and_its_pages_are_turned_as_pillow_turns_a_photograph(tmp_path, 
 
 
 @EITHER_WAY
-@pytest.mark.parametrize("suffix", [".tif", ".png", ".bmp"])
+@pytest.mark.parametrize("suffix", [".tif", ".png", ".bmp", ".pgm"])
 def test_a_sidecar_gives_nodata_and_scale(tmp_path, suffix, how):
     Image.fromarray(GREY).save(path := tmp_path / f"a{suffix}")
     describe(path, f"<NoDataValue>{GREY[2, 3]}</NoDataValue>")
@@ -113,7 +113,19 @@ def test_a_sidecar_gives_nodata_and_scale(tmp_path, suffix, how):
         np.testing.assert_array_equal(jaxtex.read_image(path, **how), GREY * 0.5 + 3)
 
 
+def test_a_world_file_that_gdal_would_pass_over_is_named(tmp_path):
+    Image.fromarray(GREY).save(tmp_path / "a.png")
+    (tmp_path / "a.pgw").write_text(WORLD, "utf-8-sig")
+    with pytest.raises(InputError, match=r"a\.pgw beside it has a byte-order mark"):
+        jaxtex.read_image(tmp_path / "a.png")
+
+
 def test_a_sidecar_changes_nothing_else(tmp_path):
+    picture = Image.fromarray(GREY)
+    picture.getexif()[274] = 6
+    picture.save(path := tmp_path / "a.jpg", exif=picture.getexif())
+    describe(path, "<NoDataValue>0</NoDataValue>")
+    assert jaxtex.read_image(path).shape == (30, 20)
     tifffile.imwrite(path := tmp_path / "a.tif", COLOUR * ~GAP[..., None], resolution=(4e4, 2e4), resolutionunit=3)
     plain = jaxtex.read_image(path)
     describe(path, "<NoDataValue>0</NoDataValue>")

@@ -168,11 +168,18 @@ def test_a_gis_grid_with_a_word_or_too_few_cells_is_refused(read):
 
 @pytest.mark.parametrize("corner", [0, np.nan, 10, -999])
 @pytest.mark.parametrize("pixels", [GRID, X + 2 * Y + 50], ids=["rough", "plane"])
-@pytest.mark.parametrize("x", [X[0], (np.arange(10) * 0.390625).round(2), np.geomspace(1e3, 9e3, 10)], ids=range(3))
+@pytest.mark.parametrize("x", [X[0], (np.arange(10) * 0.390625).round(2), np.geomspace(1, 9, 10)], ids=range(3))
 def test_axes_are_coordinates_whatever_is_in_the_corner(read, corner, pixels, x):
     image = read(text(np.block([[corner, x], [Y[:, :1], pixels]])))
     np.testing.assert_array_equal(image, pixels)
     np.testing.assert_array_equal(np.r_[image.y, image.x], np.r_[Y[:, 0], x])
+
+
+def test_a_lone_uneven_axis_and_a_point_with_no_place_are_named(read):
+    with pytest.raises(InputError, match=r"first column .* in order"):
+        read(text(np.c_[np.geomspace(1, 90, 24), np.r_[GRID, GRID]]))
+    with pytest.raises(InputError, match="point 121 has no x"):
+        read(text(np.r_[POINTS, [[np.nan, 3, 3]]]))
 
 
 @pytest.mark.parametrize("noise", [0, 1e-3, 0.02, 0.1])

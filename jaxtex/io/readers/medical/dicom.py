@@ -14,7 +14,7 @@ from jaxtex.io.readers.missing import equal_to
 from jaxtex.io.readers.request import Request
 
 SIGNATURE = rb".{128}DICM"
-BARE_SIGNATURE = rb"[\x02\x08]\0[\0-\x16]\0"  # with no preamble
+BARE_SIGNATURE = rb"[\x02\x08]\0[\0-\x16]\0|\0\x08\0[\0-\x16][A-Z]{2}"  # with no preamble
 
 
 def read_dicom(request: Request) -> xr.DataArray:
@@ -64,7 +64,8 @@ def _decoded(file: Any) -> np.ndarray:
     import pydicom
     from pydicom.pixels.decoders.base import Decoder
 
-    syntax = file.file_meta.setdefault("TransferSyntaxUID", pydicom.uid.ImplicitVRLittleEndian).value
+    unnamed = pydicom.uid.ImplicitVRLittleEndian if file.original_encoding[1] else pydicom.uid.ExplicitVRBigEndian
+    syntax = file.file_meta.setdefault("TransferSyntaxUID", unnamed).value
     if jpeg.is_available(syntax) and (syntax != pydicom.uid.JPEGExtended12Bit or file.BitsStored > 8):
         decoder = Decoder(syntax)  # our own, so that pydicom's stay as they are
         decoder.add_plugin("imagecodecs", (jpeg.__name__, "decode_frame"))

@@ -63,13 +63,14 @@ def _dicom_files(folder: Path) -> Iterator[Path]:
 def _chosen_series(request: Request) -> list[Any]:
     """A series is named by its number. A scout view within it, in another plane, counts as one of its own."""
     groups: list[list[Any]] = []
+    emptied: dict[str | None, Path] = {}
     for path in _dicom_files(request.path):
         with reading(Path(path.name)):
             file = open_dicom(path)
             kind = file.get("SOPClassUID") or file.file_meta.get("MediaStorageSOPClassUID")
             if not has_pixels(file):
                 if "Image Storage" in getattr(kind, "name", "") or (not kind and path.suffix.lower() == ".dcm"):
-                    raise InputError("this slice holds no pixels, or is cut short.")
+                    emptied[file.get("SeriesInstanceUID")] = path
             elif group := next((group for group in groups if _belong_together(group[0], file)), None):
                 group.append(file)
             else:
@@ -80,7 +81,10 @@ def _chosen_series(request: Request) -> list[Any]:
     for group in groups:
         name = str(group[0].get("SeriesNumber") or len(series) + 1)
         series[f"{name}.{len(series) + 1}" if name in series else name] = group
-    return series[request.choose({name: (len(one), one[0].Rows, one[0].Columns) for name, one in series.items()})]
+    chosen = series[request.choose({name: (len(one), one[0].Rows, one[0].Columns) for name, one in series.items()})]
+    if lost := emptied.get(chosen[0].get("SeriesInstanceUID")) or emptied.get(None):
+        raise InputError(f"{lost.name}: this slice holds no pixels, or is cut short.")
+    return chosen
 
 
 def _belong_together(first: Any, other: Any) -> bool:

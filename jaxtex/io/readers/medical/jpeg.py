@@ -1,4 +1,4 @@
-"""A plugin by which pydicom decodes with imagecodecs the kinds of JPEG that Pillow does not know."""
+"""A plugin by which pydicom decodes with imagecodecs the kinds of JPEG that Pillow does not know, or knows in part."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ _PREFIX = "1.2.840.10008.1.2.4."
 _DECODERS = {
     **dict.fromkeys(("51", "57", "70"), "jpeg8_decode"),  # 12-bit and lossless
     **dict.fromkeys(("80", "81"), "jpegls_decode"),
-    **dict.fromkeys(("201", "202", "203"), "jpeg2k_decode"),  # high-throughput JPEG 2000
+    **dict.fromkeys(("90", "91", "201", "202", "203"), "jpeg2k_decode"),
 }
 
 
@@ -20,7 +20,7 @@ def decode_frame(data: bytes, runner: Any) -> bytes:
     import imagecodecs
 
     name = _DECODERS[runner.transfer_syntax.removeprefix(_PREFIX)]
-    if b"\xff\xd9" not in data[-16:]:  # libjpeg would make up the rest
+    if name == "jpeg8_decode" and b"\xff\xd9" not in data[-16:]:  # libjpeg would make up the rest
         raise ValueError("a frame has no end mark")
     # DICOM's header names the colour space, and pydicom converts it.
     as_stored = {"colorspace": "RGB", "outcolorspace": "RGB"} if runner.samples_per_pixel == 3 else {}

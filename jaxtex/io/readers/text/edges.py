@@ -9,6 +9,8 @@ from jaxtex.io.readers.text.tables import Table
 
 _SHORTEST_AXIS = 8  # fewer values can be in order by chance
 _EXACT, _ROUNDED = 1e-3, 0.15  # of a step: how far from a line the values of an even axis lie
+_LONG_AXIS = 20  # the same, for one uneven axis alone
+_ROUGH = 1 / 3  # of the steps along a row run against its neighbour's: half in noise, none on a slope
 _CONTRAST = 10  # how much an axis must differ from the pixels beside it
 
 
@@ -56,6 +58,8 @@ def _is_axis(rows: np.ndarray) -> bool:
         return False
     if own <= _ROUNDED and beside > _CONTRAST * max(own, _EXACT):
         return True
+    if np.mean(np.diff(rows[1]) * (rows[0, 1] - rows[0, 0]) < 0) >= _ROUGH:
+        return True
     bends = abs(np.diff(rows[:4], 2, axis=0))
     bends = bends[:, np.isfinite(bends).all(0)]
     if len(bends) < 2 or not bends.size:
@@ -65,15 +69,17 @@ def _is_axis(rows: np.ndarray) -> bool:
 
 
 def _numbers_the_others(rows: np.ndarray, kind: str) -> bool:
-    """Whether the first row runs 0, 1, 2 or 1, 2, 3. Any other even axis has nothing to mark it as one."""
+    """Whether the first row runs 0, 1, 2 or 1, 2, 3. Any other axis has nothing to mark it as one."""
     edge = rows[0]
-    if len(rows) < 2 or _unevenness(edge) > _ROUNDED or not _is_axis(rows):
+    if len(rows) < 2 or not _is_axis(rows):
         return False
     if _counts(edge):
         return True
-    if edge.size >= _SHORTEST_AXIS:
+    is_even = _unevenness(edge) <= _ROUNDED
+    if edge.size >= (_SHORTEST_AXIS if is_even else _LONG_AXIS):
         raise InputError(
-            f"its first {kind} ({edge[0]:g}, {edge[1]:g}, {edge[2]:g}, ...) is evenly spaced, which is ambiguous: "
-            "coordinates or pixels. Delete coordinates; save pixels as NPY or TIFF."
+            f"its first {kind} ({edge[0]:g}, {edge[1]:g}, {edge[2]:g}, ...) is "
+            f"{'evenly spaced' if is_even else 'in order'}, which is ambiguous: coordinates or pixels. "
+            "Delete coordinates; save pixels as NPY or TIFF."
         )
     return False

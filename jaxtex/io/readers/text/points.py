@@ -43,6 +43,8 @@ def gridded(table: Table, remarks: Sequence[str], request: Request) -> xr.DataAr
     x, y = named if min(named) >= 0 else (is_numbered + 0, is_numbered + 1)
     axes = _grid(table.values[:, x], table.values[:, y], whole=not is_list) if width > 2 else None
     if axes is None or (count < _FEWEST_POINTS and not is_list):
+        if is_list and width > 2 and (lost := np.flatnonzero(~np.isfinite(table.values[:, [x, y]]).all(1))).size:
+            raise InputError(f"it is a list of points, and point {lost[0] + 1} has no x or no y. Delete its line.")
         if is_list:
             raise InputError(
                 f"it is a list of {count:,} points in {width} column{'s' * (width > 1)}, and not of x, y and values "

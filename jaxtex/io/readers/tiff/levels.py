@@ -37,9 +37,10 @@ class Levels:
 
     @classmethod
     def of(cls, page: Any, file: Any) -> "Levels":
+        kind = getattr(page.dtype, "kind", "?")  # tifffile has no type for some that GDAL reads
         if file.is_imagej:  # its WhiteIsZero, like its palette, only displays the measured values
             said = file.imagej_metadata or {}
-            if said.get("cf", _NO_CURVE) == _NO_CURVE or page.dtype.kind != "u" or page.samplesperpixel > 1:
+            if said.get("cf", _NO_CURVE) == _NO_CURVE or kind != "u" or page.samplesperpixel > 1:
                 return cls()
             if said["cf"] not in (*range(4), *_CURVES):
                 raise InputError(f"its ImageJ calibration (function {said['cf']}) is unknown. Save it as 32-bit.")
@@ -47,10 +48,10 @@ class Levels:
             units = str(said.get("vunit", ""))
             return cls(None, said["cf"], coefficients, "" if units.lower() == "gray value" else units)
         # tifffile marks every array of booleans as WhiteIsZero, and a mask must not come back inverted.
-        is_mask = page.dtype.kind == "b" and page.software == "tifffile.py"
-        if page.tags.valueof(262) != 0 or page.dtype.kind not in "biu" or is_mask:
+        is_mask = kind == "b" and page.software == "tifffile.py"
+        if page.tags.valueof(262) != 0 or kind not in "biu" or is_mask:
             return cls()
-        return cls(white=-1 if page.dtype.kind == "i" else 2**page.bitspersample - 1)
+        return cls(white=-1 if kind == "i" else 2**page.bitspersample - 1)
 
     def __call__(self, stored: np.ndarray) -> np.ndarray:
         if self.white is not None:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jaxtex.images import with_missing
-from jaxtex.io.readers.bands import to_grey, unit_symbol, upright, with_bands, with_pixel_size
+from jaxtex.io.readers.bands import to_grey, turned, unit_symbol, with_bands, with_pixel_size
 from jaxtex.io.readers.missing import equal_to, without_nodata
 from jaxtex.io.readers.request import Request
 from jaxtex.io.readers.tiff.levels import Levels
@@ -44,10 +44,11 @@ def series_image(values: np.ndarray, axes: str, page: Any, file: Any, series: in
 
 def as_shown(image: xr.DataArray, page: Any, file: Any, series: int) -> xr.DataArray:
     """Turn an image upright, and give it its pixel size and units."""
+    if "spatial_ref" in image.coords:  # its place on the ground describes the pixels as they are stored
+        return image
     steps, units = _pixel_size(page, file, series)
-    if (orientation := page.tags.valueof(ORIENTATION_TAG, 1)) != 1:
-        image = xr.DataArray(upright(image.values, orientation), image.coords, image.dims, attrs=image.attrs)
-        steps = steps[::-1] if orientation in (5, 6, 7, 8) else steps
+    orientation = page.tags.valueof(ORIENTATION_TAG, 1)
+    image, steps = turned(image, orientation), steps[::-1] if orientation in (5, 6, 7, 8) else steps
     value_units = Levels.of(page, file).units
     return with_pixel_size(image, steps, units).assign_attrs({"units": value_units} if value_units else {})
 

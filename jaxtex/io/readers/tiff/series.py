@@ -35,7 +35,7 @@ def read_tiff(request: Request) -> xr.DataArray:
         if instrument := _instrument(file):
             return read_surface(request, instrument)
         if is_geotiff(file):
-            return read_raster(request, "GTiff", _levels(file))
+            return as_shown(read_raster(request, "GTiff", _levels(file)), file.pages.first, file, 0)
         if is_described_by_a_sidecar(request.path, "GTiff"):
             return _through_gdal(file, request)
         chosen = _chosen_series(file, request)
@@ -89,8 +89,7 @@ def _levels(file: Any) -> Levels | None:
 
 
 def _through_gdal(file: Any, request: Request) -> xr.DataArray:
-    image = read_picture(request, "GTiff", _levels(file))
-    return image if "spatial_ref" in image.coords else as_shown(image, file.pages.first, file, 0)
+    return as_shown(read_picture(request, "GTiff", _levels(file)), file.pages.first, file, 0)
 
 
 def _check_known(page: Any) -> None:
