@@ -3,16 +3,21 @@
 Bourquard, Kirshner and Unser, "Resolution-invariant separable ARMA modeling of images", ICIP 2011.
 """
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from jaxtex.carma.aliasing import aliases
-from jaxtex.carma.classes.classification import Classifier
-from jaxtex.carma.classes.segmentation import segment
 from jaxtex.carma.estimation import estimate
 from jaxtex.carma.likelihood.evaluation import log_likelihood, statistics
 from jaxtex.carma.model import Axis, Model
-from jaxtex.carma.posterior import numpyro_model
-from jaxtex.carma.resampling.interpolation import resample
-from jaxtex.carma.sampling import sample
 from jaxtex.carma.simulation import simulate
+
+if TYPE_CHECKING:
+    from jaxtex.carma.classes.classification import Classifier
+    from jaxtex.carma.classes.segmentation import segment
+    from jaxtex.carma.posterior import numpyro_model
+    from jaxtex.carma.resampling.interpolation import resample
+    from jaxtex.carma.sampling import sample
 
 __all__ = [
     "Axis",
@@ -28,3 +33,22 @@ __all__ = [
     "simulate",
     "statistics",
 ]
+
+# These import much of SciPy, which takes longer than a fit.
+_LOADED_ON_USE = {
+    "Classifier": "classes.classification",
+    "numpyro_model": "posterior",
+    "resample": "resampling.interpolation",
+    "sample": "sampling",
+    "segment": "classes.segmentation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LOADED_ON_USE:
+        return getattr(import_module(f"{__name__}.{_LOADED_ON_USE[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

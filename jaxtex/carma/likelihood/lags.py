@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.fft import next_fast_len
 
 from jaxtex.carma.likelihood.kalman import Terms
 from jaxtex.carma.likelihood.state_space import System, kalman_gains, scan, take
@@ -81,6 +80,8 @@ def rounding_error(weights: Float[Array, "2 pairs"], sums: LagSums) -> Array:
 
 
 def _padded(length: int) -> int:
+    from scipy.fft import next_fast_len  # slow to import, and the batched fit does not need it
+
     return 2 * next_fast_len((length + LAGS + 1) // 2, real=True)
 
 
