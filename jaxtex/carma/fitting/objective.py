@@ -14,7 +14,6 @@ from jaxtex.carma.likelihood.kalman import Terms, exact_terms
 from jaxtex.carma.likelihood.nugget import nugget_terms
 from jaxtex.carma.likelihood.state_space import System
 from jaxtex.carma.likelihood.whitening import whitening_terms
-from jaxtex.inference import minimise
 
 _MOST_STEPS = 200
 _DIFFERENCE = 1e-4
@@ -135,6 +134,8 @@ def inverse_root(precision: np.ndarray) -> np.ndarray:
 def _descend(
     origin: Any, basis: Any, folded: bool, scale: float, tolerance: float, bounds: Any, structure: Structure, data: Data
 ) -> tuple[Array, ...]:
+    from jaxtex.inference import minimise  # its package imports SciPy, which the batched fit does not need
+
     def vector_at(position: Array) -> Array:
         moved = origin + (basis * position).sum(1)
         return jnp.where(folded, bounds.mean(0) + (bounds[1] - bounds[0]) / 2 * jnp.sin(moved), moved)

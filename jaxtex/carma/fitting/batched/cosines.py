@@ -21,6 +21,14 @@ class Frequencies(NamedTuple):
     border: Float[Array, "2 parity 1 half"]  # what each cosine has at the two end pixels, together
 
 
+class Cosines(NamedTuple):
+    """An image's transform, with the even cosines of each axis before the odd, in the forms that the products take."""
+
+    by_rows: Float[Array, "parity half_y x"]
+    by_columns: Float[Array, "parity half_x y"]
+    squares: Float[Array, "y x"]
+
+
 class Precision(NamedTuple):
     """Σ⁻¹ = diag(diagonal) + Σ weight · vector vector', for several models of each axis."""
 
@@ -30,9 +38,9 @@ class Precision(NamedTuple):
     log_determinant: Float[Array, "2 model"]  # of Σ
 
 
-def indices(length: int, longest: int = 0) -> np.ndarray:
+def indices(length: int) -> np.ndarray:
     """The number of each cosine, over (parity, half)."""
-    return np.arange(2)[:, None] + 2 * np.arange((max(length, longest) + 1) // 2)
+    return np.arange(2)[:, None] + 2 * np.arange((length + 1) // 2)
 
 
 def frequencies(shape: tuple[int, int]) -> Frequencies:
@@ -42,14 +50,16 @@ def frequencies(shape: tuple[int, int]) -> Frequencies:
     return Frequencies(4 * np.sin(half_angle) ** 2 * inside, border * inside)
 
 
-def transform(image: Float[Array, "y x"]) -> Float[Array, "parity half parity half"]:
+def transform(image: Float[Array, "y x"]) -> Cosines:
     """The orthonormal DCT-II, from the Fourier transform of the image padded to twice its length."""
     for _ in range(2):
         length = image.shape[1]
         index = np.arange(length + length % 2)
         turns = np.exp(-0.5j * np.pi * index / length) * np.sqrt(np.where(index, 2, 1) / length) * (index < length)
         image = (jnp.fft.rfft(image, 2 * length)[:, : len(index)] * turns).real.T
-    return image.reshape(len(image) // 2, 2, -1, 2).transpose(1, 0, 3, 2)
+    height, width = image.shape
+    image = image.reshape(height // 2, 2, -1, 2).transpose(1, 0, 3, 2).reshape(height, width)
+    return Cosines(image.reshape(2, -1, width), image.T.reshape(2, -1, height), image * image)
 
 
 def precision(models: Sampled, at: Frequencies) -> Precision:
@@ -62,8 +72,7 @@ def precision(models: Sampled, at: Frequencies) -> Precision:
     a, b = models.polynomials
     moving = jnp.where(at.border > 0, horner(b, at.squared), 1)
     column = at.border / moving
-    powers = jnp.stack([at.border, at.border * at.squared, at.border * at.squared * at.squared])
-    w0, w1, w2 = (powers * column).sum(-1)
+    w0, w1, w2 = jnp.unstack(column @ (at.border * at.squared ** np.arange(3)[:, None]).mT, axis=-1)
     j00, j01, j11 = gain * (loss - gain), gain * decay, -decay * decay
     k00, k01, k10, k11 = gain * (first + 2 * second), -gain * second, -decay * (first + second) - second, decay * second
     n00, n10 = j00 * b[0] + k00 * a[0], j01 * b[0] + k10 * a[0]
@@ -81,23 +90,17 @@ def precision(models: Sampled, at: Frequencies) -> Precision:
     return Precision(horner(a, at.squared) / moving, vectors, weights, logs)
 
 
-def quadratic_forms(both: Precision, cosines: Array, squares: Array) -> Float[Array, "model model"]:
-    """f' (Σ_y ⊗ Σ_x)⁻¹ f for every pair of models. `squares` are those of the `cosines`."""
-    _, rows, _, columns = cosines.shape
-    y, x = (
-        Precision(both.diagonal[axis, ..., :half], both.vectors[axis, ..., :half], both.weights[axis], 0)
-        for axis, half in enumerate((rows, columns))
-    )
-    y_borders = jnp.einsum("saik,sktl->saitl", y.vectors, cosines)
-    x_borders = jnp.einsum("tbjl,sktl->tbjsk", x.vectors, cosines)
-    corners = jnp.einsum("tbjl,saitl->tbjsai", x.vectors, y_borders)
-
-    def weighted(axis: Precision, values: Array) -> Array:
-        return (axis.weights.reshape(*axis.weights.shape, *[1] * (values.ndim - 3)) * values).sum((0, 1))
-
-    along_x = jnp.einsum("sik,sktl->itl", y.diagonal, squares) + weighted(y, y_borders * y_borders)
-    return (
-        jnp.einsum("itl,tjl->ij", along_x, x.diagonal)
-        + jnp.einsum("sik,jsk->ij", y.diagonal, weighted(x, x_borders * x_borders))
-        + weighted(y, weighted(x, corners * corners).transpose(1, 2, 3, 0))
-    )
+def quadratic_forms(both: Precision, image: Cosines) -> Float[Array, "model model"]:
+    """f' (Σ_y ⊗ Σ_x)⁻¹ f for every pair of a model for y and one for x."""
+    count, rows, columns = both.weights.shape[-1], image.by_rows.shape[1], image.by_columns.shape[1]
+    # Sums over short axes are slow on a CPU, so the weights act as matrices too.
+    y_weights, x_weights = (both.weights.reshape(2, 1, 4, count) * np.eye(count)[:, None]).reshape(2, count, -1)
+    diagonals, vectors = both.diagonal.swapaxes(1, 2), both.vectors.reshape(2, 2, 2 * count, -1)
+    y_diagonal, x_diagonal = diagonals[0, ..., :rows].reshape(count, -1), diagonals[1, ..., :columns].reshape(count, -1)
+    y_vectors, x_vectors = vectors[0, ..., :rows], vectors[1, ..., :columns]
+    y_borders = (y_vectors @ image.by_rows).reshape(4 * count, -1)
+    x_borders = (x_vectors @ image.by_columns).reshape(4 * count, -1).T
+    corners = (y_vectors @ x_borders.reshape(2, rows, -1)).reshape(4 * count, -1)
+    inside = y_diagonal @ image.squares + y_weights @ (y_borders * y_borders)
+    outside = y_diagonal @ (x_borders * x_borders) + y_weights @ (corners * corners)
+    return inside @ x_diagonal.T + outside @ x_weights.T

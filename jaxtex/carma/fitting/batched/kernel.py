@@ -61,16 +61,15 @@ def fit_images(
 
 def _fit_image(image: Float[Array, "y x"], box: Box, words: Dictionary, aperture: bool) -> Array:
     height, width = image.shape
-    transformed = cosines.transform(image)
-    squares, frequencies = transformed * transformed, cosines.frequencies((height, width))
+    transformed, frequencies = cosines.transform(image), cosines.frequencies((height, width))
 
     def examine(point: Array) -> newton.Local:
         models = models_at(point[:, None, None] + newton.STENCIL, box.free[:, None, None], aperture)
         both = cosines.precision(models, frequencies)
         log_determinant = width * both.log_determinant[0][:, None] + height * both.log_determinant[1]
-        return newton.expand(point, cosines.quadratic_forms(both, transformed, squares), log_determinant, image.size)
+        return newton.expand(point, cosines.quadratic_forms(both, transformed), log_determinant, image.size)
 
-    best = best_optimum(examine, *ranked_starts(squares, words), box)
+    best = best_optimum(examine, *ranked_starts(transformed.squares, words), box)
     y, x = recursions(models_at(best.point, box.free, aperture))
     partly, along_y = whiten_columns(y, image)
     residuals, along_x = whiten_columns(x, partly)

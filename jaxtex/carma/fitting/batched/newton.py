@@ -28,7 +28,7 @@ def _differences() -> np.ndarray:
     operator[0, :3, :, 0], operator[0, 3:, 0] = first, first
     operator[1:4, :3, :, 0], operator[4:, 3:, 0] = second, second
     operator[1:4, 3:], operator[4:, :3] = np.einsum("ai,bj->abij", first, first), np.einsum("aj,bi->abij", first, first)
-    return operator.reshape(7, 6, -1)
+    return operator.reshape(7 * 6, -1).T.copy()
 
 
 _DIFFERENCES = _differences()
@@ -45,7 +45,7 @@ class Local(NamedTuple):
 def expand(point: Array, quadratic: Array, log_determinant: Array, count: int) -> Local:
     """The quadratic form is differenced before its logarithm is taken, which a sharp resonance would bend."""
     tables = jnp.stack([quadratic / quadratic[0, 0] - 1, log_determinant - log_determinant[0, 0]])
-    relative, determinant = jnp.einsum("ij,abj->iab", tables.reshape(2, -1), _DIFFERENCES)
+    relative, determinant = (tables.reshape(2, -1) @ _DIFFERENCES).reshape(2, 7, 6)
     both, slopes = (count * relative + determinant) / 2, relative[0]
     derivatives = jnp.concatenate([both[:1], both[1:] - count / 2 * slopes[:, None] * slopes, relative[:1]])
     return Local(point, (count * jnp.log(quadratic[0, 0]) + log_determinant[0, 0]) / 2, derivatives)

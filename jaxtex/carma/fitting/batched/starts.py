@@ -21,7 +21,7 @@ _ZEROS = np.array([[0.03, 0.07, 0.14, 0.25], [0.4, 0.6, 0.9, 1.3], [2, 3, 5, 15]
 class Dictionary(NamedTuple):
     points: Float[np.ndarray, "2 kind entry 3"]
     weights: Float[np.ndarray, "2 band kind entry"]  # one over the spectrum, with a geometric mean of 1
-    bands: tuple[Float[np.ndarray, "band parity half"], ...]
+    bands: tuple[Float[np.ndarray, "band cosine"], ...]
 
 
 def _poles() -> np.ndarray:
@@ -42,8 +42,8 @@ def dictionary(layout: Layout, shape: tuple[int, int]) -> Dictionary:
     free = coordinates.box_of(layout).free[:, None, None]
     points = coordinates.from_layout(np.log(entries)).reshape(len(u) * len(_ZEROS), -1, 3) * free
     bands = tuple(map(_bands, shape))
-    counts = np.stack([members.sum((1, 2)) for members in bands])
-    totals = [(members * indices(length)).sum((1, 2)) / length for members, length in zip(bands, shape, strict=True)]
+    counts = np.stack([members.sum(1) for members in bands])
+    totals = [members @ indices(length).ravel() / length for members, length in zip(bands, shape, strict=True)]
     squared = (2 - 2 * np.cos(np.pi * np.stack(totals) / np.maximum(counts, 1)))[:, None, None]
     a, b = (horner(part, squared) for part in coordinates.models_at(points, free, layout.aperture).polynomials)
     mean_log = np.einsum("akeb,ab->ake", np.log(a / b), counts / counts.sum(1, keepdims=True))
@@ -55,13 +55,13 @@ def _bands(length: int) -> np.ndarray:
     """They widen with the frequency, since the spectra of images change fastest near 0."""
     steps = np.arange(_BANDS + 1)
     edges = steps + np.round(max(length - _BANDS, 0) * (steps / _BANDS) ** 2.5)
-    index = indices(length)
-    return ((edges[:-1, None, None] <= index) & (index < np.minimum(edges[1:], length)[:, None, None])).astype(float)
+    index = indices(length).ravel()
+    return ((edges[:-1, None] <= index) & (index < np.minimum(edges[1:], length)[:, None])).astype(float)
 
 
 def ranked_starts(squares: Array, words: Dictionary) -> tuple[Float[Array, "2 kind 3"], Float[Array, "2 kind"]]:
     """The best entry of each kind, in order of merit, and by how much its −ln L a pixel exceeds that of the first."""
-    power = jnp.einsum("ask,sktl,btl->ab", words.bands[0], squares, words.bands[1])
+    power = words.bands[0] @ squares @ words.bands[1].T
     power, weights = jnp.stack([power, power.T]).astype(np.float32), words.weights.reshape(2, _BANDS, -1)
 
     def improve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
