@@ -15,22 +15,25 @@ _LARGEST_KEPT = 2**20  # bytes: HDF5 reads back its small records, but not the a
 @contextmanager
 def guarded(path: Path) -> Iterator[Any]:
     """Open or create `path` for reading and writing. Every write seems to succeed; the error comes at the end."""
-    with _interrupt_held(), path.open("r+b" if path.exists() else "w+b", buffering=0) as raw:
-        file = _Guarded(raw)
+    with path.open("r+b" if path.exists() else "w+b", buffering=0) as raw, _interrupt_held(file := _Guarded(raw)):
         try:
             yield file
         finally:
-            if file.error is not None:
-                raise file.error
+            file.stop_if_failed()
 
 
 class _Guarded(io.RawIOBase):
     """After a failure, writes go to memory, so that the library can still read them and close the file in order."""
 
     def __init__(self, raw: io.FileIO) -> None:
-        self.error: OSError | None = None
+        self.error: BaseException | None = None
         self._raw, self._position, self._size = raw, 0, os.fstat(raw.fileno()).st_size
         self._unwritten: list[tuple[int, bytes]] = []
+
+    def stop_if_failed(self) -> None:
+        """For a long write to call between its calls of the library."""
+        if self.error is not None:
+            raise self.error
 
     def readable(self) -> bool:
         return True
@@ -77,15 +80,20 @@ class _Guarded(io.RawIOBase):
 
 
 @contextmanager
-def _interrupt_held() -> Iterator[None]:
-    """Ctrl-C within a write would be a failed write too. It waits for the block to end, unless it comes twice."""
+def _interrupt_held(file: _Guarded) -> Iterator[None]:
+    """Ctrl-C within a write would be a failed write too. It is kept as the file's error, unless it comes twice."""
     usual = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(usual):
+    if threading.current_thread() is not threading.main_thread() or usual is not signal.default_int_handler:
         yield
         return
-    signal.signal(signal.SIGINT, lambda *_: signal.signal(signal.SIGINT, usual))
+
+    def hold(*_: object) -> None:
+        file.error = KeyboardInterrupt()
+        signal.signal(signal.SIGINT, usual)
+
+    signal.signal(signal.SIGINT, hold)
     try:
         yield
     finally:
-        if signal.signal(signal.SIGINT, usual) is usual:
-            signal.raise_signal(signal.SIGINT)
+        signal.signal(signal.SIGINT, usual)
+    file.stop_if_failed()

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 import rasterio
 import xarray as xr
+from xarray.core import indexing
 
 import jaxtex
 from jaxtex import InputError
@@ -21,6 +22,24 @@ from jaxtex.paths import exclusive, guarded
 PIXELS = np.random.default_rng(0).normal(size=(40, 50)).astype("f4")
 PLACED = xr.DataArray(PIXELS, {"lat": -np.arange(40.0), "lon": np.arange(50.0)})
 RESULT = xr.Dataset({"u": PLACED, "v": PLACED, "status": 0}, attrs={"pixel_dims": ["lat", "lon"], "jaxtex_format": 1})
+
+
+class Computed(xr.backends.BackendArray):
+    """A field that notes the height of each part that it is asked for."""
+
+    def __init__(self, values):
+        self.values, self.shape, self.dtype, self.heights = values, values.shape, values.dtype, []
+
+    def __getitem__(self, key):
+        part = self.values[key.tuple]
+        self.heights.append(part.shape[-2])
+        return part
+
+
+def deferred(field):
+    coords = {"lat": -np.arange(field.shape[-2]) / 9, "lon": np.arange(field.shape[-1]) / 9, "site": "a"}
+    values = ("band", "lat", "lon"), indexing.LazilyIndexedArray(field), {"units": "m"}
+    return xr.Dataset({"u": values, "status": 0}, coords, RESULT.attrs)
 
 
 @pytest.fixture(autouse=True)
@@ -48,6 +67,7 @@ def names():
         *((RESULT, suffix) for suffix in (".nc", ".tif", ".csv", ".json", ".npz", ".flo", ".txt")),
         *((PIXELS, suffix) for suffix in (".tif", ".npy", ".png")),
         (RESULT.chunk(9), ".nc"),
+        *((deferred(Computed(PIXELS[None])), suffix) for suffix in (".nc", ".tif")),
     ],
 )
 def test_a_disk_that_fills_at_any_point_leaves_the_old_file(data, suffix):
@@ -59,6 +79,17 @@ def test_a_disk_that_fills_at_any_point_leaves_the_old_file(data, suffix):
             jaxtex.save(data, path)
         assert caught.value.errno == errno.EFBIG
         assert (names(), path.read_bytes()) == ([path.name], whole)
+
+
+def test_a_field_that_is_computed_on_demand_is_written_in_strips():
+    field = Computed(np.random.default_rng(2).normal(size=(2, 600, 30)).astype("f4"))
+    for name in ("out.nc", "out.tif"):
+        jaxtex.save(deferred(field), name)
+    assert max(field.heights) == 256
+    xr.testing.assert_identical(jaxtex.load("out.nc"), deferred(field))
+    saved = jaxtex.read_image("out.tif")
+    np.testing.assert_array_equal(saved, field.values)
+    np.testing.assert_allclose(saved.y, deferred(field).lat, atol=1e-9)
 
 
 def test_appending_to_hdf5_on_a_full_disk_raises_once_it_is_closed():
@@ -99,13 +130,14 @@ def test_an_interrupt_waits_until_a_guarded_file_is_closed():
     def interrupted():
         with guarded(Path("file")) as file:
             signal.raise_signal(signal.SIGINT)
-            file.write(b"whole")
+            written.append(file.write(b"whole"))
 
+    written = []
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
         interrupted()
     assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
-    assert Path("file").read_bytes() == b"whole"
+    assert written == [5]
 
 
 @pytest.mark.parametrize("pyramids", ["TIFF_USE_OVR", "USE_RRD"])

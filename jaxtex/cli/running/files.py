@@ -38,18 +38,22 @@ def run_on_files(
     other_inputs: Collection[Path] = (),
     makes_pixels: bool = False,
     suffixes: Collection[str] | None = None,
+    by_windows: bool = False,
 ) -> None:
     """Read, measure and deliver each file. Among several, one that fails is reported and the rest go on.
 
-    The options that all such commands share are taken from `context`.
+    The options that all such commands share are taken from `context`. A large file stays on disk for a map, and
+    for any measurement that reads it `by_windows`.
     """
     shared = Shared.of(context)
-    output, plot, as_json, by_windows = shared.output, shared.plot, shared.as_json, shared.patch is not None
-    suffixes = suffixes or (RESULT_SUFFIXES if by_windows or makes_pixels else DATA_SUFFIXES)
+    output, plot, as_json, is_map = shared.output, shared.plot, shared.as_json, shared.patch is not None
+    suffixes = suffixes or (RESULT_SUFFIXES if is_map or makes_pixels else DATA_SUFFIXES)
     several, inputs = len(files) > 1, [*files, *other_inputs, *filter(None, [shared.mask, shared.regions])]
     gathered, destinations = _destinations(files, output, plot)
     check_outputs(*zip(*destinations, (gathered, None), strict=True), inputs=inputs, suffixes=suffixes)
-    read = partial(read_image, band=shared.band, variable=shared.variable, nodata=shared.nodata, lazy=by_windows)
+    read = partial(
+        read_image, band=shared.band, variable=shared.variable, nodata=shared.nodata, lazy=is_map or by_windows
+    )
     with long_job(context, gathered or destinations[0][0] or destinations[0][1], inputs) as (checkpoints, client):
         records = _recall(checkpoints, destinations) if checkpoints and checkpoints.resumed else {}
         to_do = {number: file for number, file in enumerate(files) if number not in records}

@@ -1,7 +1,9 @@
 """Write maps and georeferenced images as GeoTIFF."""
 
+import io
 import json
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +13,13 @@ import xarray as xr
 from jaxtex.errors import InputError
 from jaxtex.georeference import anchored, ground_dims, raster_placement
 from jaxtex.io.gdal import local_gdal, placed_or_not
+from jaxtex.io.writers.strips import is_deferred, strips
 from jaxtex.io.writers.tables import plain
+from jaxtex.paths import guarded
 from jaxtex.results import grid_dims, item_label, summarise_draws
 
 _MOST_BANDS = 65535
+_CACHE_BYTES = 2**26  # GDAL would keep a twentieth of the machine's memory in unwritten tiles
 
 
 def write_result(result: xr.Dataset, path: Path) -> bytes:
@@ -22,7 +27,8 @@ def write_result(result: xr.Dataset, path: Path) -> bytes:
 
     Returns what belongs in an .aux.xml file beside it, which is nothing unless a GeoTIFF cannot hold the CRS.
     """
-    summary = summarise_draws(result)
+    is_lazy = any(variable.chunks for variable in result.variables.values())
+    summary = summarise_draws(result.compute() if is_lazy else result)
     dims = grid_dims(summary)
     if len(dims) != 2:
         raise InputError("A GeoTIFF holds a map, and this result is none. Save it as .nc, .csv, .json or .npz.")
@@ -46,8 +52,6 @@ def _write(
     tags: Mapping[Hashable, Any],
     path: Path,
 ) -> bytes:
-    import rasterio
-
     layers = {name: values.transpose(..., *dims) for name, values in layers.items()}
     bands = [(name, values, index) for name, values in layers.items() for index in np.ndindex(values.shape[:-2])]
     if len(bands) > _MOST_BANDS:
@@ -67,26 +71,62 @@ def _write(
         "compress": "deflate",
         "bigtiff": "if_safer",
     }
-    # GDAL only logs a write that fails as it closes a file, so Python does the writing.
-    with (
-        local_gdal(),
-        placed_or_not(),
-        rasterio.MemoryFile(dirname=path.stem, filename="map.tif") as memory,
-        rasterio.MemoryFile(dirname=path.stem, filename="map.tif.aux.xml") as sidecar,
-    ):
-        with memory.open(**profile, **raster_placement(grid, dims), **layout) as file:
-            file.update_tags(**{str(name): _tag(value) for name, value in tags.items()})
-            for number, (name, values, index) in enumerate(bands, 1):
-                file.write(values.values[index].astype(dtype), number)
-                label = item_label(grid, values.dims[:-2], index)
-                file.set_band_description(number, f"{name} ({label})" if name and label else str(name or label))
-                file.set_band_unit(number, str(values.attrs.get("units", "")))
-                described = {
-                    key: _tag(value) for key, value in values.attrs.items() if str(key).startswith(("flag", "long"))
-                }
-                file.update_tags(number, **described)
-        path.write_bytes(memory.getbuffer())
-        return bytes(sidecar.getbuffer()) if len(sidecar) else b""
+    sidecar = _Sidecar()
+    in_memory = not any(is_deferred(values.variable) for values in layers.values())
+    with _created(path, sidecar, in_memory, **profile, **raster_placement(grid, dims), **layout) as (file, spans):
+        file.update_tags(**{str(name): _tag(value) for name, value in tags.items()})
+        for number, (name, values, index) in enumerate(bands, 1):
+            label = item_label(grid, values.dims[:-2], index)
+            file.set_band_description(number, f"{name} ({label})" if name and label else str(name or label))
+            file.set_band_unit(number, str(values.attrs.get("units", "")))
+            described = (key for key in values.attrs if str(key).startswith(("flag", "long")))
+            file.update_tags(number, **{key: _tag(values.attrs[key]) for key in described})
+        for rows in spans:
+            for number, (_, values, index) in enumerate(bands, 1):
+                strip = values.variable[(*index, rows)].values.astype(dtype, copy=False)
+                file.write(strip, number, window=((rows.start, rows.stop), (0, file.width)))
+    return sidecar.getvalue()
+
+
+class _Sidecar(io.BytesIO):
+    def close(self) -> None:
+        """What GDAL wrote is read after it has closed the file."""
+
+
+@contextmanager
+def _created(path: Path, sidecar: _Sidecar, in_memory: bool, **profile: Any) -> Iterator[Any]:
+    """GDAL only logs a write that fails as it closes a file, so Python does the writing.
+
+    Yields the raster, and the spans of rows to write.
+    """
+    import rasterio
+
+    def opener(name: str, mode: str = "rb") -> Any:
+        if "w" not in mode:
+            raise FileNotFoundError(name)
+        return sidecar if name.endswith(".aux.xml") else target
+
+    def until_failed(spans: list[slice]) -> Iterator[slice]:
+        for rows in spans:
+            target.stop_if_failed()
+            yield rows
+
+    with local_gdal(), ExitStack() as stack:
+        if in_memory:
+            memory, beside = (
+                stack.enter_context(rasterio.MemoryFile(dirname=path.stem, filename=name))
+                for name in ("map.tif", "map.tif.aux.xml")
+            )
+            with placed_or_not(), memory.open(**profile) as file:
+                yield file, [slice(0, file.height)]
+            path.write_bytes(memory.getbuffer())
+            sidecar.write(beside.getbuffer() if len(beside) else b"")
+        else:
+            target = stack.enter_context(guarded(path))
+            stack.enter_context(rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES))
+            with placed_or_not():  # no longer than this: the rows may come from rasters that other threads open
+                file = stack.enter_context(rasterio.open(path.name, "w", opener=opener, **profile))
+            yield file, until_failed(strips(file.height))
 
 
 def _tag(value: Any) -> str:

@@ -2,11 +2,14 @@
 
 import warnings
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from jaxtex.georeference import ground_dims
 from jaxtex.georeference.mapping import full_turn, units_of
+from jaxtex.io.writers.strips import is_deferred, strips
 from jaxtex.paths import guarded
 from jaxtex.results import grid_dims, refreshed
 
@@ -21,8 +24,29 @@ def write_netcdf(result: xr.Dataset, path: Path) -> None:
 
         if get_scheduler() is not None:  # other processes cannot write to our open file
             result = result.compute()
+    stored = for_netcdf(result)
+    deferred = {str(name): values for name, values in stored.items() if is_deferred(values.variable)}
     with guarded(path) as file:
-        for_netcdf(result).to_netcdf(file, engine="h5netcdf")
+        stored.drop_vars(deferred).to_netcdf(file, engine="h5netcdf")
+    if deferred:
+        with guarded(path) as file:
+            _add_in_strips(deferred, file)
+
+
+def _add_in_strips(fields: dict[str, xr.DataArray], file: Any) -> None:
+    import h5netcdf
+
+    with h5netcdf.File(file, "r+") as target:
+        for name, values in fields.items():
+            target.dimensions.update({dim: size for dim, size in values.sizes.items() if dim not in target.dimensions})
+            labels = " ".join(str(label) for label in values.coords if label not in values.dims)
+            created = target.create_variable(name, values.dims, values.dtype, fillvalue=values.dtype.type(np.nan))
+            created.attrs.update(values.attrs | ({"coordinates": labels} if labels else {}))
+        for rows in strips(max(values.shape[-2] for values in fields.values())):
+            file.stop_if_failed()
+            for name, values in fields.items():
+                if rows.start < values.shape[-2]:
+                    target[name][..., rows, :] = values.variable[..., rows, :].values
 
 
 def for_netcdf(result: xr.Dataset) -> xr.Dataset:
