@@ -35,6 +35,7 @@ _FORMATS: list[tuple[bytes, _Reader, str | None]] = [
     (rb"PK\x03\x04", arrays.read_npz, None),
     (rb"MATLAB.{118}\0\x02IM", matlab.read_matlab_73, None),
     (rb"MATLAB.{118}(?:\0\x01IM|\x01\0MI)", matlab.read_matlab_5, None),
+    (rb"[\0\x0a\x14\x1e\x28\x32]\0{3}.{3}\0.{3}\0{5}[\x02-\x40]\0{3}[A-Za-z]\w*\0", matlab.read_matlab_5, None),  # v4
     (rb"CDF[\x01\x02]", hdf5.read_netcdf_3, None),
     (rb"(?:.{512}|.{1024}|.{2048})?\x89HDF\r\n", hdf5.read_hdf5, None),
     (_NIFTI, medical.read_nifti, None),

@@ -16,8 +16,6 @@ from jaxtex.io.readers.bands import with_bands
 from jaxtex.io.readers.request import Request
 from jaxtex.io.readers.surfaces import read_surface
 
-_SURFACE_INDEXES = {"main.xml": "x3p", "index.xml": "plux"}
-
 
 def read_npy(request: Request) -> xr.DataArray:
     request.refuse_variable()
@@ -31,8 +29,8 @@ def read_npz(request: Request) -> xr.DataArray:
             info.filename.removesuffix(".npy"): info for info in archive.infolist() if info.filename[-4:] == ".npy"
         }
         for name in archive.namelist() if not members else ():
-            if kind := _SURFACE_INDEXES.get(name.rpartition("/")[2]):
-                return read_surface(request, kind)
+            if name.endswith("main.xml") or name == "index.xml":
+                return read_surface(request, "plux" if name == "index.xml" else "x3p")
         if not members:
             raise InputError(
                 "its format is unknown: this ZIP archive holds no NumPy array. Unpack it, or save a spreadsheet as CSV."
@@ -42,8 +40,8 @@ def read_npz(request: Request) -> xr.DataArray:
             with archive.open(info) as file:
                 headers[name] = _header(file)
         numeric = {name: shape for name, (shape, dtype) in headers.items() if dtype.kind in "biufc"}
-        pickled = [name for name, (_, dtype) in headers.items() if dtype.hasobject]
-        info = members[request.choose(numeric or {name: shape for name, (shape, _) in headers.items()}, closed=pickled)]
+        closed = [name for name, (_, dtype) in headers.items() if dtype.hasobject or dtype.names]
+        info = members[request.choose(numeric or {name: shape for name, (shape, _) in headers.items()}, closed=closed)]
         with archive.open(info) as file:
             return _read_array(file, info.file_size, request)
 

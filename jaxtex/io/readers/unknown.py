@@ -16,6 +16,8 @@ _FORMATS = [
     (rb"(?:ObjectType|NDims) *=", "MetaImage", _VOLUME),
     (rb"\x5c\x01\0\0|\0\0\x01\x5c", "Analyze, or NIfTI in two files", _VOLUME),
     (rb":NANONIS_VERSION:", "Nanonis", "Save it with Gwyddion as .gwy, or as a text matrix."),
+    (rb"Gwyddion Simple Field", "Gwyddion's GSF", "Save it with Gwyddion as .gwy, or as a text matrix."),
+    (rb"SIMPLE  =", "FITS", "Save the array as NPY or TIFF, for instance with Astropy."),
     (rb"\x0e\x03\x13\x01", "HDF4", "Convert it to NetCDF-4 or GeoTIFF."),
     (rb"CDF\x05", "NetCDF's CDF-5", "Convert it to NetCDF-4: nccopy -k nc4."),
     (rb"II\*\0.{4}CR|FUJIFILMCCD|IIRO|IIU\0", "a camera's raw data", "Develop it into a linear 16-bit TIFF."),

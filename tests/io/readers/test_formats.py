@@ -10,6 +10,7 @@ import zlib
 import h5py
 import imagecodecs
 import nibabel
+import nrrd
 import numpy as np
 import pydicom
 import pytest
@@ -77,12 +78,14 @@ WRITERS = {
     "npy": to_handle(lambda file, pixels: np.save(file, np.asfortranarray(pixels.astype(">i2")))),
     "npz": to_handle(lambda file, pixels: np.savez_compressed(file, x=np.arange(70), image=pixels)),
     "matlab 5": to_handle(lambda file, pixels: scipy.io.savemat(file, {"x": np.arange(70), "image": pixels})),
+    "matlab 4": to_handle(lambda file, pixels: scipy.io.savemat(file, {"image": pixels}, format="4")),
     "matlab 7.3": lambda path, pixels: write_hdf5(path, pixels, matlab=True),
     "hdf5": write_hdf5,
     "netcdf 3": lambda path, pixels: xr.DataArray(pixels.astype("i2"), name="z").to_netcdf(path, engine="scipy"),
     "netcdf 4": lambda path, pixels: xr.DataArray(pixels.T, dims=("lon", "lat")).to_netcdf(path, engine="h5netcdf"),
     "text": lambda path, pixels: np.savetxt(path, pixels, "%d", ","),
     "dicom": write_dicom,
+    "nrrd": to_handle(lambda file, pixels: nrrd.write(file, pixels.T)),
     "nifti": lambda path, pixels: path.write_bytes(nifti(pixels, nibabel.Nifti2Image)),
     "nifti.gz": lambda path, pixels: path.write_bytes(gzip.compress(nifti(pixels))),
 }

@@ -112,10 +112,13 @@ def test_a_container_of_matlab_73(tmp_path, kind):
             jaxtex.read_image(tmp_path / "a.mat")
 
 
-def test_a_small_matrix_beside_a_pickle_is_not_the_image(tmp_path):
+def test_a_small_matrix_beside_a_pickle_or_records_is_not_the_image(tmp_path):
     np.savez(tmp_path / "a.npz", scan={"height": STORED}, calibration=np.eye(15))
-    with pytest.raises(InputError, match="may be in scan"):
-        jaxtex.read_image(tmp_path / "a.npz")
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.update(scan=STORED.astype([("height", "f4")]), calibration=np.eye(15))
+    for name in ("a.npz", "a.h5"):
+        with pytest.raises(InputError, match="may be in scan"):
+            jaxtex.read_image(tmp_path / name)
     np.savez(tmp_path / "a.npz", notes={"by": "us"}, height=np.eye(16))
     assert jaxtex.read_image(tmp_path / "a.npz").shape == (16, 16)
 

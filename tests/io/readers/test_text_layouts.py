@@ -51,6 +51,8 @@ def read(tmp_path):
         "\n".join(text(line) for line in POINTS.reshape(12, 10, 3)),
         "Exposure 20\n" + text(POINTS),
         "Height map\n" + text(POINTS),
+        "120\n" + text(POINTS),
+        text(POINTS.T),
     ],
     ids=lambda content: repr(content[:24]),
 )
@@ -113,11 +115,14 @@ def test_a_small_kernel_is_no_list(read, kernel):
         (f"# Channel: Height\n{text(GRID[:7, :8])}# Channel: Phase\n{text(-GRID)}", "Phase"),
         (f"Height\n{text(GRID, ',')}Phase\n{text(-GRID, ',')}", "Phase"),
         (f"{text(GRID)}\n{text(-GRID)}", "2"),
+        (f"{text(GRID)}\f{text(-GRID)}", "2"),
+        (f"{text(GRID[:7])}# Channel: Phase\n{text(-GRID)}", "2"),
+        (pd.DataFrame(GRID).to_csv() + pd.DataFrame(-GRID).to_csv(), "2"),
         (f"{text(GRID, ';')};;;;;;;;;\n{text(-GRID, ';')}", "2"),
         (f"# Channel: Height\n{text(POINTS)}# Channel: Phase\n{text(POINTS * [1, 1, -1])}", "Phase"),
         ("x,y,height,phase\n" + text(np.c_[POINTS, -GRID.ravel()], ","), "phase"),
     ],
-    ids=range(7),
+    ids=range(10),
 )
 def test_two_channels_are_never_one_image(read, content, second):
     with pytest.raises(InputError, match=rf"several images: .*{second} \(.*variable="):
@@ -128,6 +133,8 @@ def test_two_channels_are_never_one_image(read, content, second):
 def test_a_stray_line_parts_nothing_and_an_empty_column_is_ambiguous(read):
     for stray in ("\n", "# checked\n"):
         np.testing.assert_array_equal(read(text(GRID[:5]) + stray + text(GRID[5:])), GRID)
+    with pytest.raises(InputError, match="several channels"):
+        read("# Channel: Height\n# Channel: Phase\n" + text(np.r_[GRID, -GRID]))
     with pytest.raises(InputError, match="column 11 is empty"):
         read(text(np.c_[GRID, np.full(12, np.nan), GRID], ",", ""))
 

@@ -66,7 +66,7 @@ def test_common_files_are_read_in_silence_and_import_little(tmp_path):
     (tmp_path / "a.png").write_bytes(png[:33] + chunk + png[33:])  # libpng objects to this colour profile
     tifffile.imwrite(tmp_path / "a.tif", PIXELS)
     np.save(tmp_path / "a.npy", PIXELS)
-    heavy = ("rasterio", "h5py", "scipy", "PIL", "pydicom", "SurfaceTopography")
+    heavy = ("rasterio", "h5py", "scipy", "PIL", "jax", "pydicom", "SurfaceTopography")
     program = "import sys, jaxtex; sys.modules['dask'] = None"  # xarray imports it, and so SciPy, if it is installed
     program += f"; [*map(jaxtex.read_image, sys.argv[1:])]; print(*sys.modules.keys() & {heavy})"
     done = subprocess.run([sys.executable, "-c", program, *tmp_path.iterdir()], capture_output=True, text=True)

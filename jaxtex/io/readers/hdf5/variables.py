@@ -69,7 +69,8 @@ def _chosen(arrays: Mapping[Any, Any], request: Request, others: Sequence[str] =
     auxiliary = [
         name for name in shapes if (last := name.rsplit("/")[-1]) in helpers or last.lower() in _COORDINATE_NAMES
     ]
-    name = request.choose(shapes, auxiliary=[*auxiliary, *others], closed=lost)
+    records = [str(name) for name, array in arrays.items() if array.dtype.names]
+    name = request.choose(shapes, auxiliary=[*auxiliary, *others], closed=[*lost, *records])
     if len(shapes[name]) < 2:
         raise InputError(f"{name} is no image: it has fewer than two dimensions.")
     return name

@@ -25,7 +25,7 @@ def read_text(request: Request) -> xr.DataArray:
     request.check_size([request.path.stat().st_size // _LONGEST_CELL])
     if (text := cells.decode(request.path.read_bytes())) is None:
         raise unknown_format()
-    lines = dict(enumerate(re.split("\r\n|\n|\r", text), 1))
+    lines = dict(enumerate(re.split("\r\n|\n|\r", text.replace("\f", "\n")), 1))
     if (image := gis.read_gis_grid(lines, request)) is not None:
         return with_bands(image, request.band)
     separator = cells.find_separator(list(cells.uncommented(lines).values()) or [""])

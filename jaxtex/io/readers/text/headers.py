@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import xarray as xr
 
+from jaxtex.errors import InputError
 from jaxtex.images import with_missing
 from jaxtex.io.readers.bands import unit_symbol, with_pixel_size
 from jaxtex.io.readers.missing import equal_to
@@ -34,6 +35,8 @@ def channel_name(heading: Sequence[str]) -> str:
 
 
 def described(image: xr.DataArray, remarks: Sequence[str]) -> xr.DataArray:
+    if "x" not in image.coords and sum("channel" in settings([line]) for line in remarks) > 1:
+        raise InputError("its header names several channels, and nothing shows where each begins. Export one alone.")
     for line in remarks:
         if nodata := _NODATA.fullmatch(line.replace('"', "")):
             image = image.copy(data=with_missing(image.values, equal_to(image.values, _number(nodata[1]))))

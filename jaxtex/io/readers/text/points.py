@@ -36,6 +36,10 @@ class _Axis(NamedTuple):
 def gridded(table: Table, remarks: Sequence[str], request: Request) -> xr.DataArray | None:
     """The image that a table lists point by point, or None if the table is itself an image."""
     count, width = table.values.shape
+    if 3 <= count <= WIDEST_LIST < width and _grid(
+        table.values[0], table.values[1], whole=True
+    ):  # a row for each of x, y, z
+        return gridded(table._replace(values=table.values.T, header=None), remarks, request)
     names, units = _titles(table, remarks)
     named = [next((at for at, name in enumerate(names) if name.lower() in known), -1) for known in (_X_NAMES, _Y_NAMES)]
     is_list = min(named) >= 0 or (width <= WIDEST_LIST and count > _LONGEST_KERNEL)

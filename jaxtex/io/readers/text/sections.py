@@ -2,12 +2,12 @@
 
 import re
 from dataclasses import replace
-from itertools import groupby
+from itertools import groupby, pairwise
 
 from jaxtex.io.readers.request import Request
 from jaxtex.io.readers.text import cells
 from jaxtex.io.readers.text.cells import Lines
-from jaxtex.io.readers.text.headers import channel_name
+from jaxtex.io.readers.text.headers import channel_name, settings
 from jaxtex.io.readers.text.points import WIDEST_LIST
 from jaxtex.io.readers.text.tables import holds_values
 
@@ -22,7 +22,7 @@ def sections(lines: Lines, separator: str, request: Request) -> tuple[Lines, Req
     """
     widths = {number: _width(line, separator) for number, line in lines.items()}
     runs = [list(run) for is_row, run in groupby(widths, lambda number: widths[number] > 0) if is_row]
-    blocks = [run for run in runs if len(run) > 1]
+    blocks = [block for run in runs for block in _at_repeated_titles(run, lines, separator) if len(block) > 1]
     if len(blocks) < 2:
         return lines, request
     starts = [1, *(block[-1] + 1 for block in blocks[:-1])]
@@ -32,7 +32,8 @@ def sections(lines: Lines, separator: str, request: Request) -> tuple[Lines, Req
     ]
     shapes = [(len(block), widths[block[-1]]) for block in blocks]
     is_list = shapes[0][1] <= WIDEST_LIST  # gnuplot parts the scan lines of a list by blank lines
-    if not all(headings[is_list:]) and (is_list or len(set(shapes)) > 1):
+    is_named = all("channel" in settings(heading) for heading in headings[1:])
+    if not (is_named or all(headings[is_list:])) and (is_list or len(set(shapes)) > 1):
         return lines, request
     names = [channel_name(heading) for heading in headings]
     if not all(names) or len(set(names)) < len(names):
@@ -40,6 +41,14 @@ def sections(lines: Lines, separator: str, request: Request) -> tuple[Lines, Req
     chosen = names.index(request.choose(dict(zip(names, shapes, strict=True)), tables_too=True))
     part = {number: lines[number] for number in range(starts[chosen], blocks[chosen][-1] + 1)}
     return part, replace(request, variable=None)
+
+
+def _at_repeated_titles(run: list[int], lines: Lines, separator: str) -> list[list[int]]:
+    """Titles that are numbers pass for a row, but for their empty corner."""
+    corner, *titles = cells.split(lines[run[0]], separator)
+    has_titles = not corner and len(set(titles)) == len(titles)
+    starts = [at for at, number in enumerate(run) if has_titles and lines[number] == lines[run[0]]]
+    return [run[start:end] for start, end in pairwise([0, *starts[1:], len(run)])]
 
 
 def _width(line: str, separator: str) -> int:

@@ -1,5 +1,6 @@
 """Find the table of numbers among the lines of a text."""
 
+import math
 from collections import Counter
 from typing import NamedTuple
 
@@ -100,6 +101,7 @@ def _is_remark(cells: list[str], width: int, height: int) -> bool:
     """Such as "Exposure;20", or the line "480 640" that gives the size."""
     filled = [cell for cell in cells if cell]
     is_size = sorted(filled) == sorted([str(width), str(height)]) and width > 2
+    is_size |= len(cells) < width and all(map(str.isdigit, filled)) and math.prod(map(int, filled)) == height  # points
     is_rule = set("".join(filled)) == {"-"}  # under a header, for units that there are none of
     return is_size or is_rule or (is_word(filled[0]) and (len(filled) < width / 2 or len(cells) < width <= 4))
 

@@ -34,7 +34,7 @@ def series_image(values: np.ndarray, axes: str, page: Any, file: Any, series: in
         grey[...] = levels(grey)
     else:
         values = levels(values)
-    values, axes, band = without_colour(values, axes, page, file.is_imagej, request.band)
+    values, axes, band = _without_colour(values, axes, page, file.is_imagej, request.band)
     dims: list[str] = []
     for position, axis in enumerate(axes):
         name = _AXIS_NAMES.get(axis, "image")
@@ -53,7 +53,7 @@ def as_shown(image: xr.DataArray, page: Any, file: Any, series: int) -> xr.DataA
     return with_pixel_size(image, steps, units).assign_attrs({"units": value_units} if value_units else {})
 
 
-def without_colour(
+def _without_colour(
     values: np.ndarray, axes: str, page: Any, is_imagej: bool, band: int | None
 ) -> tuple[np.ndarray, str, int | None]:
     """Reduce colour to grey. Returns the values, their axes, and the band that is still to be picked."""
