@@ -30,10 +30,10 @@ class Checkpoints:
         self._job = hashlib.sha256(json.dumps(settings, default=str, sort_keys=True).encode()).hexdigest()
         if not self.has_steps:  # whatever is there binds this run to nothing
             self.remove()
-        self.resumed = (folder / _MARK).exists()
+        self.resumed = self._is_ours()
         if folder.exists() and not self.resumed and (folder.is_file() or any(folder.glob("[!.]*"))):
-            raise InputError(f"{folder}: jaxtex needs this name for unfinished work. Move what is there.")
-        self._expect(_MARK, settings, "the setting {} has changed")
+            raise InputError(f"{folder}: jaxtex needs this name for unfinished work. Move or delete what is there.")
+        self._expect(_MARK, {**settings, _JOB: None}, "the setting {} has changed")
 
     @property
     def has_steps(self) -> bool:
@@ -68,10 +68,16 @@ class Checkpoints:
         self._steps.clear()
 
     def remove(self) -> None:
-        if (self.folder / _MARK).exists():
+        if self._is_ours():
             shutil.rmtree(self.folder)
         with suppress(OSError):  # an empty one, from a run that had no room even for its settings
             self.folder.rmdir()
+
+    def _is_ours(self) -> bool:
+        """Other programs have a settings.json too."""
+        with suppress(OSError):
+            return f'"{_JOB}": null'.encode() in (self.folder / _MARK).read_bytes()
+        return False
 
     def _expect(self, name: str, facts: Mapping[str, Any], change: str) -> None:
         text = json.dumps(facts, default=str)

@@ -89,11 +89,12 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
         try:
             client = stack.enter_context(distributed.Client(scheduler, timeout=_PATIENCE, set_as_default=False))
         except (OSError, ValueError) as error:
-            raise InputError(f"--scheduler {scheduler}: no dask scheduler answers there ({error}).") from error
+            advice = "Check the address, or start a local cluster with --workers."
+            raise InputError(f"--scheduler {scheduler}: no dask scheduler answers there ({error}). {advice}") from error
         try:
             yield client
         except distributed.KilledWorker as error:
-            raise OSError("Workers died again and again on one part of the job. They may need more memory.") from error
+            raise OSError("Workers died again and again on one part of the job. Give each more memory.") from error
 
 
 def tasks_at_once(client: Any) -> int:

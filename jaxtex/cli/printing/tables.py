@@ -17,6 +17,7 @@ from jaxtex.status import count_flags, flag_names
 TablePrinter = Callable[[xr.Dataset, str], None]
 
 _MOST_ROWS = 24
+_PLAIN_SIZES = (1e-3, 1e6)  # beyond them four decimals show too little, or too much
 _SMALLEST_P = 1e-15  # no approximation of a distribution's tail holds further out
 _DIAGNOSTICS = (("r_hat", "R-hat", ".3f"), ("ess_bulk", "bulk ESS", ".0f"), ("ess_tail", "tail ESS", ".0f"))
 
@@ -73,9 +74,9 @@ def _print_distribution(result: xr.Dataset, names: Sequence[str]) -> None:
     for name in names:
         values = result[name].values
         if (measured := np.isfinite(values)).any():
-            rows.append(
-                [name, *(_number(name, value, ".4f") for value in np.percentile(values[measured], [5, 50, 95]))]
-            )
+            spread = np.percentile(values[measured], [5, 50, 95])
+            style = ".4f" if _PLAIN_SIZES[0] <= abs(spread).max() <= _PLAIN_SIZES[1] else ".4g"
+            rows.append([name, *(_number(name, value, style) for value in spread)])
     print_aligned(rows)
     flags = "".join(f", {count} {flag_names(flag)[0]}" for flag, count in count_flags(status).items())
     print(f"status: {np.count_nonzero(status == 0)} ok{flags}")

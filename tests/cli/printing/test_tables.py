@@ -22,6 +22,12 @@ def test_no_table_prints_a_p_value_as_0(capsys, count):
     assert {"<1e-15", "2e-07"} <= set(capsys.readouterr().out.split())
 
 
+@pytest.mark.parametrize(("value", "text"), [(3e-10, "3e-10"), (-0.04, "-0.0400"), (12345678.0, "1.235e+07")])
+def test_the_spread_of_many_items_shows_numbers_of_any_size(capsys, value, text):
+    print_items(xr.Dataset({"size": ("image", [value] * 99), "status": ("image", [0] * 99)}), [], ["size"])
+    assert capsys.readouterr().out.splitlines()[1].split() == ["size", text, text, text]
+
+
 def test_no_result_holds_a_p_value_of_0():
     values = {"p_value": np.array([0, 0.5, np.nan], "f4")}
     kept = results.item_variables(as_items(np.zeros((3, 9, 9))), values, {"p_value": {}})["p_value"].values

@@ -63,9 +63,17 @@ def test_the_steps_of_other_settings_are_not_used_even_without_a_lock(tmp_path):
 
 
 def test_a_run_that_finished_no_step_binds_no_later_one(run):
-    Path("map.nc.unfinished").mkdir()
-    Path("map.nc.unfinished/settings.json").write_text('{"patch": 3}')
+    earlier = Checkpoints(Path("map.nc.unfinished"), {"patch": 3})
+    earlier.keep_arrays("step", {})
+    (earlier.folder / "step.npz").unlink()
     assert run("multifractal scene.tif --patch 64 -o map.nc")[0] == 0
+
+
+def test_the_settings_of_another_program_are_not_taken_for_ours(tmp_path):
+    (tmp_path / "settings.json").write_text("{}")
+    with pytest.raises(jaxtex.InputError, match="needs this name"):
+        Checkpoints(tmp_path, {})
+    assert (tmp_path / "settings.json").exists()
 
 
 @pytest.fixture
