@@ -26,6 +26,7 @@ _OTHERS = {
     "mask": describe("pixels that were to be ignored"),
     "valid_fraction": describe("share of the pixels with a valid vector"),
     "smoothing": describe("smoothing length", "pixel"),
+    "local_smoothing": describe("smoothing length at each pixel", "pixel"),
     "divergence_free": describe("whether the flow was held divergence-free"),
 }
 _ADVICE = {
@@ -33,6 +34,7 @@ _ADVICE = {
     Status.FLAT: "One of the two frames is blank",
     Status.UNMATCHED: "The reach is an eighth of the shorter side. Use only the vectors that are `valid`",
     Status.LITTLE_DATA: "Use only the vectors that are `valid`",
+    Status.STILL_PATTERN: "Give an image of it as `background`, or a run of 3 pairs or more, which removes it",
     Status.FIT_UNFINISHED: "Try a larger smoothing",
 }
 

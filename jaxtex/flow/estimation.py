@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxtex import arguments
+from jaxtex import arguments, results
 from jaxtex.arguments import number_within
 from jaxtex.batch import map_singly
 from jaxtex.errors import InputError
@@ -47,7 +47,7 @@ def estimate(
         background: What stands still, subtracted before all else: one image `(y, x)` for both frames, or two,
             `(2, y, x)`, for the first and the second. Its NaN pixels count as missing.
         smoothing: The length ℓ in pixels; waves shorter than about 2πℓ are smoothed away. "auto" takes the one that
-            best predicts held-out pixels.
+            best predicts held-out particles, and smooths further wherever that removes only noise.
         divergence_free: True, False, or "auto" to choose in the same way.
         anchor: Give each vector at the "midpoint" of its path, or where it starts in the "first" frame.
         dt: Seconds between the frames.
@@ -59,7 +59,8 @@ def estimate(
         progress: Show a progress bar on standard error.
 
     Returns:
-        `u` (along columns), `v` (along rows, down positive), `vorticity`, `divergence` and `valid` over
+        `u` (along columns), `v` (along rows, down positive), `vorticity`, `divergence`, `valid` and
+        `local_smoothing` over
         `(..., y, x)`, and for each pair `rms_speed`, `valid_fraction`, the `smoothing` and `divergence_free` that were
         used, and `status`. Where `valid` is false, the vector is a guess.
 
@@ -90,7 +91,7 @@ def estimate(
     values = map_singly(measure_pair, pairs, progress=progress, lazy=True, slow=True)
     if mask is not None:
         values["mask"] = np.broadcast_to(ignored, images.shape).copy()
-    return dataset.assemble(images, values, settings)
+    return results.with_inputs(dataset.assemble(images, values, settings), second, mask, background)
 
 
 def checked_settings(

@@ -5,14 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
-from scipy import fft
 
 from jaxtex.flow.checks import quality
 from jaxtex.flow.checks.uncertainty import standard_deviations
 from jaxtex.flow.fitting import coarse_to_fine
-from jaxtex.flow.fitting.coarse_to_fine import Fit, Settings
+from jaxtex.flow.fitting.blending import blend
+from jaxtex.flow.fitting.coarse_to_fine import Settings
+from jaxtex.flow.frames import tracer
+from jaxtex.flow.frames.filters import interpolated
 from jaxtex.flow.frames.matching import nearest
 from jaxtex.flow.frames.warping import interpolate, spline
+from jaxtex.flow.modes import derivatives
 from jaxtex.status import Status
 
 SMALLEST_SIDE = 16
@@ -30,12 +33,14 @@ def measure(first: np.ndarray, second: np.ndarray, mask: np.ndarray, settings: S
     if not np.nan_to_num(frames).any((1, 2)).all():
         return _unusable(first.shape, Status.FLAT, settings)
 
-    fit = coarse_to_fine.fit(frames, settings)
-    valid, status = quality.assess(fit.matched, fit.prior.smoothing, np.asarray(fit.problem.level.support).min(0) > 0)
+    fit = coarse_to_fine.fit(np.where(tracer.holes(frames), np.nan, frames), settings)
+    layers, level = fit.layers, fit.problem.level
+    valid, status = quality.assess(fit.matched, fit.smoothing, np.asarray(level.support).min(0) > 0)
     if not status and not fit.last_step < _UNFINISHED_STEP:
         status = Status.FIT_UNFINISHED
-    smooth = np.concatenate([np.asarray(fit.matched.flow), _derivatives(fit)])
-    others = {"valid": valid}
+    rates = blend(layers, (derivatives(np.asarray(layer.modes), level.basis) for layer in layers))
+    smooth = np.concatenate([np.asarray(fit.matched.flow), rates])
+    others = {"valid": valid, "local_smoothing": interpolated(fit.smoothing)}
     if settings.uncertainty:
         others["u_sd"], others["v_sd"] = standard_deviations(fit, valid)
     if settings.anchor == "first":
@@ -43,7 +48,7 @@ def measure(first: np.ndarray, second: np.ndarray, mask: np.ndarray, settings: S
     fields = dict(zip(_SMOOTH_FIELDS, smooth, strict=True)) | others
     fields = {name: values[: first.shape[0], : first.shape[1]] for name, values in fields.items()}
     fields["valid"] = fields["valid"] & known[0]
-    return fields | _summary(fields, fit.prior.smoothing, fit.prior.divergence_free, status)
+    return fields | _summary(fields, layers[0].prior.smoothing, layers[0].prior.divergence_free, status)
 
 
 def _standardised(frame: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -58,12 +63,6 @@ def _standardised(frame: np.ndarray, mask: np.ndarray) -> np.ndarray:
             values = values.clip(2 * low - high, 2 * high - low)
         result[known] = (values - values.mean()) / values.std() if np.ptp(values) else 0
     return result
-
-
-def _derivatives(fit: Fit) -> np.ndarray:
-    """∂v/∂x − ∂u/∂y and ∂u/∂x + ∂v/∂y, which are i|k| times the two kinds of modes."""
-    basis = fit.problem.level.basis
-    return fft.irfft2(1j * np.asarray(basis.length) / np.asarray(basis.scale) * np.asarray(fit.matched.modes))
 
 
 @jax.jit
@@ -98,7 +97,7 @@ def _summary(
 
 
 def _unusable(shape: tuple[int, ...], status: Status, settings: Settings) -> dict[str, np.ndarray]:
-    names = _SMOOTH_FIELDS + ("u_sd", "v_sd") * settings.uncertainty
+    names = (*_SMOOTH_FIELDS, "local_smoothing") + ("u_sd", "v_sd") * settings.uncertainty
     fields: dict[str, np.ndarray] = {name: np.full(shape, np.nan, np.float32) for name in names}
     fields["valid"] = np.zeros(shape, bool)
     return fields | _summary(fields, np.nan, False, status)

@@ -12,6 +12,7 @@ from jaxtex.results import describe
 
 _INVERSIONS = 30
 _STEEPEST = 1.6  # at a displacement gradient of 2, the frames fold over
+_PATTERN_GRAIN, _GLOW = 2.0, 0.5  # pixels of blur; the brightness of the fluid itself, where there is a shadow
 _DYE_HURST = 1 / 3  # of a scalar that turbulence stirs
 
 
@@ -27,6 +28,11 @@ def simulate(
     diameter: float = 2.5,
     lost: float = 0.0,
     noise: float = 0.01,
+    jitter: float = 0.0,
+    unpaired: float = 0.0,
+    pattern: float = 0.0,
+    shadow: float = 0.0,
+    body: float = 0.0,
     seed: int = 0,
 ) -> xr.Dataset:
     """Draw a divergence-free fBm flow u, and two frames with I1(x − u/2) = I2(x + u/2). Neither is periodic.
@@ -42,6 +48,11 @@ def simulate(
         diameter: Of the image of a particle, in pixels, down to e⁻² of its peak. It blurs dye alike.
         lost: The share of particles that leave the light sheet between the frames, and are replaced by others.
         noise: The standard deviation of Gaussian noise. The brightest particle peaks at 1; dye has a contrast of 1.
+        jitter: The standard deviation in pixels of each particle's own step, as in a thick light sheet.
+        unpaired: Bright particles for each pixel that one frame alone shows.
+        pattern: The contrast of a still background, over that of the tracer. It is the same for every seed.
+        shadow: The share of the light, and of an even glow, that is lost in a still, slanting band.
+        body: The radius in pixels of a black disc in the middle. `u` and `v` take no notice of it.
         seed: Seed of the random numbers.
 
     Returns:
@@ -62,12 +73,20 @@ def simulate(
         "diameter": arguments.number_within("diameter", diameter, 0.1, 32),
         "lost": arguments.number_within("lost", lost, 0, 1),
         "noise": arguments.number_within("noise", noise, 0, math.inf),
+        "jitter": arguments.number_within("jitter", jitter, 0, 16),
+        "unpaired": arguments.number_within("unpaired", unpaired, 0, 1),
+        "pattern": arguments.number_within("pattern", pattern, 0, 1e6),
+        "shadow": arguments.number_within("shadow", shadow, 0, 1),
+        "body": arguments.number_within("body", body, 0, max(rows, columns)),
     }
     if np.shape(drift) != (2,):
         raise InputError(f"drift must be two numbers, (u, v); got {drift!r}.")
     mean = np.array([arguments.number_within("drift", part, -max(rows, columns), max(rows, columns)) for part in drift])
     arguments.one_of("tracer", tracer, ("particles", "dye"))
+    if jitter and tracer == "dye":
+        raise InputError('jitter is the step of a single particle, so it needs tracer="particles".')
     random = np.random.default_rng(arguments.random_seed(seed))
+    (for_defects,) = random.spawn(1)  # so that a defect changes nothing else
 
     margin = 16 + math.ceil(2 * displacement + abs(mean).max() / 2 + diameter)
     inside = np.s_[:, margin:-margin, margin:-margin]
@@ -80,7 +99,8 @@ def simulate(
         frames = _dye(field, diameter, random)[inside]
         frames = (frames - frames.mean()) / frames.std()
     else:
-        frames = _particles(field, density, diameter, lost, random)[inside]
+        frames = _particles(field, density, diameter, lost, jitter, random, for_defects)[inside]
+    frames = _spoiled(frames, diameter, unpaired, pattern, shadow, body, for_defects)
     frames = frames + noise * random.standard_normal(frames.shape)
     variables = {
         "first": (frames[0], describe("first frame")),
@@ -92,19 +112,49 @@ def simulate(
     return xr.Dataset({name: (("y", "x"), *variable) for name, variable in variables.items()}, attrs=attrs)
 
 
+def _spoiled(
+    frames: np.ndarray,
+    diameter: float,
+    unpaired: float,
+    pattern: float,
+    shadow: float,
+    body: float,
+    random: np.random.Generator,
+) -> np.ndarray:
+    """The frames with the defects of a laboratory."""
+    shape, contrast = frames.shape[1:], frames.std()
+    down, across = np.indices(shape) - (np.array(shape)[:, None, None] - 1) / 2
+    if count := round(unpaired * math.prod(shape)):
+        places = random.uniform(size=(2, 2, count)) * np.array(shape)[:, None]
+        frames = frames + [_photograph(one, 1 + random.exponential(size=count), diameter, shape) for one in places]
+    if pattern:
+        still = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal(shape), _PATTERN_GRAIN)
+        frames = frames + pattern * contrast * still / still.std()
+    if shadow:
+        band = special.expit(shape[1] / 16 - abs(across - down / 4))
+        frames = (frames + _GLOW) * (1 - shadow * band)
+    return frames * (np.hypot(down, across) >= body)
+
+
 def _sample(field: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """The flow at `positions`. Both are ordered (y, x) here."""
     return np.stack([ndimage.map_coordinates(part, positions, mode="mirror") for part in field[::-1]])
 
 
 def _particles(
-    field: np.ndarray, density: float, diameter: float, lost: float, random: np.random.Generator
+    field: np.ndarray,
+    density: float,
+    diameter: float,
+    lost: float,
+    jitter: float,
+    random: np.random.Generator,
+    for_jitter: np.random.Generator,
 ) -> np.ndarray:
     shape = field.shape[1:]
     count = round(density * math.prod(shape))
     midpoints, newcomers = random.uniform(size=(2, 2, count)) * np.array(shape)[:, None]
     brightness = np.exp(-2 * random.uniform(-1, 1, count) ** 2)  # across a Gaussian light sheet
-    half = _sample(field, midpoints) / 2
+    half = (_sample(field, midpoints) + jitter * for_jitter.standard_normal(midpoints.shape)) / 2
     ends = midpoints - half, np.where(random.uniform(size=count) < lost, newcomers, midpoints + half)
     return np.stack([_photograph(positions, brightness, diameter, shape) for positions in ends])
 

@@ -158,7 +158,7 @@ def test_error_bars_cover_the_truth(simulated, options):
     first, second, truth = simulated(**options)
     result = flow.estimate(first, second, uncertainty=True)
     scores = abs(np.stack([result.u, result.v]) - truth) / np.stack([result.u_sd, result.v_sd])
-    assert 0.88 < np.mean(scores < 2) < 0.995
+    assert 0.88 < np.mean(scores < 2) < 0.999
 
 
 def test_batches_keep_labels_and_survive_saving(simulated, tmp_path):

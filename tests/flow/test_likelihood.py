@@ -3,14 +3,14 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import linalg, ndimage
 
 from jaxtex import InputError, fbm, flow
 from jaxtex.flow.fitting import linear
 from jaxtex.flow.frames import pyramid
 from jaxtex.flow.frames.warping import spline
 from jaxtex.flow.likelihood import data_term
-from jaxtex.flow.modes import Basis, Prior, inner, refine
+from jaxtex.flow.modes import Basis, Prior, inner, ramps, refine
 
 FIRST, SECOND, WEIGHT = np.random.default_rng(0).random((3, 13, 18))
 
@@ -92,11 +92,14 @@ def test_repeated_two_grid_steps_reach_the_dense_solution():
         return np.kron(np.eye(2), np.fft.ifft2(gain * np.fft.fft2(np.eye(96).reshape(96, *shape))).real.reshape(96, 96))
 
     kept = matrix((ky > -3.14) & (kx > -3.14))
-    system = np.block([[np.diag(part.ravel()) for part in row] for row in tensor]) + matrix(np.hypot(ky, kx) ** 4)
-    expected = np.linalg.lstsq(kept @ system @ kept, kept @ force.ravel(), rcond=1e-9)[0]
+    data = np.block([[np.diag(part.ravel()) for part in row] for row in tensor])
+    trend = np.kron(np.eye(2), np.stack([np.broadcast_to(ramp, shape).ravel() for ramp in ramps(shape, float)], 1))
+    design = np.hstack([kept, trend])
+    system = design.T @ data @ design + linalg.block_diag(kept @ matrix(np.hypot(ky, kx) ** 4), np.zeros((6, 6)))
+    expected = design @ np.linalg.lstsq(system, design.T @ force.ravel(), rcond=1e-9)[0]
     level = pyramid.Level(None, None, Basis.of(shape), Basis.of((4, 6)), None)
     curvature, modes = np.stack([tensor[0, 0], tensor[0, 1], tensor[1, 1]]), np.zeros((2, 8, 7), np.complex64)
-    for _ in range(60):
+    for _ in range(150):
         remaining = force - np.einsum("ijyx,jyx->iyx", tensor, level.basis.to_flow(modes))
         modes = modes + linear.solve(level, curvature, remaining, modes, Prior(1.0, 1.0, False), 20)[0]
     np.testing.assert_allclose(level.basis.to_flow(modes).ravel(), expected, atol=1e-4)

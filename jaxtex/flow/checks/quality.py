@@ -3,10 +3,11 @@
 import numpy as np
 from scipy import ndimage
 
+from jaxtex.flow.checks.stillness import hidden_motion
+from jaxtex.flow.frames.filters import CELL, interpolated, on_pixels, pooled, smoothed
 from jaxtex.flow.frames.matching import Match, fine_detail
 from jaxtex.status import Status
 
-_CELL = 4  # pixels a side over which products are summed before they are smoothed
 _WIDE = 16.0  # pixels; a chance match does not hold over such a window
 _FAINT = 0.02  # of the mean energy
 # Between unrelated frames, a flow of smoothing ℓ brings details of size λ to a correlation of about 0.6 λ / ℓ.
@@ -15,64 +16,73 @@ _COARSE_BLUR = 1.5
 _STRIPED = 0.02  # the weaker direction's share of the gradients
 _STEEPEST = 0.8  # root mean square of the displacement gradient; at 2, the frames fold over
 _MOST_UNMATCHED, _LEAST_VALID = 1 / 3, 1 / 4
+_REACH_OF_A_PARTICLE, _MOST_BIAS = 4.0, 0.5  # pixels
+_MOST_HIDDEN = 0.05
 _UNRELATED = 0.85  # with this share unmatched, the rest matches by chance
 
 
-def assess(matched: Match, smoothing: float, known: np.ndarray) -> tuple[np.ndarray, Status]:
+def assess(matched: Match, smoothing: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, Status]:
     """`valid` for each pixel of the canvas, and the status of the pair. `known` is true where both frames have data."""
     frames, overlap = np.asarray(matched.frames), np.asarray(matched.overlap)
-    area = _pooled(overlap)
+    area = pooled(overlap)
     nearby, widely = _beats_chance(fine_detail(matched), overlap, smoothing)
     if np.sum(area * ~nearby) > 0.01 * area.sum():  # the finest details of smooth dye can be all noise
         more_nearby, more_widely = _beats_chance(fine_detail(matched, _COARSE_BLUR), overlap, smoothing)
         nearby, widely = nearby | more_nearby, widely | more_widely
-    steepness = _pooled((_differences(np.asarray(matched.flow)) ** 2).sum((0, 1)) * overlap)
-    plausible = _smoothed(steepness, _WIDE) <= _STEEPEST**2 * _smoothed(area, _WIDE)
+    steepness = pooled((_differences(np.asarray(matched.flow)) ** 2).sum((0, 1)) * overlap)
+    plausible = smoothed(steepness, _WIDE) <= _STEEPEST**2 * smoothed(area, _WIDE)
     # The windows reach a little way from the tracer into an area without any.
     empty = ndimage.binary_opening(~nearby & (area > 0), np.ones((5, 5)))
     cells = nearby & ~ndimage.binary_dilation(empty, iterations=2) & plausible & _has_two_directions(frames, overlap)
-    valid = cells.repeat(_CELL, 0).repeat(_CELL, 1) & (overlap > 0) & known
+    valid = on_pixels(cells) & (overlap > 0) & known & (edge_bias(matched, smoothing).max(0) < _MOST_BIAS)
 
-    contrast = _pooled(np.asarray(matched.gain).prod(0) ** -0.5)
+    contrast = pooled(np.asarray(matched.gain).prod(0) ** -0.5)
     textured = area * (contrast * area.sum() >= 0.6 * np.sum(area * contrast))
     unmatched = 1 - np.sum(textured * (widely & plausible)) / (textured.sum() + 1e-20)
+    hidden = hidden_motion(matched)
+    valid &= ~hidden
+    if hidden.sum() > _MOST_HIDDEN * known.sum():
+        return valid, Status.STILL_PATTERN
     if unmatched > _MOST_UNMATCHED:
         return valid & (unmatched < _UNRELATED), Status.UNMATCHED
     return valid, Status.LITTLE_DATA if valid.sum() < _LEAST_VALID * known.sum() else Status(0)
 
 
-def _beats_chance(detail: np.ndarray, overlap: np.ndarray, smoothing: float) -> tuple[np.ndarray, np.ndarray]:
+def edge_bias(matched: Match, smoothing: np.ndarray) -> np.ndarray:
+    """For each pixel, how far u and v may lag behind a steep flow, where particles lie on one side only.
+
+    The image of a particle moves as a whole, and so holds the flow level from its middle up to a wall.
+    """
+    overlap = np.asarray(matched.overlap)
+    area = smoothed(pooled(overlap), _REACH_OF_A_PARTICLE)
+    slopes = np.stack(np.gradient(pooled(np.asarray(matched.flow)), axis=(1, 2))) / CELL**3
+    lean = np.stack(np.gradient(area)) / (CELL * (area + 1)) * _REACH_OF_A_PARTICLE**2  # to their centroid
+    return interpolated(abs(np.sum(slopes * lean[:, None], 0)) / (1 + (smoothing / _REACH_OF_A_PARTICLE) ** 2))
+
+
+def _beats_chance(detail: np.ndarray, overlap: np.ndarray, smoothing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each cell: whether the frames match both nearby and over a wide window, and whether over the latter."""
     first, second = detail
-    products = _pooled(overlap * np.stack([first * second, first**2, second**2, np.ones_like(first)]))
+    products = pooled(overlap * np.stack([first * second, first**2, second**2, np.ones_like(first)]))
     energy = products[1:3].sum() / (2 * products[3].sum() + 1e-20)
     size = np.sqrt(2 * products[1:3].sum() / (np.sum(overlap * _differences(detail) ** 2) + 1e-20))
-    chance = min(_CHANCE_MARGIN + _CHANCE_SLOPE * size / smoothing, _CERTAIN)
+    chance = np.minimum(_CHANCE_MARGIN + _CHANCE_SLOPE * size / smoothing, _CERTAIN)
 
     def matches(width: float) -> np.ndarray:
-        shared, first, second, area = _smoothed(products, width)
+        shared, first, second, area = smoothed(products, width)
         return shared > chance * np.sqrt(first * second + (_FAINT * energy * area) ** 2)
 
     widely = matches(_WIDE)
-    return widely & matches(np.clip(3 * smoothing, 4, 8)), widely
+    return widely & matches(np.clip(3 * smoothing.min(), 4, 8)), widely
 
 
 def _has_two_directions(frames: np.ndarray, overlap: np.ndarray) -> np.ndarray:
     """False amid stripes, which do not show the motion along them. Noise is not shared, so it adds no direction."""
     (first_y, second_y), (first_x, second_x) = (np.roll(frames, 1, axis) - np.roll(frames, -1, axis) for axis in (1, 2))
     products = [first_x * second_x, (first_x * second_y + first_y * second_x) / 2, first_y * second_y]
-    xx, xy, yy = _smoothed(_pooled(overlap * np.stack(products)), _WIDE)
+    xx, xy, yy = smoothed(pooled(overlap * np.stack(products)), _WIDE)
     return xx * yy - xy**2 > _STRIPED * (xx + yy) ** 2
 
 
 def _differences(values: np.ndarray) -> np.ndarray:
     return np.stack([values - np.roll(values, 1, axis) for axis in (-2, -1)])
-
-
-def _pooled(values: np.ndarray) -> np.ndarray:
-    rows = np.add.reduce([values[..., row::_CELL, :] for row in range(_CELL)])
-    return np.add.reduce([rows[..., column::_CELL] for column in range(_CELL)])
-
-
-def _smoothed(cells: np.ndarray, width: float) -> np.ndarray:
-    return ndimage.gaussian_filter(cells, width / _CELL, mode="constant", truncate=3, axes=(-2, -1))

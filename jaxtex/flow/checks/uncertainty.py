@@ -4,19 +4,22 @@ Each solve answers one draw of the noise and one of the prior. The sizes of both
 """
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 
+from jaxtex.flow.checks.quality import edge_bias
+from jaxtex.flow.fitting.blending import Layer, blend
 from jaxtex.flow.fitting.coarse_to_fine import Fit
 from jaxtex.flow.fitting.linear import solve
-from jaxtex.flow.fitting.solvers import linearise
+from jaxtex.flow.fitting.noise import Linearised
+from jaxtex.flow.frames.filters import CELL, interpolated, pooled, smoothed
 
 _DRAWS, _ITERATIONS = 16, 30
 _WINDOW = 7.0  # pixels over which the noise and the roughness are taken to be even
 # The next four are calibrated on pairs with a known flow.
 _UNRESOLVED = 2.0  # turbulence holds more energy in the eddies that the fit cannot see than the prior expects
-_NOISE_POWER = 4  # noise in the image gradient makes the problem less linear
+_NOISE_MARGIN = 1.4  # the fit has bent towards the noise, most of all where particles are few
 _INTERPOLATION = 0.01  # pixels by which splines misplace small particles; 0 at whole-pixel displacements
-_PEAK_LOCKING = 0.1  # pixels by which noise alone would draw the flow towards some fractions of a pixel
+_PEAK_LOCKING = 0.05  # pixels by which noise alone would draw the flow towards some fractions of a pixel
 
 
 def standard_deviations(fit: Fit, valid: np.ndarray) -> np.ndarray:
@@ -24,56 +27,51 @@ def standard_deviations(fit: Fit, valid: np.ndarray) -> np.ndarray:
     flow = np.asarray(fit.matched.flow)
     if not valid.any():
         return np.full_like(flow, np.nan)
-    # The solves stop long before they reach into a gap. There the flow may change as fast as it does elsewhere.
-    steepness = np.mean(np.stack(np.gradient(flow, axis=(1, 2)))[..., valid] ** 2)
-    in_gaps = np.minimum(steepness * ndimage.distance_transform_edt(~valid) ** 2, 2 * flow[:, valid].var(1).mean())
-    return np.sqrt(_variances(fit) + in_gaps + (_INTERPOLATION * np.sin(np.pi * flow)) ** 2).astype(np.float32)
+    data = Linearised.at(fit.problem, fit.matched, fit.layers[0].prior)
+    variances = blend(fit.layers, (_variances(fit, layer, data) for layer in fit.layers))
+    floors = (
+        _in_gaps(flow, valid)
+        + edge_bias(fit.matched, fit.smoothing) ** 2
+        + (_INTERPOLATION * np.sin(np.pi * flow)) ** 2
+    )
+    return np.sqrt(variances + floors).astype(np.float32)
 
 
-def _variances(fit: Fit) -> np.ndarray:
+def _in_gaps(flow: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """The solves stop long before they reach into a gap. There the flow may change as fast as elsewhere, or nearby."""
+    squares = np.mean(np.stack(np.gradient(flow, axis=(1, 2))) ** 2, (0, 1))
+    steepness = np.maximum(squares[valid].mean(), interpolated(smoothed(pooled(squares), _WINDOW)) / CELL**2)
+    strayed = (flow - flow[:, valid].mean(1)[:, None, None]) ** 2
+    return np.minimum(steepness * ndimage.distance_transform_edt(~valid) ** 2, 2 * strayed[:, valid].mean() + strayed)
+
+
+def _variances(fit: Fit, layer: Layer, data: Linearised) -> np.ndarray:
     level, matched = fit.problem.level, fit.matched
-    basis, slope, frames = level.basis, np.asarray(matched.slope), np.asarray(matched.frames)
-    curvature, force = map(np.asarray, linearise(fit.problem, matched))
-    information = curvature[0] + curvature[2]
-    weight = information / ((slope**2).sum(0) + 1e-12)
+    basis, slope, curvature = level.basis, np.asarray(matched.slope), data.curvature
+    window = max(_WINDOW, layer.prior.smoothing)
+    weight = (curvature[0] + curvature[2]) / ((slope**2).sum(0) + 1e-12)
     unit_force = np.sqrt(weight) * slope
-    area = _correlation_area(np.sqrt(weight) * (frames[1] - frames[0]), unit_force)
-    noise = area * _local_ratio((force**2).sum(0), information)
-
-    # Only the gradient that both frames share holds the flow in place.
-    first, second = np.stack(np.gradient(frames, axis=(1, 2)), axis=1)
-    shared = _local_ratio(weight * (first * second).sum(0), weight * ((first + second) ** 2).sum(0) / 4).clip(0.2, 1)
+    noise, shared = interpolated(np.stack([data.noise(window), data.shared(window)]))
     random = np.random.default_rng(0)
 
     def white(*leading: int) -> np.ndarray:
         return random.standard_normal((*leading, *weight.shape), np.float32)
 
     def response(push: np.ndarray, modes: np.ndarray) -> np.ndarray:
-        return np.asarray(basis.to_flow(solve(level, shared * curvature, push, modes, fit.prior, _ITERATIONS)[0]))
+        return np.asarray(basis.to_flow(solve(level, shared * curvature, push, modes, layer.prior, _ITERATIONS)[0]))
 
     # At the prior's true amplitude, the penalty of the fit is that amplitude times the fit's degrees of freedom.
-    modes, root = np.asarray(matched.modes), np.sqrt(np.asarray(basis.stiffness(fit.prior)))
+    modes, root = np.asarray(layer.modes), np.sqrt(np.asarray(basis.stiffness(layer.prior)))
     probe = unit_force * np.sqrt(shared) * white()
     freedom = max(np.sum(probe * response(probe, 0 * modes)), np.float32(1))
     penalty = (np.asarray(basis.to_flow(root * modes)) ** 2).sum(0)
-    roughness = _UNRESOLVED * _local_ratio(penalty, weight, toward_mean=1) * weight.sum() / freedom
+    nearby, seen = (smoothed(cells, window) + cells.mean() for cells in pooled(np.stack([penalty, weight])))
+    roughness = _UNRESOLVED * interpolated(nearby / (seen + 1e-20)) * weight.sum() / freedom
 
-    colour = np.asarray(basis.freedom(fit.prior)) / np.where(root > 0, root, np.float32(np.inf))
+    colour = np.asarray(basis.freedom(layer.prior)) / np.where(root > 0, root, np.float32(np.inf))
     variance = np.zeros_like(slope)
     for _ in range(_DRAWS):
         unseen = colour * np.asarray(basis.to_modes(np.sqrt(roughness) * white(2)))
-        variance += response(unit_force * np.sqrt(noise) * white(), unseen) ** 2 / _DRAWS
+        variance += response(unit_force * np.sqrt(_NOISE_MARGIN * noise) * white(), unseen) ** 2 / _DRAWS
     variance = ndimage.gaussian_filter(variance, 2, mode="wrap", axes=(1, 2))
-    return (variance + (_PEAK_LOCKING * (1 - shared)) ** 2) / shared**_NOISE_POWER
-
-
-def _correlation_area(residual: np.ndarray, slope: np.ndarray) -> np.float32:
-    """Σ_h ρ_residual(h) ρ_slope(h): how many pixels count as one, since neighbours pull on the flow together."""
-    first, second = abs(fft.fft2(residual)) ** 2, (abs(fft.fft2(slope)) ** 2).sum(0)
-    return np.float32(np.mean(first / (first.mean() + 1e-20) * second / (second.mean() + 1e-20)))
-
-
-def _local_ratio(above: np.ndarray, below: np.ndarray, toward_mean: float = 0.02) -> np.ndarray:
-    """The ratio of two local means. Where both vanish, it is the ratio of the overall means."""
-    top, bottom = (ndimage.gaussian_filter(x, _WINDOW, mode="wrap") + toward_mean * x.mean() for x in (above, below))
-    return top / (bottom + 1e-20)
+    return (variance + (_PEAK_LOCKING * (1 - shared)) ** 2) / shared  # noisy gradients make it less linear

@@ -9,17 +9,20 @@ from jaxtyping import ArrayLike
 
 from jaxtex.cores import on_all_cores
 from jaxtex.flow.fitting import selection
+from jaxtex.flow.fitting.blending import Layer, blend, smoother_layers
+from jaxtex.flow.fitting.noise import Linearised
 from jaxtex.flow.fitting.search import rescue
 from jaxtex.flow.fitting.solvers import Effort, Problem, improve
 from jaxtex.flow.frames import pyramid
-from jaxtex.flow.frames.matching import Match, match
+from jaxtex.flow.frames.cleaning import cleaned
+from jaxtex.flow.frames.filters import CELL
+from jaxtex.flow.frames.matching import Match, flow_of, match, match_flow
 from jaxtex.flow.modes import Prior, refine
 
 _COARSE_SMOOTHING, _LAST_COARSE_SMOOTHING = 2.0, 1.4  # the least, in details of the stage
 _TYPICAL_SMOOTHING = 4.0
 _COARSE_EFFORT = Effort(steps=5, tolerance=0.06, iterations=10)
 _FINAL_EFFORT = Effort(steps=10, tolerance=0.025, iterations=7)
-_LEAST_SEARCHED_STRIDE = 4
 
 _compiled: set[tuple[tuple[int, int], str]] = set()
 
@@ -41,25 +44,61 @@ class Settings:
 
 class Fit(NamedTuple):
     problem: Problem
-    prior: Prior
-    matched: Match
+    layers: list[Layer]  # the least smooth first
+    matched: Match  # by their blend
     last_step: float  # in pixels
+
+    @property
+    def smoothing(self) -> np.ndarray:
+        """For each cell. Each layer doubles it."""
+        return self.layers[0].prior.smoothing * 2 ** (np.sum([layer.reach for layer in self.layers], 0) - 1)
 
 
 def fit(frames: np.ndarray, settings: Settings) -> Fit:
     _compile_side_by_side(pyramid.canvas_shapes(frames.shape), settings.solver)
+    level, starts = _starts(frames, settings)
+    problem = Problem.of(level, settings.robust)
+    if settings.smoothing is None or settings.divergence_free is None:
+        prior, start = selection.choose(problem, starts, settings.smoothing, settings.hurst, settings.solver)
+    else:
+        prior, start = Prior(settings.smoothing, settings.hurst, settings.divergence_free), starts.popitem()[1]
+    modes, last_step = improve(problem, start, prior, _FINAL_EFFORT, settings.solver)
+    del start
+    matched = match(level, modes)
+    data = (
+        None if None not in (settings.smoothing, settings.divergence_free) else Linearised.at(problem, matched, prior)
+    )
+    if (
+        data
+        and settings.divergence_free is None
+        and prior.divergence_free
+        and data.spreads(level.basis, prior, matched)
+    ):
+        prior = prior._replace(divergence_free=False)
+        modes, last_step = improve(problem, matched, prior, _FINAL_EFFORT, settings.solver)
+        matched = match(level, modes)
+        data = Linearised.at(problem, matched, prior)
+    layers = [Layer(prior, modes, np.ones([side // CELL for side in level.shape], np.float32))]
+    if data and settings.smoothing is None:
+        layers += smoother_layers(level, matched, prior, data)
+    if len(layers) > 1:
+        flow = blend(layers, (np.asarray(flow_of(level.basis, layer.modes)) for layer in layers))
+        matched = match_flow(level, flow, modes)
+    return Fit(problem, layers, matched, last_step)
+
+
+def _starts(frames: np.ndarray, settings: Settings) -> tuple[pyramid.Level, dict[bool, Match]]:
+    """The cleaned frames at full size, and their first match for each candidate of `divergence_free`."""
     *coarse, finest = pyramid.build(frames)
-    problem = Problem.of(finest.level, settings.robust)
     candidates = (False, True) if settings.divergence_free is None else (settings.divergence_free,)
     # Each candidate needs a start of its own: taking the divergence out of the padding would bend the whole flow.
     with on_all_cores(partial(_start, coarse, finest, settings), candidates, most=len(candidates)) as started:
         starts = dict(zip(candidates, started, strict=True))
-    if settings.smoothing is None or settings.divergence_free is None:
-        prior, start = selection.choose(problem, starts, settings.smoothing, settings.hurst, settings.solver)
-    else:
-        prior, start = Prior(settings.smoothing, settings.hurst, settings.divergence_free), starts[candidates[0]]
-    modes, last_step = improve(problem, start, prior, _FINAL_EFFORT, settings.solver)
-    return Fit(problem, prior, match(problem.level, modes), last_step)
+    starts = rescue(finest.level, starts, settings.hurst, min(frames.shape[1:]) / 8)
+    if (canvas := cleaned(pyramid.on_canvas(frames), starts[candidates[0]], settings.robust)) is None:
+        return finest.level, starts
+    level = pyramid.finest_level(canvas)
+    return level, {candidate: match(level, starts.pop(candidate).modes) for candidate in candidates}
 
 
 def _start(coarse: list[pyramid.Stage], finest: pyramid.Stage, settings: Settings, divergence_free: bool) -> Match:
@@ -70,9 +109,6 @@ def _start(coarse: list[pyramid.Stage], finest: pyramid.Stage, settings: Setting
         smoothing = max(least, (settings.smoothing or _TYPICAL_SMOOTHING) / stage.stride)
         problem, prior = Problem.of(stage.level, settings.robust), Prior(smoothing, settings.hurst, divergence_free)
         modes, _ = improve(problem, match(stage.level, modes), prior, _COARSE_EFFORT, settings.solver)
-        searched = stage.scale == 1 and stage.stride >= min(_LEAST_SEARCHED_STRIDE, coarse[0].stride)
-        if searched and (rescued := rescue(stage.level, match(stage.level, modes), prior)) is not None:
-            modes, _ = improve(problem, match(stage.level, rescued), prior, _COARSE_EFFORT, settings.solver)
         modes = refine(np.asarray(modes)) if following.stride < stage.stride else np.asarray(modes)
     return match(finest.level, modes)
 

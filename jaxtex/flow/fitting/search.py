@@ -1,80 +1,68 @@
-"""Cross-correlation of windows, which rescues the places where the coarser levels led the flow astray.
+"""Rescue the places where the coarse stages led the flow astray, by cross-correlation at full size.
 
-Those levels fail when a still background, such as uneven light, outshines the blurred tracer.
+Those stages fail when blurring leaves too little of what the frames share: few particles, few that have partners, or
+a still pattern as fine as they are.
 """
 
 import numpy as np
-from jaxtyping import Array
-from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, ndimage
 
-from jaxtex.flow.fitting.linear import solve
-from jaxtex.flow.frames.matching import Match, fine_detail, match
+from jaxtex.flow.fitting.linear import approach
+from jaxtex.flow.frames.correlation import FAINT, TILE, correlations, features, peaks
+from jaxtex.flow.frames.filters import CELL, interpolated, on_pixels, pooled, smoothed
+from jaxtex.flow.frames.matching import Match, as_recorded, match, match_flow
 from jaxtex.flow.frames.pyramid import Level
 from jaxtex.flow.modes import Prior
 
-_REACH = 11  # an eighth of the largest frame on the coarsest canvas
-_WINDOW, _STEP = 32, 8
-_TAPER = np.outer(*[np.hanning(_WINDOW + 2)[1:-1]] * 2).astype(np.float32)
-_CONVINCING, _MARGIN, _SOUND = 0.45, 0.15, 0.7  # correlations
-_AGREEMENT = 3  # pixels from the median of the neighbouring shifts
-_ITERATIONS = 30
+_SOUND = 0.7  # a tile with this correlation needs no search
+_LOST = 0.3  # under this one, the start may have matched by chance
+_LIT = 0.25  # of the mean energy; a fainter tile is no reason to search
+_COMPARED = 12.0  # pixels over which two flows are compared
+_BY_CHANCE = 0.1  # the share of its mismatch that a start has removed by being fitted to the same pixels
+_SMOOTHING, _ITERATIONS = 4.0, 20
 
 
-def rescue(level: Level, matched: Match, prior: Prior) -> Array | None:
-    """Bend the flow towards whole-pixel shifts, wherever they match much better. None if they do so nowhere."""
-    first, second = _windows(fine_detail(matched))
-    weight = _windows(np.asarray(matched.overlap)) * _TAPER**2
-    sums = (np.einsum("...ij,...ij->...", weight, term) for term in (first * second, first**2, second**2, weight > 0))
-    present = _score(*sums)
-    support = _windows(np.asarray(level.support))
-    doubtful = (present < _SOUND) & (support[..., _WINDOW // 2, _WINDOW // 2] > 0).all(0)
-    if not doubtful.any():
+def rescue(level: Level, starts: dict[bool, Match], hurst: float, reach: float) -> dict[bool, Match]:
+    """Bend each start towards the flow that the tiles show, wherever that matches better."""
+    some = next(iter(starts.values()))
+    flow = _rival(level, first_sums := _agreement(some), reach)
+    if flow is None:
+        return starts
+    challenge = _correlation(smoothed(_agreement(match_flow(level, flow, some.modes)), _COMPARED))
+    trust, rescued = np.asarray(level.support).max(0), {}
+    for divergence_free, start in starts.items():
+        present = _correlation(smoothed(first_sums if start is some else _agreement(start), _COMPARED))
+        gap = on_pixels(challenge > present - _BY_CHANCE * (1 - present)) * (flow - np.asarray(start.flow))
+        prior = Prior(_SMOOTHING, hurst, divergence_free)
+        rescued[divergence_free] = match(level, approach(level, start.modes, gap, trust, prior, _ITERATIONS))
+    return rescued
+
+
+def _rival(level: Level, sums: np.ndarray, reach: float) -> np.ndarray | None:
+    """The flow that the tiles show, if any of them matches better than under the flow whose agreement is `sums`."""
+    details, tile = None, TILE
+    while True:
+        count = tile // CELL
+        tiles = pooled(np.pad(sums, [(0, 0), *((0, -side % count) for side in sums.shape[1:])]), count)
+        present = _correlation(tiles)
+        doubtful = (present < _SOUND) & (tiles[1] > _LIT * tiles[1].mean())
+        if not doubtful.any():
+            return None
+        details = features(level.pixels, np.asarray(level.support)) if details is None else details
+        shift, height = peaks(correlations(details, tile))
+        # Larger tiles reach further. They are needed only where neither the start nor these tiles find anything.
+        if np.mean((np.maximum(height, present - _LOST) > 0)[doubtful]) > 0.5 or tile // 2 > reach:
+            break
+        tile *= 2
+    if not np.any(doubtful & (height > np.maximum(present, 0))):
         return None
-
-    still = _windows(fine_detail(match(level, 0 * np.asarray(matched.modes))))
-    best, shifts = np.zeros_like(present), np.array(matched.flow)[:, _STEP // 2 :: _STEP, _STEP // 2 :: _STEP]
-    best[doubtful], shifts[:, doubtful] = _best_shifts(still[:, doubtful], support[:, doubtful] * _TAPER)
-    agreed = abs(shifts - ndimage.median_filter(shifts, (1, 3, 3))).max(0) <= _AGREEMENT
-    better = agreed & (best > np.maximum(_CONVINCING, present + _MARGIN))
-    if not better.any():
-        return None
-
-    def on_pixels(cells: np.ndarray) -> np.ndarray:
-        nearest = [
-            np.minimum(np.arange(side) // _STEP, count - 1)
-            for side, count in zip(level.shape, better.shape, strict=True)
-        ]
-        return cells[..., nearest[0][:, None], nearest[1]].astype(np.float32)
-
-    # Elsewhere the flow stays where it matches, and follows its neighbours where it does not.
-    trust = on_pixels(np.where(better | (present > _CONVINCING), 1, 0.01))
-    force = on_pixels(better) * (on_pixels(shifts) - np.asarray(matched.flow))
-    curvature = np.stack([trust, 0 * trust, trust])
-    step, _ = solve(level, curvature, force, matched.modes, prior._replace(smoothing=_STEP / 2), _ITERATIONS)
-    return matched.modes + step
+    return interpolated(shift, tile)[:, : level.shape[0], : level.shape[1]]
 
 
-def _windows(values: np.ndarray) -> np.ndarray:
-    """A window around the middle of each cell of the last two axes."""
-    padded = np.pad(values, [(0, 0)] * (values.ndim - 2) + [(_WINDOW // 2, _WINDOW // 2 - 1)] * 2)
-    return sliding_window_view(padded, _TAPER.shape, (-2, -1))[..., _STEP // 2 :: _STEP, _STEP // 2 :: _STEP, :, :]
+def _agreement(matched: Match) -> np.ndarray:
+    """For each cell, the sums of the product of the warped details and of their two squares."""
+    first, second = features(as_recorded(matched), np.asarray(matched.overlap))
+    return pooled(np.stack([first * second, first**2, second**2]))
 
 
-def _best_shifts(frames: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The highest score of each pair of windows `(2, window, y, x)`, and the (u, v) that gives it."""
-    lags = np.arange(-_REACH, _REACH + 1)
-    spectra = [fft.rfft2(weights * frames**power) for power in range(3)]
-    sums = [
-        fft.irfft2(spectra[first][0].conj() * spectra[second][1])[:, lags[:, None], lags]
-        for first, second in ((1, 1), (2, 0), (0, 2), (0, 0))
-    ]
-    scores = _score(*sums).reshape(len(frames[0]), -1)
-    rows, columns = np.divmod(scores.argmax(1), len(lags))
-    return scores.max(1), np.stack([lags[columns], lags[rows]])
-
-
-def _score(shared: np.ndarray, first: np.ndarray, second: np.ndarray, area: np.ndarray) -> np.ndarray:
-    """A correlation, discounted where little of the window is seen."""
-    seen = np.clip(area / (0.4 * np.sum(_TAPER**2)), 0, 1)
-    return shared * np.sqrt(seen / (abs(first * second) + 1e-6))
+def _correlation(sums: np.ndarray) -> np.ndarray:
+    return sums[0] / (np.sqrt(sums[1] * sums[2]) + FAINT * sums[1:].mean() + 1e-20)

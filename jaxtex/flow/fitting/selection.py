@@ -8,21 +8,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from scipy import ndimage
 
 from jaxtex.flow.fitting.solvers import Effort, Problem, improve
+from jaxtex.flow.frames.filters import filtered, gaussian_gain
 from jaxtex.flow.frames.matching import Match, match
 from jaxtex.flow.likelihood import loss
 from jaxtex.flow.modes import Prior
 
-_LADDER = (0.85, 1.1, 1.4, 1.8, 2.4, 3.2, 4.5, 6.3, 9.0, 13.0, 18.0, 25.0)
+_LADDER = (0.85, 1.1, 1.4, 1.8, 2.4, 3.2, 4.5, 7.0, 12.0, 25.0)
 _FIRST_RUNG = 3.2
-_BLOCK = 8  # wider than a particle, whose pixels would otherwise give each other away
+_BLOCK = 8
+_MERGING = 1.0  # pixels of blur, which joins the two images of a particle that has strayed
 _HIDDEN_SHARE = 0.15
 _ENOUGH, _FOLDS = 30_000, 3  # with fewer pixels, other blocks are hidden in turn, up to so many times
 _PLASTIC = 1.324717957  # its powers give an even lattice in two dimensions
-# Where only chance parts two flows, the simpler wins: twice the smoothing, or no divergence, is worth 1% of the error.
-_PREFERENCE = 0.015
+# Where only chance parts two flows, the simpler wins. Chance falls as the root of the number of pixels: on 256², twice
+# the smoothing, or no divergence, is worth 0.5% of the error.
+_PREFERENCE = 2.0
+_PATIENCE = 1.02  # a rise of the error by less may be chance, and does not end the walk upwards
 _EFFORT = Effort(steps=3, tolerance=0.03, iterations=8)
+_FORGETTING = Effort(steps=1, tolerance=0, iterations=25)
 
 
 class Trial(NamedTuple):
@@ -38,24 +44,33 @@ def choose(
 
     Matches are large, so each is taken out of `starts` and let go as soon as a better one exists.
     """
-    # Every trial is scored on the same pixels.
+    # Every trial is scored on the same pixels, in the same light.
     overlap = np.min([np.asarray(start.overlap) for start in starts.values()], axis=0)
-    folds = [_split(problem.level.shape, fold) for fold in range(min(int(_ENOUGH / (overlap.sum() + 1)) + 1, _FOLDS))]
+    summits = _summits(next(iter(starts.values())))
+    light = next(np.asarray(start.gain) / np.asarray(start.contrast) for start in starts.values())
+    folds = [_split(*summits, fold) for fold in range(min(int(_ENOUGH / (overlap.sum() + 1)) + 1, _FOLDS))]
+
+    preference = _PREFERENCE / math.sqrt(len(folds) * overlap.sum() + 1)
 
     def attempt(prior: Prior, start: Sequence[Match]) -> Trial:
         error, fits = 0.0, []
         for (visible, scored), matched in zip(folds, start, strict=True):
             modes, _ = improve(problem._replace(visible=visible), matched, prior, _EFFORT, solver)
             matched = match(problem.level, modes)
-            error += float(_error(matched, scored * overlap, problem.outlier_scale))
+            error += float(_error(matched, light, scored * overlap, problem.outlier_scale))
             fits.append(matched)
-        return Trial(error * (prior.smoothing * (2 if prior.divergence_free else 1)) ** -_PREFERENCE, prior, fits)
+        return Trial(error * (prior.smoothing * (2 if prior.divergence_free else 1)) ** -preference, prior, fits)
 
     def best_for(divergence_free: bool, first_rung: float) -> Trial:
         prior = Prior(smoothing or first_rung, hurst, divergence_free)
-        if smoothing:
-            return attempt(prior, [starts.pop(divergence_free)] * len(folds))
-        return _walk(attempt(prior, [starts.pop(divergence_free)] * len(folds)), attempt)
+        first = attempt(prior, forgetting(starts.pop(divergence_free), prior))
+        return first if smoothing else _walk(first, attempt)
+
+    def forgetting(start: Match, prior: Prior) -> list[Match]:
+        """The start has seen the hidden pixels, and a short solve would leave what they told it."""
+        prior = prior._replace(smoothing=max(prior.smoothing, _FIRST_RUNG))
+        fits = (improve(problem._replace(visible=visible), start, prior, _FORGETTING, solver) for visible, _ in folds)
+        return [match(problem.level, modes) for modes, _ in fits]
 
     winners: list[Trial] = []
     for divergence_free in list(starts):
@@ -66,16 +81,16 @@ def choose(
 
 def _walk(best: Trial, attempt: Callable[[Prior, Sequence[Match]], Trial]) -> Trial:
     """Go down the ladder, or else up, while the error falls. A parabola then places the smoothing between the rungs."""
-    start = best.prior.smoothing
+    first, start = best, best.prior.smoothing
     errors = {start: best.error}
     for lengths in ([rung for rung in _LADDER[::-1] if rung < start], [rung for rung in _LADDER if rung > start]):
-        for length in lengths if best.prior.smoothing == start else ():
-            trial = attempt(best.prior._replace(smoothing=length), best.matches)
+        trial, patience = first, _PATIENCE if lengths and lengths[0] > start else 1
+        for length in () if first.error > _PATIENCE * best.error else lengths:
+            trial = attempt(trial.prior._replace(smoothing=length), trial.matches)
             errors[length] = trial.error
-            if not trial.error < best.error:
-                del trial
+            if not trial.error < patience * best.error:
                 break
-            best = trial
+            best = min(best, trial, key=lambda trial: trial.error)
     index = _LADDER.index(best.prior.smoothing)
     if 0 < index < len(_LADDER) - 1:
         around = _LADDER[index - 1 : index + 2]
@@ -89,15 +104,32 @@ def _nearest_rung(length: float) -> float:
     return min(_LADDER, key=lambda rung: abs(math.log(rung / length)))
 
 
-def _split(shape: tuple[int, int], fold: int) -> tuple[Array, np.ndarray]:
-    """The pixels to fit and those to score. Hidden blocks lie on a lattice, so that they never merge into holes."""
-    rows, columns = np.ogrid[: shape[0], : shape[1]]
+def _summits(matched: Match) -> tuple[np.ndarray, np.ndarray]:
+    """The row and column of the particle to which each pixel belongs: the top that it reaches by climbing."""
+    mean = np.asarray(matched.frames).sum(0)
+    height = filtered(mean, gaussian_gain(mean.shape, _MERGING))
+    height *= np.sign(np.sum(height * height * height))  # particles may be dark
+    uphill = np.arange(height.size, dtype=np.int32).reshape(height.shape)
+    for axis in (0, 1):
+        for other, place in [(np.roll(height, step, axis), np.roll(uphill, step, axis)) for step in (-1, 1)]:
+            height, uphill = np.maximum(height, other), np.where(other > height, place, uphill)
+    for _ in range(2):  # four steps, so that the broad hills of a dye are cut up
+        uphill = uphill.ravel()[uphill]
+    return np.divmod(uphill, height.shape[1])
+
+
+def _split(rows: np.ndarray, columns: np.ndarray, fold: int) -> tuple[Array, np.ndarray]:
+    """The pixels to fit and those to score, given their summits.
+
+    A particle is hidden whole: it may have a motion of its own, which its other pixels would give away. Hidden blocks
+    of them lie on a lattice, so that they never merge into holes.
+    """
     hidden = (rows // _BLOCK * _PLASTIC**-1 + columns // _BLOCK * _PLASTIC**-2 + fold / _FOLDS) % 1 < _HIDDEN_SHARE
-    # The rim of a block is not scored: the blur lets the fitted pixels see it.
-    inner = ((rows + 1) % _BLOCK > 1) & ((columns + 1) % _BLOCK > 1)
-    return jax.device_put((~hidden).astype(np.float32)), hidden & inner
+    # The rim is not scored: the blur lets the fitted pixels see it.
+    return jax.device_put((~hidden).astype(np.float32)), ndimage.binary_erosion(hidden)
 
 
 @jax.jit
-def _error(matched: Match, weight: Array, outlier_scale: float) -> Array:
-    return jnp.sum(weight * loss((matched.frames[1] - matched.frames[0]) / matched.contrast, outlier_scale))
+def _error(matched: Match, light: Array, weight: Array, outlier_scale: float) -> Array:
+    first, second = matched.frames * (light / matched.gain)
+    return jnp.sum(weight * loss(second - first, outlier_scale))

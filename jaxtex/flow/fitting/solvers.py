@@ -65,15 +65,17 @@ def _lbfgs(problem: Problem, matched: Match, prior: Prior, iterations: int) -> t
     """A run of preconditioned L-BFGS. The overlap and the light stay fixed, which keeps the objective smooth."""
     basis, weight = problem.level.basis, problem.visible * matched.overlap
     scale = basis.freedom(prior) * lax.rsqrt(1 + basis.stiffness(prior))
+    # The trend is solved for directly, or the waves would take a share of it that they are slow to give back.
+    start, _ = _gauss_newton(problem, matched, prior, 0)
 
     def cost(preconditioned: Array) -> Array:
-        modes = matched.modes + scale * basis.to_modes(preconditioned)
+        modes = start + scale * basis.to_modes(preconditioned)
         first, second = matched.gain * (meet(problem.level.splines, basis.to_flow(modes))[0] - matched.offset)
         mismatch = jnp.sum(weight * loss(second - first, problem.outlier_scale * matched.contrast)) / 2
         return mismatch + penalty(modes, basis, prior)
 
     minimum = minimise(cost, jnp.zeros_like(matched.flow), max_steps=iterations, memory=5, unit_first_step=True)
-    step = scale * basis.to_modes(minimum.position)
+    step = start - matched.modes + scale * basis.to_modes(minimum.position)
     return matched.modes + step, jnp.sqrt(jnp.sum(weight * basis.to_flow(step) ** 2) / (weight.sum() + 1e-30))
 
 

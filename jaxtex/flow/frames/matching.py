@@ -14,6 +14,7 @@ from scipy import ndimage
 
 from jaxtex.flow.frames.pyramid import Level
 from jaxtex.flow.frames.warping import interpolate
+from jaxtex.flow.modes import Basis
 
 _CONTRAST_FLOOR = 0.05  # of the typical variance, so that the noise of an empty area stays faint
 _GLARE = 3.0  # a difference of this many standard deviations tells nothing about the light
@@ -35,9 +36,20 @@ def meet(splines: Array, flow: Array) -> tuple[Array, Array]:
     return interpolate(splines, flow[:, None] * np.array([-0.5, 0.5], flow.dtype)[:, None, None], periodic=True)
 
 
-@jax.jit
+flow_of = jax.jit(Basis.to_flow)
+
+
 def match(level: Level, modes: Array) -> Match:
-    flow = level.basis.to_flow(modes)
+    return match_flow(level, flow_of(level.basis, modes), modes)
+
+
+def match_flow(level: Level, flow: Array, modes: Array) -> Match:
+    """The match of any flow. `modes` are only kept with it."""
+    return Match(modes, flow, *_compare(level, flow))
+
+
+@jax.jit
+def _compare(level: Level, flow: Array) -> tuple[Array, ...]:
     warped, gradients = meet(level.splines, flow)
     overlap = nearest(level.support[0], -flow / 2) * nearest(level.support[1], flow / 2)
 
@@ -60,7 +72,7 @@ def match(level: Level, modes: Array) -> Match:
     contrast = jnp.sqrt(jnp.sum(gain**2 * energy) / steepness + 1e-12)
     gain = _doubled(gain * jnp.sqrt(2 * area.sum() / steepness + 1e-12))
     slope = (gain[0] * gradients[:, 0] + gain[1] * gradients[:, 1]) / 2
-    return Match(modes, flow, gain * (warped - offset), slope, overlap, gain, offset, contrast)
+    return gain * (warped - offset), slope, overlap, gain, offset, contrast
 
 
 def _halved(values: Array) -> Array:
@@ -80,9 +92,13 @@ def nearest(values: Array, flow: Array, *, periodic: bool = False) -> Array:
     return values.at[rows, columns].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
 
+def as_recorded(matched: Match) -> np.ndarray:
+    """The warped frames before their light was evened out, in steps of 2 × 2 pixels that both would share."""
+    return np.asarray(matched.frames) / np.asarray(matched.gain) + np.asarray(matched.offset)
+
+
 def fine_detail(matched: Match, blur: float = 0.0) -> np.ndarray:
     """The Laplacian of both frames. A background hardly shows in it, and a smooth flow can hardly fake a match."""
     gain = np.asarray(matched.gain)
-    warped = np.asarray(matched.frames) / gain + np.asarray(matched.offset)  # both frames share the offset's steps
-    warped = ndimage.gaussian_filter(warped, blur, mode="wrap", axes=(1, 2))
+    warped = ndimage.gaussian_filter(as_recorded(matched), blur, mode="wrap", axes=(1, 2))
     return gain * (4 * warped - sum(np.roll(warped, step, axis) for step in (-1, 1) for axis in (1, 2)))

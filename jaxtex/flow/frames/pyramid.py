@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxtex.flow.frames import tracer
 from jaxtex.flow.frames.warping import spline
 from jaxtex.flow.modes import Basis, wave_numbers
 
@@ -55,6 +56,11 @@ class Level(NamedTuple):
     def shape(self) -> tuple[int, int]:
         return self.support.shape[1], self.support.shape[2]
 
+    @property
+    def pixels(self) -> np.ndarray:
+        """The frames, slightly sharpened, with their gaps filled."""
+        return np.asarray(self.splines)[:, 1:-2, 1:-2]
+
 
 class Stage(NamedTuple):
     level: Level
@@ -79,14 +85,26 @@ def canvas_shapes(shape: tuple[int, ...]) -> list[tuple[int, int]]:
 
 
 def blank_level(shape: tuple[int, int]) -> Level:
-    return _level(np.zeros((2, *shape), np.float32), _BLUR, _FINEST_LIGHT)[0]
+    return finest_level(np.zeros((2, *shape), np.float32))
+
+
+def on_canvas(frames: np.ndarray) -> np.ndarray:
+    return np.pad(
+        frames, [(0, 0), *((0, canvas_side(side) - side) for side in frames.shape[1:])], constant_values=np.nan
+    )
+
+
+def finest_level(canvas: np.ndarray) -> Level:
+    return _level(canvas, _BLUR, _FINEST_LIGHT)[0]
 
 
 def build(frames: np.ndarray) -> list[Stage]:
     """The stages of float32 frames `(2, y, x)` with NaN for missing pixels, the coarsest first."""
-    padding = [(0, 0), *((0, canvas_side(side) - side) for side in frames.shape[1:])]
-    canvas = np.pad(frames, padding, constant_values=np.nan)
+    canvas = on_canvas(frames)
     level, smaller = _level(canvas, _BLUR, _FINEST_LIGHT)
+    # Blurred, particles fade far more than a background does. So they are lifted off it first.
+    if (spots := tracer.particles(level.pixels, np.isfinite(canvas))) is not None:
+        smaller = _level(np.where(np.isnan(canvas), canvas, spots), _BLUR, _FINEST_LIGHT)[1]
     stages = [Stage(level, 1, 1)]
     for _ in canvas_shapes(frames.shape)[1:]:
         canvas = smaller
