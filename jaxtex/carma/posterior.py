@@ -1,5 +1,7 @@
 """NumPyro models: one to build on, and the one that `sample` runs."""
 
+import math
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -8,11 +10,12 @@ import numpy as np
 from jax.typing import ArrayLike
 from scipy.special import logit
 
-from jaxtex.carma.fitting.objective import Data, Objective, evaluate, inverse_root
-from jaxtex.carma.fitting.one_image import Fit
+from jaxtex.carma.fitting.batched import coordinates, cosines
+from jaxtex.carma.fitting.objective import Data, evaluate, inverse_root
 from jaxtex.carma.fitting.options import checked_orders
 from jaxtex.carma.fitting.parameters import Layout, Structure
 from jaxtex.carma.likelihood.evaluation import Statistics, log_likelihood
+from jaxtex.carma.likelihood.kalman import Terms
 from jaxtex.carma.model import AXES, Model, step_pair
 
 
@@ -52,28 +55,48 @@ def numpyro_model(
     numpyro.factor("carma", log_likelihood(model, image, step=step, **options))
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ClosedForm:
+    """An image of an order up to (2, 1), whose exact likelihood then has a closed form."""
+
+    image: cosines.Cosines
+    shape: tuple[int, int] = field(metadata={"static": True})
+    layout: Layout = field(metadata={"static": True})
+
+    def terms(self, vector: jax.Array) -> Terms:
+        free, aperture = coordinates.box_of(self.layout).free, self.layout.aperture
+        entries = vector[:-1].reshape(self.layout.slots.shape)[:, [0, 0, 1], [0, 1, 0]]
+        # The closed form divides the polynomial of a zero −b by |b + iπ|.
+        logs = jnp.where(free[:, 2], jnp.log(jnp.exp(2 * entries[:, 2]) + np.pi**2), 0)
+        models = coordinates.models_at(entries.at[:, 2].add(-logs / 2)[:, None, None], free[:, None, None], aperture)
+        both, count = cosines.precision(models, cosines.frequencies(self.shape)), math.prod(self.shape)
+        quadratic = cosines.quadratic_forms(both, self.image)[0, 0]
+        log_determinant = (both.log_determinant[:, 0] * np.array(self.shape[::-1])).sum()
+        return Terms(log_determinant + count * logs.sum(), quadratic * jnp.exp(-logs.sum()), count)
+
+
 class Scaled(NamedTuple):
     """logits = centre + basis @ position, so that the posterior of `position` is near a standard normal."""
 
     centre: np.ndarray
     basis: np.ndarray
     bounds: np.ndarray
-    structure: Structure
-    data: Data
+    data: ClosedForm | tuple[Structure, Data]
 
 
-def around(fit: Fit, objective: Objective) -> Scaled:
-    layout = objective.layout
+def around(vectors: np.ndarray, hessians: np.ndarray, layout: Layout, data: Any) -> Scaled:
+    """For a chunk of optima. Every leaf of `data` starts with the chunk axis too."""
     free, (low, high) = layout.free, layout.bounds
-    share, width = (fit.point.vector - low) / (high - low), (high - low)[free]
+    share, width = (vectors - low) / (high - low), (high - low)[free]
     # A fit may sit on a bound, where the logit is infinite. The posterior lies about a standard error inside.
-    inset = np.minimum(np.abs(np.diag(fit.hessian) + 1e-12) ** -0.5 / width, 0.25)
+    inset = np.minimum(np.abs(hessians.diagonal(0, 1, 2) + 1e-12) ** -0.5 / width, 0.25)
     share = np.clip(share, 1e-9, 1 - 1e-9)
-    share[free] = np.clip(share[free], inset, 1 - inset)
-    slope = width * (share * (1 - share))[free]
-    basis = np.zeros((len(free), len(width)))
-    basis[free] = inverse_root(slope[:, None] * fit.hessian * slope + np.eye(len(width)))
-    return Scaled(logit(share), basis, layout.bounds, objective.structure, objective.data)
+    share[:, free] = np.clip(share[:, free], inset, 1 - inset)
+    slope = width * (share * (1 - share))[:, free]
+    basis = np.zeros((*vectors.shape, len(width)))
+    basis[:, free] = inverse_root(slope[:, :, None] * hessians * slope[:, None] + np.eye(len(width)))
+    return Scaled(logit(share), basis, np.tile(layout.bounds, (len(vectors), 1, 1)), data)
 
 
 def scaled_model(scaled: Scaled) -> None:
@@ -84,19 +107,17 @@ def scaled_model(scaled: Scaled) -> None:
     logits = scaled.centre + (scaled.basis * position).sum(1)
     low, high = scaled.bounds
     vector = numpyro.deterministic("vector", low + (high - low) * jax.nn.sigmoid(logits))
-    terms, _ = evaluate(vector, scaled.structure, scaled.data)
+    data = scaled.data
+    terms, ratio = (data.terms(vector), 0.0) if isinstance(data, ClosedForm) else evaluate(vector, *data)
+    numpyro.deterministic("levels", jnp.array([terms.quadratic, terms.pixel_count, ratio]))
     flat_prior = (jax.nn.log_sigmoid(logits) + jax.nn.log_sigmoid(-logits)).sum()
     # Under a flat prior on ln σ², integrating the intensity out differs from profiling it by a constant.
     numpyro.factor("carma", terms.log_likelihood(terms.best_intensity) + flat_prior)
 
 
-def draw_levels(vectors: np.ndarray, scaled: Scaled, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """The intensity and the nugget for each draw. Given the rest, the quadratic form over σ² is χ²."""
-    terms, ratios = jax.device_get(_evaluate_each(vectors.reshape(-1, vectors.shape[-1]), scaled))
-    intensity = terms.quadratic / random.chisquare(terms.pixel_count)
-    return intensity.reshape(vectors.shape[:-1]), (ratios * intensity).reshape(vectors.shape[:-1])
-
-
-@jax.jit
-def _evaluate_each(vectors: jax.Array, scaled: Scaled) -> Any:
-    return jax.lax.map(lambda vector: evaluate(vector, scaled.structure, scaled.data), vectors)
+def draw_levels(levels: np.ndarray, positions: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The intensity and the nugget for each draw of each item. Given the rest, the quadratic form over σ² is χ²."""
+    quadratic, counts, ratios = np.moveaxis(levels, -1, 0)
+    randoms = (np.random.default_rng([seed, position]) for position in positions.tolist())
+    intensity = quadratic / [random.chisquare(count) for random, count in zip(randoms, counts, strict=True)]
+    return intensity, ratios * intensity

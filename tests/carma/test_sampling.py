@@ -4,9 +4,11 @@ import pytest
 
 from jaxtex import StatusWarning, carma
 from jaxtex.carma import sampling
-from jaxtex.carma.fitting.objective import Objective, Pixels
+from jaxtex.carma.fitting.batched import cosines
+from jaxtex.carma.fitting.objective import Objective, Pixels, evaluate
 from jaxtex.carma.fitting.parameters import Layout
 from jaxtex.carma.likelihood.lags import lag_sums
+from jaxtex.carma.posterior import ClosedForm
 from jaxtex.status import Status
 
 
@@ -35,3 +37,23 @@ def test_draws_with_a_slow_zero_are_caught_leaving_the_fast_path(first):
             for vectors in ([inside] * 10, [inside] * 9 + [outside])
         ]
     assert left == [False, True]
+
+
+@pytest.mark.parametrize("layout", [Layout(((2, 1), (1, 0))), Layout(((2, 0), (2, 1)), aperture=True)])
+def test_the_closed_form_is_the_likelihood_of_the_kalman_filter(first, layout, float64):
+    image, random = carma.simulate(first, (21, 30)), np.random.default_rng(0)
+    closed = jax.jit(ClosedForm(cosines.transform(image), image.shape, layout).terms)
+    slow = jax.jit(lambda vector: evaluate(vector, layout.structure(shared=False), Pixels(image))[0])
+    for vector in np.clip(random.uniform(-3, 2, (10, len(layout.free))), *layout.bounds):
+        np.testing.assert_allclose(closed(vector), slow(vector), rtol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::jaxtex.StatusWarning")
+def test_lag_sums_give_the_same_posterior(first, monkeypatch):
+    image = carma.simulate(first, 128)
+    closed = carma.sample(image)
+    monkeypatch.setattr(sampling, "_LARGEST_IN_COSINES", 0)
+    summed = carma.sample(image)
+    for name in ("pole_imag", "zero_real", "intensity"):
+        gap = (closed[name] - summed[name]).mean(("chain", "draw")) / closed[name].std(("chain", "draw"))
+        assert abs(gap).max() < 4 * np.sqrt(2 / closed.ess_bulk)
