@@ -27,17 +27,25 @@ def read_regions(path: PathArgument, image: xr.DataArray) -> xr.DataArray:
     that holds its centre.
     """
     path = Path(path)
-    start = first_bytes(path)
+    start = b"" if path.is_dir() else first_bytes(path)
     if re.match(rb'(\xef\xbb\xbf)?\s*\{\s*"', start):
         with reading(path):
             return _drawn(json.loads(path.read_text(encoding="utf-8-sig")), image)
     labels = read_image(path)
-    for signature, driver in _PALETTE_FORMATS.items():
-        if start.startswith(signature) and labels.ndim == 2:
-            with reading(path), gdal.local_gdal(), gdal.open_raster(path.absolute(), [driver]) as file:
-                if file.colorinterp[0].name == "palette" and file.shape == labels.shape:  # the index is the label
-                    return labels.copy(data=file.read(1, masked=True).filled(0))
-    return labels
+    with reading(path):
+        indices = _palette_indices(path.absolute(), start, labels)
+    return labels if indices is None else labels.copy(data=indices)
+
+
+def _palette_indices(path: Path, start: bytes, labels: xr.DataArray) -> np.ndarray | None:
+    """`read_image` gives a palette's colours, but its indices are the labels."""
+    driver = next((name for signature, name in _PALETTE_FORMATS.items() if start.startswith(signature)), None)
+    driver = driver or (gdal.driver_for(path) if "spatial_ref" in labels.coords else None)
+    if driver is None or labels.ndim > 2:
+        return None
+    with gdal.local_gdal() as drivers, gdal.open_raster(path, drivers if driver == "VRT" else [driver]) as file:
+        has_palette = file.count and file.colorinterp[0].name == "palette" and file.shape == labels.shape
+        return file.read(1, masked=True).filled(0) if has_palette else None
 
 
 def _drawn(document: dict[str, Any], image: xr.DataArray) -> xr.DataArray:
