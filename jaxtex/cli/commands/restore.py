@@ -16,6 +16,7 @@ _COLUMNS = (
     ("amplitude", "{amplitude:.4g} ± {amplitude_sd:.2g}"),
     ("noise", "{noise:.4g} ± {noise_sd:.2g}"),
 )
+_LONG_JOB = 2**22  # pixels
 
 
 def command(
@@ -26,6 +27,10 @@ def command(
     noise: Annotated[float | None, Option(help="Standard deviation of the noise.  [default: estimated]")] = None,
     psf: Annotated[Path | None, Option(metavar="FILE", help="Undo the blur by this point-spread function.")] = None,
     draws: Annotated[int, Option(help="Random fills behind restored_sd. 0 leaves it out, and is faster.")] = 32,
+    fill: Annotated[
+        str,
+        Option(help="all, or holes: fill only what valid pixels enclose, in a file of any size, and keep the rest."),
+    ] = "all",
     band: options.Band = None,
     variable: options.Variable = None,
     nodata: options.Nodata = None,
@@ -40,14 +45,15 @@ def command(
     from jaxtex.cli.running.files import run_on_files
 
     settings: dict[str, Any] = {"hurst": hurst, "amplitude": amplitude, "noise": noise, "draws": draws}
-    settings["psf"] = None if psf is None else read_image(psf)
+    settings |= {"fill": fill, "psf": None if psf is None else read_image(psf)}
     run_on_files(
         context,
         files,
-        lambda image: fbm.restore(image, progress=image.ndim > 2, **settings),
+        lambda image: fbm.restore(image, progress=image.ndim > 2 or image.size > _LONG_JOB, **settings),
         _print_table,
         other_inputs=[] if psf is None else [psf],
         makes_pixels=True,
+        by_windows=fill == "holes",
     )
 
 
@@ -57,7 +63,10 @@ def _print_table(result: "xr.Dataset", name: str) -> None:
     from jaxtex.cli.printing.tables import print_items
     from jaxtex.results import pixel_dims
 
-    filled = np.count_nonzero(~np.isfinite(result.observed.values) & np.isfinite(result.restored.values))
+    if "filled" in result:  # its pixels may not be in memory
+        filled = int(result.filled.sum())
+    else:
+        filled = int((~np.isfinite(result.observed.values) & np.isfinite(result.restored.values)).sum())
     print("{}: {} × {} pixels".format(name, *result.attrs["image_shape"]) + f", {filled} filled" * bool(filled))
     print_items(result.drop_dims(pixel_dims(result)), _COLUMNS, spread_of=("hurst", "amplitude", "noise"))
 

@@ -8,14 +8,24 @@ import xarray as xr
 from jaxtyping import Array
 
 from jaxtex import arguments, results
+from jaxtex.batch import map_singly
 from jaxtex.fbm import dataset
+from jaxtex.fbm.restoration.filling import LEAST_NOISE_WITH_PSF, Patches, fill_holes, fit_for_restoring
+from jaxtex.fbm.restoration.patched import patched
 from jaxtex.fbm.restoration.posterior import build_model, map_estimate, relative_sd
-from jaxtex.fbm.roughness.fitting import Fit, fit_image
-from jaxtex.images import as_data_array
-from jaxtex.status import UNUSABLE, Status
+from jaxtex.fbm.restoration.windows import window_shape
+from jaxtex.images import as_data_array, whole_images, working_dtype
+from jaxtex.masking import is_in_memory
+from jaxtex.status import UNUSABLE, Status, report
 
 _SMOOTHEST_MIRRORED = 1.5  # in H. A smoother field has no kinks, so those of a mirror would ring far into the image
-_LEAST_NOISE_WITH_PSF = 1e-3  # over the amplitude. Without noise, a zero of the blur's gain would be divided by
+_MOST_DRAWS = 10_000  # which leave an error of 0.7% in the standard deviation
+_FILLING_ADVICE = {
+    Status.MISSING: "Too few valid ones have a valid neighbour to measure it. Give hurst, amplitude and noise",
+    Status.POOR_FIT: "When known pixels were hidden and filled as a trial, over 30% lay beyond two restored_sd. "
+    "Look for cliffs, spikes or an undeclared nodata value, and check any parameter that you gave",
+    Status.FIT_UNFINISHED: "Give a larger noise or a smaller hurst",
+}
 
 
 def restore(
@@ -26,6 +36,7 @@ def restore(
     noise: float | None = None,
     psf: Any = None,
     draws: int = 32,
+    fill: str = "all",
     progress: bool = False,
 ) -> xr.Dataset:
     """Denoise an image, fill its missing pixels and undo a known blur: the MAP estimate under an fBm prior.
@@ -40,10 +51,13 @@ def restore(
         psf: A blur that acted before the noise, as a small image centred at index `size // 2`.
         draws: How many random fills give `restored_sd` near holes and, with a psf, near borders. There its relative
             error is up to 1/√(2 draws). 0 leaves `restored_sd` out, which saves most of the time.
+        fill: "all" restores every pixel. "holes" fills only the missing areas that valid pixels enclose, and leaves
+            all else as it is. It works by windows, so the image may be larger than memory: read it with `lazy=True`.
         progress: Show a progress bar on standard error.
 
     Returns:
         `restored`, `restored_sd` and `observed` over `(..., y, x)`, and the variables of `estimate`.
+        With `fill="holes"`, `filled` counts the pixels that were filled.
 
     Raises:
         InputError: An option is wrong, or a single image is unusable.
@@ -55,23 +69,50 @@ def restore(
     >>> bool((result.restored - clean).std() < 0.2)
     True
     """
-    labelled, draws = as_data_array(image), arguments.whole_number("draws", draws, minimum=0)
+    labelled, draws = as_data_array(image), arguments.whole_number("draws", draws, minimum=0, maximum=_MOST_DRAWS)
     given, kernel = dataset.given_parameters(hurst, amplitude, noise), dataset.checked_psf(psf, labelled.shape[-2:])
-    values = dataset.map_images(lambda pixels, _: _restore_one(pixels, given, kernel, draws), labelled, progress)
     settings = dataset.settings(labelled, given, kernel) | {"sd_draws": draws}
-    return results.pixel_dataset(labelled, values, dataset.descriptions(labelled), settings)
+    if arguments.one_of("fill", fill, ("all", "holes")) == "holes":
+        values, settings = _fill_each(labelled, given, kernel, draws, progress), settings | {"fill": fill}
+    else:
+        values = dataset.map_images(lambda pixels, _: _restore_one(pixels, given, kernel, draws), labelled, progress)
+    described = dataset.descriptions(labelled) | {"filled": results.describe("pixels that were filled")}
+    return results.with_inputs(results.pixel_dataset(labelled, values, described, settings), psf)
+
+
+def _fill_each(
+    images: xr.DataArray, given: np.ndarray, psf: np.ndarray | None, draws: int, progress: bool
+) -> dict[str, Any]:
+    """Small images share the cores. A large one has them all for its windows."""
+    names, source = ("restored", "observed", *["restored_sd"] * bool(draws)), images.variable
+
+    def summary(patches: Patches) -> dict[str, Any]:
+        return patches.fit.variables() | {"filled": np.count_nonzero(np.isfinite(patches.fill.mean))}
+
+    def fill_small(pixels: np.ndarray, _: int) -> dict[str, Any]:
+        patches = fill_holes(image := xr.Variable(("y", "x"), pixels), given, psf, draws, False)
+        return summary(patches) | {name: np.asarray(patched(image, [patches], name)) for name in names}
+
+    if window_shape(shape := whole_images(images).image_shape) == shape:
+        values = map_singly(fill_small, whole_images(images), progress=progress)
+    else:
+        each = [fill_holes(source[index], given, psf, draws, progress) for index in np.ndindex(source.shape[:-2])]
+        values = jax.tree.map(lambda *numbers: np.reshape(numbers, source.shape[:-2]), *map(summary, each))
+        values |= {name: patched(source, each, name) for name in names}
+        if is_in_memory(images):
+            values["observed"] = source.values.astype(working_dtype(source.dtype), copy=False)
+            values = {name: np.asarray(array) for name, array in values.items()}
+    report(values["status"], items="images", advice=_FILLING_ADVICE)
+    return values
 
 
 def _restore_one(image: np.ndarray, given: np.ndarray, psf: np.ndarray | None, draws: int) -> dict[str, Any]:
-    missing = ~np.isfinite(image)
-    fit = fit_image(image, given, psf)
-    if fit.status == Status.MISSING and np.isfinite(given).all() and not missing.all():
-        fit = Fit(given, np.zeros(3), aliased=False, status=0)
+    missing, fit = ~np.isfinite(image), fit_for_restoring(image, given, psf)
     restored = sd = np.broadcast_to(np.nan, image.shape)
     if not fit.status & UNUSABLE:
         hurst, amplitude, noise = fit.mean
         # A noise level that is barely seen errs by as much as itself, so the spread takes its root mean square.
-        ratios = np.maximum(np.hypot(noise, [0, fit.sd[2]]) / amplitude, 0 if psf is None else _LEAST_NOISE_WITH_PSF)
+        ratios = np.maximum(np.hypot(noise, [0, fit.sd[2]]) / amplitude, 0 if psf is None else LEAST_NOISE_WITH_PSF)
         problem = image.astype(np.float64) / amplitude, hurst, missing if missing.any() else None, psf
         kind = fit.aliased, bool(hurst > _SMOOTHEST_MIRRORED)
         peak, status = _peak(*problem, ratios[0], kind)

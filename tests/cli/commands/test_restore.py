@@ -50,3 +50,17 @@ def test_the_psf_is_not_overwritten(run):
 def test_simulate_writes_the_library_field(run):
     assert run("simulate fbm --size 32 --hurst 1.5 --no-periodic --seed 4")[0] == 0
     np.testing.assert_array_equal(jaxtex.read_image("fbm.tif"), fbm.simulate(32, 1.5, periodic=False, seed=4))
+
+
+def test_holes_alone_are_filled_in_a_file_that_stays_on_disk(run, monkeypatch):
+    heights = fbm.simulate((64, 600), 0.5, amplitude=1).astype(np.float32)
+    heights[20:26, 300:310] = heights[:9, :9] = np.nan
+    np.save("in.npy", heights)
+    expected = fbm.restore(heights, fill="holes")
+    monkeypatch.setenv("JAXTEX_MAX_PIXELS", "20000")
+    for output in ("out.nc --plot out.png", "out.tif"):
+        code, out, _ = run(f"restore in.npy --fill holes -o {output}")
+        assert (code, "64 × 600 pixels, 60 filled" in out) == (0, True)
+    assert jaxtex.load("out.nc").equals(expected)
+    with rasterio.open("out.tif") as file:
+        np.testing.assert_array_equal(file.read(), [expected.restored, expected.restored_sd, expected.observed])

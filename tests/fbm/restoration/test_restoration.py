@@ -124,6 +124,8 @@ def test_a_bad_item_spares_the_batch_and_the_result_survives_saving(noisy, tmp_p
         ({"amplitude": 0}, "positive"),
         ({"noise": -1}, "negative"),
         ({"draws": -1}, "at least 0"),
+        ({"draws": 10_001}, "at most 10000"),
+        ({"fill": "some"}, "one of all, holes"),
         ({"psf": 1.5}, "psf must be a small image"),
         ({"psf": np.ones((3, 65))}, "no larger"),
         ({"psf": [[1, -1]]}, "positive sum"),

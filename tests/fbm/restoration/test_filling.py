@@ -1,0 +1,128 @@
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import fft
+from scipy.ndimage import binary_erosion, binary_fill_holes
+
+from benchmarks.fbm.fields import crop, holes
+from jaxtex import StatusWarning, fbm
+from jaxtex.fbm.restoration import filling, one_window, places, windows
+from jaxtex.masking import is_in_memory
+from jaxtex.status import Status
+
+KNOWN = {"fill": "holes", "hurst": 0.8, "amplitude": 1, "noise": 0}
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
+@pytest.fixture
+def small_windows(monkeypatch):
+    """A quarter of the real size in every way."""
+    for name, value in {"SIDE": 64, "_LARGEST_WHOLE": 64, "_MARGIN": 8, "_FADE": 8, "_DEPTH": 4, "_SPACING": 2}.items():
+        monkeypatch.setattr(windows, name, value)
+
+
+@pytest.mark.parametrize("share", [0, 0.3, 0.55, 1])
+def test_holes_are_what_scipy_would_fill_whatever_the_strips(share, monkeypatch):
+    monkeypatch.setattr(places, "_STRIP_PIXELS", 200)
+    missing = np.random.default_rng(0).random((61, 47)) < share
+    found = places.find_holes(xr.Variable(("y", "x"), np.where(missing, np.nan, 0)))
+    enclosed = binary_fill_holes(~missing) & missing
+    np.testing.assert_array_equal(found.flat, np.flatnonzero(enclosed))
+    np.testing.assert_array_equal(found.halved().flat, np.flatnonzero(enclosed[::2, ::2]))
+    np.testing.assert_array_equal(found.deep(1, 1).flat, np.flatnonzero(binary_erosion(enclosed, np.ones((3, 3)))))
+    np.testing.assert_array_equal(found.within(np.s_[5:30, 40:99])[1:], np.nonzero(enclosed[5:30, 40:]))
+
+
+@pytest.mark.parametrize("entries", [10**6, 0], ids=["factors", "iterations"])
+def test_a_window_against_the_dense_posterior(entries, monkeypatch, float64):
+    monkeypatch.setattr(one_window, "_MOST_ENTRIES", entries)
+    image, missing = crop(64, 0.8, np.random.default_rng(0)), np.zeros((64, 64), bool)
+    missing[1:7, 2:9] = missing[9, 3] = missing[20:26, 4:12] = missing[50:, 60:] = True
+    precision = one_window.Law(0.8, 1, 0.2, False, np.eye(2) / 2).precision(image.shape)
+    found = one_window.fill_window(np.where(missing, np.nan, image), np.nonzero(missing), precision, 200, None)
+    cosines = fft.dct(np.eye(64), norm="ortho", axis=0)
+    basis = np.stack([np.outer(cosines[:, y], cosines[:, x]).ravel() for y, x in np.argwhere(missing)])
+    covariance = np.linalg.inv(basis * precision.ravel() @ basis.T)
+    plane = one_window._plane(image, ~missing)
+    force = basis @ (precision * fft.dctn(np.where(missing, 0, image - plane), norm="ortho")).ravel()
+    np.testing.assert_allclose(found.values[missing], plane[missing] - covariance @ force, atol=1e-3)
+    np.testing.assert_allclose(found.variance[missing], np.diag(covariance), rtol=1e-3 if entries else 0.4)
+
+
+def test_only_holes_change_and_their_error_bars_hold():
+    random = np.random.default_rng(0)
+    truth = np.stack([crop(64, 0.7, random) + random.normal(0, 0.3, (64, 64)) for _ in range(4)]).astype("f4")
+    outside = np.hypot(*(np.indices((64, 64)) - 32)) > 36
+    missing = outside | holes((64, 64), 0.1, (1, 3), random)
+    enclosed = missing & binary_fill_holes(~missing)
+    result = fbm.restore(np.where(missing, np.nan, truth), fill="holes")
+    np.testing.assert_array_equal(result.restored.values[:, ~missing], truth[:, ~missing])
+    assert not result.restored_sd.values[:, ~missing].any()
+    for name in ("restored", "restored_sd"):
+        assert (result[name].isnull() == (missing & ~enclosed)).all()
+    assert (result.filled == enclosed.sum()).all()
+    errors = (result.restored - truth).values[:, enclosed] / result.restored_sd.values[:, enclosed]
+    assert rms(errors) == pytest.approx(1, abs=0.15)
+
+
+def test_a_bent_spectrum_is_no_flag_and_error_bars_that_fail_a_trial_are():
+    random = np.random.default_rng(0)
+    image = crop(64, 0.5, random) + 3 * np.sin(np.arange(64) / 1.5)
+    image[holes((64, 64), 0.08, (1, 3), random)] = np.nan
+    with pytest.warns(StatusWarning, match="no_power_law"):
+        fbm.restore(image, draws=0)
+    assert fbm.restore(image, fill="holes").status == 0
+    with pytest.warns(StatusWarning, match="as a trial"):
+        assert fbm.restore(image, **KNOWN | {"amplitude": 0.2}).status == Status.POOR_FIT
+
+
+@pytest.mark.filterwarnings("ignore::jaxtex.StatusWarning")
+@pytest.mark.parametrize(("covered", "status"), [(0.71, 0), (0.69, Status.POOR_FIT)])
+def test_the_limit_of_the_trial(covered, status, monkeypatch):
+    monkeypatch.setattr(filling, "_covered_in_a_trial", lambda *_: covered)
+    assert fbm.restore(crop(64, 0.5, np.random.default_rng(0)), fill="holes").status == status
+
+
+def test_windows_leave_no_seam_even_in_a_hole_wider_than_they_are(small_windows, float64):
+    truth, (y, x) = crop(150, 0.8, np.random.default_rng(0)), np.indices((150, 150))
+    missing = (np.hypot(y - 60, x - 70) < 36) | ((abs(y - 130) < 3) & (abs(x - 75) < 70))
+    image, law = xr.Variable(("y", "x"), np.where(missing, np.nan, truth)), one_window.Law(0.8, 1, 0, False, None)
+    where = places.find_holes(image)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(one_window, "_MOST_ENTRIES", 5000**2)
+        pieced, whole = (
+            windows.fill_places(image, where, where, windows.Method(law, 1, (side, side), False)) for side in (64, 150)
+        )
+    # Anchors rest on fewer pixels, which at this small size costs a tenth more error. The error bars own up to it.
+    assert rms((pieced.mean - whole.mean) / whole.sd) < 0.5
+    assert 0.97 < (pieced.sd / whole.sd).min() < (pieced.sd / whole.sd).max() < 1.2
+    gap = np.zeros(truth.shape)
+    gap[missing] = pieced.mean - whole.mean
+    assert max(abs(np.diff(gap, axis=axis)).max() for axis in (0, 1)) < 0.75 * np.diff(truth).std()
+
+
+@pytest.mark.parametrize("length", [100, 256, 257, 417, 1000])
+def test_the_shares_of_windows_add_up_to_one_without_a_step(length):
+    shares = np.zeros((len(spans := windows.spans(length, 256)), max(length, 256)))
+    for own, (span, share) in zip(shares, spans, strict=True):
+        own[span] = share
+    np.testing.assert_allclose(shares.sum(0), 1)
+    assert abs(np.diff(shares)).max() < 0.06
+
+
+def test_each_window_has_error_bars_for_its_own_terrain_and_a_lazy_stack_stays_lazy():
+    random = np.random.default_rng(0)
+    truth = crop(700, 0.5, random)[:64] * np.interp(np.arange(700), [300, 400], [1, 5])
+    missing = np.pad(holes((60, 696), 0.05, (1, 3), random), 2)
+    images = np.where(missing, np.nan, [truth, -truth])
+    result = fbm.restore(images, fill="holes")
+    errors = (result.restored[0] - truth) / result.restored_sd[0].where(missing)
+    assert [float(errors[:, side].std()) for side in np.s_[:150, 550:]] == pytest.approx([1, 1], abs=0.3)
+    lazy = fbm.restore(xr.DataArray(images, dims=result.restored.dims).chunk(x=200), fill="holes")
+    assert (is_in_memory(result.restored), is_in_memory(lazy.restored)) == (True, False)
+    for window in np.s_[1, 5], np.s_[:, 3:50:7, 650:20:-3], np.s_[:, :0]:
+        xr.testing.assert_identical(lazy.restored_sd[window], result.restored_sd[window])
+    xr.testing.assert_identical(lazy, result)
