@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from jaxtex import fbm, plot
+from jaxtex import fbm, flow, plot
 from jaxtex.plot.flow import energy_spectrum
 
 
@@ -55,3 +55,26 @@ def test_a_batch_whose_first_pair_failed():
     figure = plot.show(xr.concat([failed, failed], "pair"))
     figure.canvas.draw()
     assert "the first of 2, flat" in figure.get_suptitle()
+    assert "a frame is blank" in figure.axes[0].texts[0].get_text()
+
+
+def test_a_long_title_stays_whole_above_the_speed():
+    title = " → ".join(["/a/very/long/path/to/the/experiment" * 4 + "/Jet_0001A.tif"] * 2)
+    figure = plot.show(result_of(*np.full((2, 60, 20), [[[3]], [[4]]])), image=np.eye(60, 20), title=title)
+    figure.canvas.draw()
+    box = figure.texts[0].get_window_extent()
+    assert "".join(figure.get_suptitle().split()) == "".join(title.split())
+    assert figure.bbox.contains(*box.min)
+    assert figure.bbox.contains(*box.max)
+    assert (figure.axes[2].get_title(), figure.axes[2].images[0].get_array().mean()) == ("speed", 5)
+
+
+@pytest.mark.parametrize("y", [np.arange(40), 500 - 10 * np.arange(40)])
+def test_streamlines_of_statistics_follow_the_mean_flow(y):
+    ones = np.ones((40, 60))
+    figure = plot.show(flow.statistics([result_of(speed * ones, speed * ones, y=y) for speed in (1, 2)]))
+    figure.canvas.draw()
+    axes = figure.axes[0]
+    start, *_, end = axes.transData.transform(axes.collections[0].get_segments()[0])
+    assert (end[0] > start[0], end[1] < start[1]) == (True, True)
+    assert [one.get_title()[:9] for one in figure.axes[3:6]] == ["stress uu", "stress vv", "stress uv"]
