@@ -44,7 +44,9 @@ def background():
         "a film at 0.05 pixels a frame": filmed(0.05),
         "a film at 0.5 pixels a frame, over the pattern": (slow + still, motion),
     }
-    print_header("ten pairs", "worst error of a pair's speed", "of the vectors", "of the vectors, no removal", "background")
+    print_header(
+        "ten pairs", "worst error of a pair's speed", "of the vectors", "of the vectors, no removal", "background"
+    )
     for name, (frames, motion) in cases(runs.items()):
         truth, result = scenes.on_pixels(motion, SMALL), flow.Run(*frames).estimate()
         plain = next(iter(flow.Run(*frames[:, :1], background="none", filter_each_pair=True)))
@@ -74,12 +76,16 @@ def stresses():
         "jaxtex": np.stack([mean.uu, mean.vv, mean.uv]),
         "OpenPIV, tuned": covariances(np.stack([openpiv(*pair) for pair in frames])),
     }
-    print_header("method", "uu / truth", "vv / truth", "uv / truth", "rms error of uu, vv, uv at a pixel", "pixels without")
+    print_header(
+        "method", "uu / truth", "vv / truth", "uv / truth", "rms error of uu, vv, uv at a pixel", "pixels without"
+    )
     for name, values in found.items():
         ratios = np.nanmean(values, (1, 2)) / truth.mean((1, 2))
         local = np.sqrt(np.nanmean((values - truth) ** 2, (1, 2))) / abs(truth.mean((1, 2)))
         missing = np.isnan(values[0]).mean()
-        print_row(name, *(f"{ratio:.3f}" for ratio in ratios), ", ".join(f"{one:.1%}" for one in local), f"{missing:.1%}")
+        print_row(
+            name, *(f"{ratio:.3f}" for ratio in ratios), ", ".join(f"{one:.1%}" for one in local), f"{missing:.1%}"
+        )
 
 
 def averaged_correlation(first, second, window):

@@ -133,6 +133,12 @@ def simulate(
     tracer: Annotated[str, Option(help="particles or dye.")] = "particles",
     density: Annotated[float, Option(help="Particles for each pixel.")] = 0.05,
     noise: Annotated[float, Option(help="Of the camera; the brightest particle peaks at 1.")] = 0.01,
+    lost: Annotated[float, Option(help="The share of particles that leave the light sheet.")] = 0.0,
+    jitter: Annotated[float, Option(help="Each particle's own random step, in pixels.")] = 0.0,
+    unpaired: Annotated[float, Option(help="Bright particles for each pixel that one frame alone shows.")] = 0.0,
+    pattern: Annotated[float, Option(help="The contrast of a still background, over that of the tracer.")] = 0.0,
+    shadow: Annotated[float, Option(help="The share of the light that is lost in a still band.")] = 0.0,
+    body: Annotated[float, Option(help="The radius in pixels of a black disc in the middle.")] = 0.0,
     seed: options.Seed = 0,
     truth: Annotated[Path | None, Option(metavar="OUT", help="Save the true flow as .flo.")] = None,
     output: Annotated[
@@ -150,7 +156,8 @@ def simulate(
     check_outputs(output, None, suffixes=(".tif", ".tiff", ".npy"))
     check_outputs(truth, None, suffixes=(".flo",))
     chosen: dict[str, Any] = {"hurst": hurst, "displacement": displacement, "drift": drift, "tracer": tracer}
-    chosen |= {"density": density, "noise": noise, "seed": seed}
+    chosen |= {"density": density, "noise": noise, "seed": seed, "lost": lost, "jitter": jitter}
+    chosen |= {"unpaired": unpaired, "pattern": pattern, "shadow": shadow, "body": body}
 
     def draw(side: int) -> Any:
         pair = flow.simulate(side, **chosen)
