@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
@@ -12,9 +13,9 @@ _FIRST_DAMPING, _EASING, _STIFFENING = 1e-2, 0.2, 10.0  # of Levenberg and Marqu
 
 
 class SpectrumFit(NamedTuple):
-    parameters: Float[Array, "parameter batch"]
-    covariance: Float[Array, "parameter parameter batch"]  # the inverse of the Fisher information and the prior's
-    deviance: Float[Array, " batch"]  # twice the log-likelihood below a perfect fit, with the prior's share
+    parameters: Float[Array, "parameter batch ..."]
+    covariance: Float[Array, "parameter parameter batch ..."]  # the inverse of the Fisher information and the prior's
+    deviance: Float[Array, "batch ..."]  # twice the log-likelihood below a perfect fit, with the prior's share
 
 
 def spectrum(log_level: ArrayLike, exponent: ArrayLike, blur: ArrayLike, floor: ArrayLike, k: ArrayLike) -> Array:
@@ -24,9 +25,9 @@ def spectrum(log_level: ArrayLike, exponent: ArrayLike, blur: ArrayLike, floor: 
 
 def fit_spectrum(
     expected: Callable[[Array], Array],
-    powers: Float[Array, "bin batch"],
-    weights: Float[Array, "bin batch"],
-    start: Float[Array, "parameter batch"],
+    powers: Float[Array, "bin batch ..."],
+    weights: Float[Array, "bin batch ..."],
+    start: Float[Array, "parameter batch ..."],
     *,
     prior_mean: ArrayLike = 0.0,
     prior_precision: ArrayLike = 0.0,
@@ -44,7 +45,7 @@ def fit_spectrum(
         jnp.broadcast_to(jnp.asarray(value, start.dtype), start.shape)
         for value in (prior_mean, prior_precision, lower, upper)
     )
-    identity = jnp.eye(len(start), dtype=start.dtype)[..., None]
+    identity = np.eye(len(start), dtype=start.dtype).reshape(len(start), len(start), *[1] * (start.ndim - 1))
 
     def linearise(parameters: Array) -> tuple[Array, Array, Array]:
         model, along = jax.linearize(expected, parameters)
@@ -56,7 +57,7 @@ def fit_spectrum(
 
     def inverse_over(free: Array, information: Array) -> Array:
         both = free[:, None] & free
-        return jnp.where(both, _inverse(jnp.where(both, information, identity)), 0)
+        return jnp.where(both, inverse(jnp.where(both, information, identity)), 0)
 
     def improve(_: int, state: tuple) -> tuple:
         best, trial, damping = state
@@ -75,10 +76,10 @@ def fit_spectrum(
     return SpectrumFit(best[0], inverse_over(lower < upper, best[3]), best[1])
 
 
-def _inverse(matrix: Float[Array, "row row batch"]) -> Float[Array, "row row batch"]:
+def inverse(matrix: Float[Array, "row row batch ..."]) -> Float[Array, "row row batch ..."]:
     """Gauss-Jordan sweeps, which a positive matrix allows without pivoting. LAPACK would take one matrix at a time."""
     least = 10 * jnp.finfo(matrix.dtype).eps * jnp.moveaxis(jnp.diagonal(matrix), -1, 0) + 1e-30
-    indices = jnp.arange(len(matrix))[:, None]
+    indices = np.arange(len(matrix)).reshape(-1, *[1] * (matrix.ndim - 2))
 
     def sweep(index: int, matrix: Array) -> Array:
         here, row = indices == index, matrix[index]

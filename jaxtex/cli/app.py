@@ -10,7 +10,18 @@ from typing import Annotated
 
 import typer
 
-from jaxtex.cli.commands import carma, classify, demo, devices, flow, multifractal, resample, restore, segment
+from jaxtex.cli.commands import (
+    carma,
+    classify,
+    demo,
+    devices,
+    flow,
+    multifractal,
+    resample,
+    restore,
+    roughness,
+    segment,
+)
 from jaxtex.cli.printing.messages import PlainText, tell, warn
 from jaxtex.cli.running.cache import keep_compiled_code, route_warnings
 from jaxtex.cli.running.memory import is_out_of_memory, out_of_memory
@@ -33,7 +44,7 @@ _simulate.command("carma")(carma.simulate)
 _simulate.command("fbm")(restore.simulate)
 _simulate.command("flow")(flow.simulate)
 app.add_typer(_simulate, name="simulate")
-for _module in (multifractal, carma, resample, classify, segment, restore, flow, demo, devices):
+for _module in (multifractal, roughness, carma, resample, classify, segment, restore, flow, demo, devices):
     app.command(_module.__name__.rpartition(".")[2])(_module.command)
 
 

@@ -9,15 +9,15 @@ import xarray as xr
 from jaxtex import arguments
 from jaxtex.batch import map_singly
 from jaxtex.errors import InputError
-from jaxtex.fbm.roughness.fitting import PARAMETERS
 from jaxtex.fbm.roughness.likelihood import HIGHEST_HURST, LOWEST_HURST
+from jaxtex.fbm.roughness.measuring import PARAMETERS
 from jaxtex.fbm.roughness.reduction import SMALLEST_SIDE
 from jaxtex.images import as_data_array, whole_images
 from jaxtex.results import describe
 from jaxtex.status import Status, report
 
 
-def descriptions(images: xr.DataArray) -> dict[str, dict[str, Any]]:
+def descriptions(images: xr.DataArray | xr.Variable) -> dict[str, dict[str, Any]]:
     units = str(images.attrs.get("units", "1"))
     measured = {
         "restored": ("restored image", units),
@@ -62,7 +62,7 @@ def checked_psf(psf: Any, image_shape: tuple[int, ...]) -> np.ndarray | None:
     return kernel / kernel.sum()
 
 
-def settings(images: xr.DataArray, given: np.ndarray, psf: np.ndarray | None) -> dict[str, Any]:
+def settings(images: xr.DataArray | xr.Variable, given: np.ndarray, psf: np.ndarray | None) -> dict[str, Any]:
     names = [name for name, value in zip(PARAMETERS, given, strict=True) if not np.isnan(value)]
     return {
         "family": "fbm",

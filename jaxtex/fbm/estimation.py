@@ -1,29 +1,54 @@
 """The verb `estimate`."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import xarray as xr
 
 from jaxtex import results
-from jaxtex.fbm import dataset
-from jaxtex.fbm.roughness.fitting import fit_image
-from jaxtex.images import as_data_array, whole_images
+from jaxtex.fbm.roughness.subjects import Subjects
+from jaxtex.fbm.survey import Survey, nothing_more, spectrum_of
 
 
-def estimate(images: Any, *, noise: float | None = None, psf: Any = None, progress: bool = False) -> xr.Dataset:
-    """Estimate H, amplitude and noise of each image, whose spectral density is amplitude² |k|^−(2H+2) + noise².
+def estimate(
+    images: Any,
+    *,
+    patch: int | Sequence[int] | None = None,
+    stride: int | Sequence[int] | None = None,
+    mask: Any = None,
+    regions: Any = None,
+    wavelengths: Sequence[float] | None = None,
+    noise: float | None = None,
+    blur: float | None = None,
+    psf: Any = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Measure the roughness of each image, patch or region: the power law of its spectrum, seen through a blur.
 
-    Borders, a plane and missing pixels do not bias the estimate.
+    The spectral density is amplitude² |k|^−(2H+2) exp(−blur² |k|²) + noise². Borders, a plane, offsets between scan
+    lines and missing pixels do not bias the estimate. Coordinates give the shape of the pixels. If they are not square,
+    a length in pixels counts their shorter side.
 
     Args:
         images: A NumPy array, JAX array or DataArray shaped `(..., y, x)`, with NaN for missing pixels.
+        patch: Make a map over patches of this size in pixels, as one number or as (y, x).
+        stride: The step between patches. By default they do not overlap.
+        mask: Pixels where this is not 0 are left out.
+        regions: A label image. Each label but 0 gets one estimate, pooled over the slices that it runs through.
+        wavelengths: The shortest and the longest wavelength to fit, in pixels. By default, the widest band that one
+            power law fits.
         noise: The standard deviation of the noise, if you know it.
+        blur: The standard deviation of a Gaussian blur in pixels, if you know it; 0 for none. By default it is fitted
+            when the image shows one and no `psf` is given.
         psf: A blur that acted before the noise, as a small image centred at index `size // 2`.
         progress: Show a progress bar on standard error.
 
     Returns:
-        The posterior means `hurst`, `amplitude` and `noise`, each with its `_sd`; `aliased` and `status`. All lie over
-        the leading dimensions. An unusable image in a batch gets NaN and a flag.
+        `hurst`, `fractal_dimension`, `amplitude`, `noise`, `blur`, `anisotropy` and `anisotropy_direction`, each with
+        its `_sd`; the band as `wavelength_short` and `wavelength_long`, also with `_pixels`; `aliased` and `status`.
+        All lie over the leading dimensions, and then over the patches or `region`. An unusable item in a batch gets NaN
+        and a flag. The map of an image that dask holds is computed when you ask for its values.
 
     Raises:
         InputError: An option is wrong, or a single image is unusable.
@@ -33,9 +58,10 @@ def estimate(images: Any, *, noise: float | None = None, psf: Any = None, progre
     >>> bool(abs(result.hurst - 0.7) < 3 * result.hurst_sd)
     True
     """
-    labelled = as_data_array(images)
-    given, kernel = dataset.given_parameters(None, None, noise), dataset.checked_psf(psf, labelled.shape[-2:])
-    items = whole_images(labelled)
-    values = dataset.map_images(lambda image, _: fit_image(image, given, kernel).variables(), labelled, progress)
-    variables = results.item_variables(items, values, dataset.descriptions(labelled))
-    return results.dataset(items, variables, dataset.settings(labelled, given, kernel))
+    survey = Survey.checked(Subjects.of(images, patch, stride, mask, regions), noise, blur, psf, wavelengths)
+    items, extend = survey.subjects.items, partial(spectrum_of, survey.plan) if survey.is_single else nothing_more
+    values = survey.subjects.measure(survey.plan, extend, progress, lazy=patch is not None)
+    survey.report(values["status"])
+    settings = survey.settings(values)
+    result = results.dataset(items, results.item_variables(items, values, survey.descriptions()), settings)
+    return results.with_inputs(result, mask, regions, psf)

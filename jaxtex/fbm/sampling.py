@@ -1,20 +1,38 @@
 """The verb `sample`."""
 
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jaxtyping import Array
 
 from jaxtex import arguments, results
-from jaxtex.fbm import dataset
-from jaxtex.fbm.roughness.fitting import PARAMETERS, fit_image
-from jaxtex.fbm.roughness.likelihood import numpyro_model
+from jaxtex.fbm.roughness import likelihood
+from jaxtex.fbm.roughness.kernel.estimates import Estimates
+from jaxtex.fbm.roughness.kernel.posterior import ALIASED
+from jaxtex.fbm.roughness.measuring import PARAMETERS, Plan
 from jaxtex.fbm.roughness.reduction import Statistics
-from jaxtex.images import as_data_array, whole_images
-from jaxtex.inference import SamplerSettings, diagnose, run_nuts
-from jaxtex.inference.draws import draws_dataset, item_key, no_draws
+from jaxtex.fbm.roughness.subjects import LARGEST_CHUNK, Arrays, Subjects
+from jaxtex.fbm.survey import Survey, spectrum_of
+from jaxtex.inference import SamplerSettings, items_at_once, sample_chunk
+from jaxtex.inference.draws import draws_dataset
+from jaxtex.status import UNUSABLE
+
+_CPU_LANES = 4
+_BLUR_PRIOR = 10.0  # in standard deviations of the fit: wide enough to be flat, and yet chains start near the peak
+
+
+class _Problem(NamedTuple):
+    """The rings as the fit weighed them, and what it settled. The last four are in the units of `BandFit`."""
+
+    stats: Statistics
+    aliased: Any
+    noise: Any  # None if it is to be drawn
+    highest_noise: Any
+    blur: Any  # a variance
+    blur_spread: Any  # 0 holds the blur fixed
 
 
 def sample(
@@ -24,18 +42,25 @@ def sample(
     draws: int = 1000,
     warmup: int = 300,
     seed: int = 0,
+    patch: int | Sequence[int] | None = None,
+    stride: int | Sequence[int] | None = None,
+    mask: Any = None,
+    regions: Any = None,
+    wavelengths: Sequence[float] | None = None,
     noise: float | None = None,
+    blur: float | None = None,
     psf: Any = None,
     progress: bool = False,
 ) -> xr.Dataset:
     """Draw H, amplitude and noise with NUTS from the posterior that `estimate` sums up.
 
-    `draws` and `warmup` count iterations of each chain. The other options are those of `estimate`.
+    `draws` and `warmup` count iterations of each chain. The other options are those of `estimate`, which also settles
+    the band, and whether there are aliases or a blur. The width of a blur is drawn with the rest.
 
     Returns:
         `hurst`, `amplitude` and, unless it is given, `noise` over `(chain, draw, ...)`. What has one value for each
-        image is a coordinate, so that ArviZ reads the result as it is: `aliased`, `r_hat`, `ess_bulk`, `ess_tail`,
-        `divergences` and `status`.
+        item is a coordinate, so that ArviZ reads the result as it is: the other variables of `estimate`, and `r_hat`,
+        `ess_bulk`, `ess_tail` and `divergences`.
 
     >>> from jaxtex import fbm
     >>> draws = fbm.sample(fbm.simulate((64, 64), 0.7))
@@ -44,26 +69,59 @@ def sample(
     """
     # Noise near 0 bends the posterior, which needs shorter steps.
     sampler = SamplerSettings.checked(chains, draws, warmup, target_acceptance=0.97)
-    seed, labelled = arguments.random_seed(seed), as_data_array(images)
-    given, kernel = dataset.given_parameters(None, None, noise), dataset.checked_psf(psf, labelled.shape[-2:])
+    seed, subjects = arguments.random_seed(seed), Subjects.of(images, patch, stride, mask, regions)
+    survey = Survey.checked(subjects, noise, blur, psf, wavelengths)
     names = PARAMETERS if noise is None else PARAMETERS[:2]
-
-    def sample_one(image: np.ndarray, position: int) -> dict[str, Any]:
-        fit = fit_image(image, given, kernel)
-        if fit.stats is None:
-            return fit.flags() | no_draws(dict.fromkeys(names, ()), sampler)
-        data = (fit.stats, None if noise is None else given[2], fit.aliased)
-        sites, diverging = run_nuts(_model, data, item_key(seed, position), sampler)
-        drawn = {name: sites[name] for name in names}
-        diagnostics = diagnose(drawn.values(), diverging)
-        return drawn | diagnostics | fit._replace(status=fit.status | int(diagnostics["status"])).flags()
-
-    values = dataset.map_images(sample_one, labelled, progress)
-    label = partial(results.item_variables, descriptions=dataset.descriptions(labelled))
-    settings = dataset.settings(labelled, given, kernel) | {"seed": seed}
-    return draws_dataset(whole_images(labelled), values, names, label, settings, sampler)
+    sampler.check_room(subjects.items, len(names))
+    extend = partial(_sample_chunk, survey.plan, names, sampler, seed, survey.is_single)
+    values = subjects.measure(survey.plan, extend, progress, most=items_at_once(sampler, LARGEST_CHUNK))
+    survey.report(values["status"])
+    settings = survey.settings(values) | {"seed": seed}
+    values = {name: array for name, array in values.items() if name.removesuffix("_sd") not in names or name in names}
+    label = partial(results.item_variables, descriptions=survey.descriptions())
+    return results.with_inputs(
+        draws_dataset(subjects.items, values, names, label, settings, sampler), mask, regions, psf
+    )
 
 
-def _model(data: tuple[Statistics, Array | None, Array]) -> None:
-    stats, noise, aliased = data
-    numpyro_model(stats, noise=noise, aliased=aliased)
+def _sample_chunk(
+    plan: Plan,
+    names: tuple[str, ...],
+    sampler: SamplerSettings,
+    seed: int,
+    with_spectrum: bool,
+    found: Estimates,
+    positions: np.ndarray,
+) -> Arrays:
+    fit, stats, usable = found.fit, found.stats, found.status & UNUSABLE.value == 0
+    noise = None if "noise" in names else plan.given[2] / stats.scale
+    problem = _Problem(
+        stats._replace(counts=fit.weights),
+        fit.rival == ALIASED,
+        noise,
+        found.highest_noise,
+        fit.peak[:, 3],
+        fit.blur_spread,
+    )
+    chains = sample_chunk(_model, problem, positions, usable, seed, sampler, cpu_lanes=_CPU_LANES)
+    units = {"hurst": 1, "amplitude": stats.scale[:, None, None], "noise": stats.scale[:, None, None]}
+    drawn = {name: chains.sites[name] * units[name] for name in names}
+    hurst = drawn["hurst"].mean((1, 2))
+    summaries = {"fractal_dimension": np.clip(3 - hurst, 2, 3), "fractal_dimension_sd": drawn["hurst"].std((1, 2))}
+    diagnostics = chains.diagnosed((chains.sites[name] for name in names), found.status)
+    return drawn | summaries | diagnostics | (spectrum_of(plan, found, positions) if with_spectrum else {})
+
+
+def _model(problem: _Problem) -> None:
+    """`numpyro_model` with a blur, and in units of the statistics' scale."""
+    import numpyro
+    from numpyro.distributions import Normal, TruncatedNormal
+
+    stats, aliased = problem.stats, problem.aliased
+    hurst, amplitude, noise = likelihood.sample_parameters(None, None, problem.noise, 1, problem.highest_noise, aliased)
+    blur = abs(problem.blur + problem.blur_spread * numpyro.sample("blur_offset", Normal(0, _BLUR_PRIOR)))
+    centre = likelihood.SHAPE_PER_VARIANCE * problem.blur
+    shape = numpyro.sample("blur_shape", TruncatedNormal(centre, likelihood.SHAPE_SD, low=likelihood.LOWEST_SHAPE))
+    field = likelihood.field_density(hurst, jnp.log(amplitude), blur, shape * (problem.blur_spread > 0), stats, aliased)
+    mean = (stats.mixing * field).sum(1) + noise * noise
+    numpyro.factor("whittle", -(stats.counts * likelihood.misfits(mean, stats.power)).sum() / 2)

@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
-from scipy.fft import next_fast_len
-from scipy.special import expit
 
 from jaxtex import arguments
 from jaxtex.errors import InputError
@@ -103,6 +101,8 @@ def _gains(down: Array, along: Array, hurst: float, vector: bool, lowest: float 
 
 
 def _period(side: int) -> int:
+    from scipy.fft import next_fast_len  # slow to import, and `estimate` does not need it
+
     return next_fast_len(max(2 * side, 4 * _REPLACED))
 
 
@@ -110,8 +110,8 @@ def _nodes(side: int) -> tuple[np.ndarray, np.ndarray]:
     """Frequencies and weights dk/2π: the FFT's, then the trapezoid rule in t for k ∝ ±ln(1 + e^t), which joins them."""
     period = _period(side)
     regular, steps = np.fft.fftfreq(period, 1 / period), np.arange(-_DEPTH, _REPLACED + 1)
-    fine = np.logaddexp(0, steps)
-    weights = np.concatenate([abs(regular) > _REPLACED + 0.5, expit(steps), expit(steps)])
+    fine, slopes = np.logaddexp(0, steps), 1 / (1 + np.exp(-steps))
+    weights = np.concatenate([abs(regular) > _REPLACED + 0.5, slopes, slopes])
     return 2 * np.pi / period * np.concatenate([regular, fine, -fine]), weights / period
 
 

@@ -67,12 +67,10 @@ def test_a_known_blur_and_noise_are_used(rng):
     [
         (lambda image, white: white, "no_power_law"),
         (lambda image, white: gaussian_filter(white, 2), "no_power_law"),
-        (lambda image, white: image + np.sin(np.arange(SIDE)), "no_power_law"),
         (lambda image, white: np.indices(image.shape).sum(0) % 2, "no_power_law"),
-        (lambda image, white: gaussian_filter(image, (0, 1)), "no_power_law"),
         (lambda image, white: np.where(white > 3.2, -9999, image), "poor_fit"),
     ],
-    ids=["white noise", "blobs", "stripes", "chequerboard", "directional", "undeclared nodata"],
+    ids=["white noise", "blobs", "chequerboard", "undeclared nodata"],
 )
 def test_other_images_are_flagged(image, rng, make, flag):
     with pytest.warns(StatusWarning, match=flag):

@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -87,16 +88,20 @@ def density(grid: Grid, hurst: ArrayLike, aliased: bool = False) -> Array:
     return (law + aliases_times_hurst(down, along, hurst) / hurst).at[0, 0].set(0) if aliased else law
 
 
-def aliases_times_hurst(down: Array, along: Array, hurst: Array) -> Array:
-    """H Σ |k + 2πm|^−(2H+2) over m ≠ 0: what point samples fold back. The sum has a pole at H = 0; this has none."""
-    reach = range(-_ALIAS_REACH, _ALIAS_REACH + 1)
-    shifts = jnp.asarray([shift for shift in itertools.product(reach, reach) if any(shift)], down.dtype) * 2 * math.pi
+def aliases_times_hurst(down: Array, along: Array, hurst: Any, stretch: Any = (1.0, 1.0)) -> Array:
+    """H Σ |k + 2πm|^−(2H+2) over m ≠ 0: what point samples fold back. The sum has a pole at H = 0; this has none.
+
+    The samples are 1 / `stretch` apart along y and x.
+    """
+    reach, periods = range(-_ALIAS_REACH, _ALIAS_REACH + 1), 2 * math.pi * jnp.asarray(stretch, down.dtype)
+    shifts = np.array([shift for shift in itertools.product(reach, reach) if any(shift)], down.dtype) * periods
 
     def add(total: Array, shift: Array) -> tuple[Array, None]:
         return total + radial_power(down + shift[0], along + shift[1], -2 * hurst - 2), None
 
-    near, _ = jax.lax.scan(add, jnp.zeros_like(down + along), shifts)
-    # The integral outside the square of summed copies, in polar coordinates.
-    angles = (jnp.arange(16, dtype=down.dtype) + 0.5) * math.pi / 64
-    far = jnp.mean((jnp.cos(angles) / (math.pi * len(reach))) ** (2 * hurst)) / (4 * math.pi)
+    near, _ = jax.lax.scan(add, jnp.zeros_like(down + along + hurst), shifts)
+    # The integral outside the rectangle of summed copies, in polar coordinates.
+    angles = ((np.arange(32) + 0.5) * math.pi / 64).astype(down.dtype)
+    nearness = jnp.maximum(np.sin(angles) / periods[0], np.cos(angles) / periods[1]) * 2 / len(reach)
+    far = jnp.mean(nearness ** (2 * jnp.asarray(hurst)[..., None]), -1) * math.pi / periods.prod()
     return hurst * near + far

@@ -1,4 +1,6 @@
-"""The debiased Whittle likelihood of H, amplitude and noise, and a NumPyro model around it."""
+"""The debiased Whittle likelihood of H, amplitude, noise and blur, and a NumPyro model around it."""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -6,14 +8,19 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from jaxtex.fbm.roughness.reduction import HURST_NODES, Statistics
+from jaxtex import camera
+from jaxtex.fbm.roughness.reduction import Statistics
+from jaxtex.fbm.roughness.rings import alias_terms
 from jaxtex.status import UNUSABLE
 
 LOWEST_HURST, LOWEST_ALIASED_HURST, HIGHEST_HURST = -0.5, 0.02, 4.0
 # Normal priors on H and on ln(amplitude / scale). They matter only when noise hides the field.
 PRIOR_MEAN, PRIOR_SD = np.array([0.5, 0.0]), np.array([2.0, 5.0])
+# No blur is quite Gaussian: a narrow one on the grid has a shape of about −0.6, and a box one of about its variance.
+# The prior of the shape is normal, and centred between a box and a Gaussian.
+SHAPE_PER_VARIANCE, SHAPE_SD, LOWEST_SHAPE, HIGHEST_SHAPE = 0.5, 0.7, -1.3, 100.0
 
-_CATMULL_ROM = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2
+_CHANCE_DIP, _MODEL_DIP = 4.3, 1.2  # how far a ring may lie under the noise: in standard deviations, and as a factor
 
 
 @jax.jit
@@ -24,7 +31,7 @@ def log_likelihood(
 
         ln L = −Σ_b n_b [P_b / μ_b − 1 − ln(P_b / μ_b)]
 
-    P_b is the power in a bin, and μ_b its mean under the density amplitude² |k|^−(2H+2) + noise². `aliased` adds the
+    P_b is the power in a ring, and μ_b its mean under the density amplitude² |k|^−(2H+2) + noise². `aliased` adds the
     aliases of point samples. The value is −inf unless −0.5 ≤ H ≤ 4 (0.02 ≤ H if aliased), and NaN for an unusable
     image.
 
@@ -33,10 +40,9 @@ def log_likelihood(
     >>> bool(fbm.log_likelihood(0.5, 1.0, 0.0, stats) > fbm.log_likelihood(0.8, 1.0, 0.0, stats))
     True
     """
-    lowest = lowest_hurst(aliased)
-    inside = jnp.clip(hurst, lowest, HIGHEST_HURST)
+    inside = jnp.clip(hurst, lowest_hurst(aliased), HIGHEST_HURST)
     mean = expected_power(inside, amplitude / stats.scale, noise / stats.scale, stats, aliased)
-    value = jnp.where(inside == hurst, -deviances(mean, stats).sum() / 2, -jnp.inf)
+    value = jnp.where(inside == hurst, -(stats.counts * misfits(mean, stats.power)).sum() / 2, -jnp.inf)
     return jnp.where(stats.status & UNUSABLE.value, jnp.nan, value)
 
 
@@ -62,6 +68,16 @@ def numpyro_model(
     """
     # NumPyro takes a second to import, and `estimate` does not need it.
     import numpyro
+
+    parameters = sample_parameters(hurst, amplitude, noise, stats.scale, jnp.sqrt(highest_floor(stats)), aliased)
+    numpyro.factor("whittle", log_likelihood(*parameters, stats, aliased=aliased))
+
+
+def sample_parameters(
+    hurst: Any, amplitude: Any, noise: Any, scale: ArrayLike, highest_noise: Array, aliased: ArrayLike
+) -> tuple[Array, Array, Array]:
+    """Draw those that are None from their priors. `highest_noise` is in units of `scale`."""
+    import numpyro
     from numpyro.distributions import LogNormal, TruncatedNormal, Uniform
 
     if hurst is None:
@@ -69,47 +85,55 @@ def numpyro_model(
         hurst = numpyro.sample("hurst", prior)
     if amplitude is None:
         relative = numpyro.sample("relative_amplitude", LogNormal(PRIOR_MEAN[1], PRIOR_SD[1]))
-        amplitude = numpyro.deterministic("amplitude", relative * stats.scale)
+        amplitude = numpyro.deterministic("amplitude", relative * scale)
     if noise is None:
         # With a sign, a noise of 0 is an ordinary point. On a log scale it would be a long tail, which mixes slowly.
-        signed = numpyro.sample("signed_noise", Uniform(-highest_noise(stats), highest_noise(stats)))
-        noise = numpyro.deterministic("noise", abs(signed) * stats.scale)
-    numpyro.factor("whittle", log_likelihood(hurst, amplitude, noise, stats, aliased=aliased))
+        signed = numpyro.sample("signed_noise", Uniform(-highest_noise, highest_noise))
+        noise = numpyro.deterministic("noise", abs(signed) * scale)
+    return hurst, amplitude, noise
 
 
 def expected_power(
     hurst: ArrayLike, amplitude: ArrayLike, noise: ArrayLike, stats: Statistics, aliased: ArrayLike
 ) -> Array:
     """The mean of `stats.power`. `amplitude` and `noise` are in units of `stats.scale`."""
-    aliases = jnp.exp(_interpolate(stats.log_aliases, hurst)) / jnp.maximum(hurst, LOWEST_ALIASED_HURST)
-    field = jnp.exp(_interpolate(stats.log_law, hurst)) + aliases * aliased
-    return field * jnp.square(amplitude) + stats.white * jnp.square(noise)
+    field = field_density(jnp.asarray(hurst, stats.power.dtype), 0, 0, 0, stats, aliased)
+    return (stats.mixing * field).sum(1) * jnp.square(amplitude) + jnp.square(noise)
 
 
-def deviances(mean: Array, stats: Statistics) -> Array:
-    # A strictly periodic pattern leaves bins empty.
-    ratio = jnp.maximum(stats.power / mean, jnp.finfo(mean.dtype).eps)
-    return 2 * stats.counts * (ratio - 1 - jnp.log(ratio))
+def field_density(
+    hurst: Array, log_amplitude: ArrayLike, blur: ArrayLike, shape: ArrayLike, stats: Statistics, aliased: ArrayLike
+) -> Array:
+    """In each ring, without the noise. `blur` is a variance. Any axes of a batch come last."""
+    law = camera.spectrum(2 * log_amplitude, 2 * hurst + 2, ring_blur(blur, shape, stats), 0, stats.wavenumbers)
+    positive = jnp.maximum(hurst, LOWEST_ALIASED_HURST / 2)
+    exponent = sum(term * row for term, row in zip(alias_terms(positive), stats.aliases, strict=True))
+    return law * (1 + jnp.exp(exponent) * (aliased / positive))
+
+
+def ring_blur(blur: ArrayLike, shape: ArrayLike, stats: Statistics) -> Array:
+    """The variance of the Gaussian that damps each ring as much. `shape` changes it for short waves only."""
+    squared = stats.wavenumbers * stats.wavenumbers
+    return blur * (1 + shape * (squared / (squared + np.pi**2)))
+
+
+def misfits(mean: Array, power: Array) -> Array:
+    """The deviance of each ring, for a count of 1. While small, it is the square of the relative error."""
+    ratio = power / mean
+    return 2 * (ratio - 1 - jnp.log(ratio))
 
 
 def lowest_hurst(aliased: ArrayLike) -> Array:
     return jnp.where(aliased, LOWEST_ALIASED_HURST, LOWEST_HURST)
 
 
-def noise_alone(stats: Statistics) -> Array:
-    """The noise level that best explains the image with no field at all, in units of `stats.scale`."""
-    return jnp.sqrt(jnp.average(stats.power / stats.white, weights=stats.counts))
+def highest_floor(stats: Statistics) -> Array:
+    """The most noise variance that the weakest ring allows, in or out of the band. It ends the noise's flat prior."""
+    least = gamma_quantile(stats.counts, -_CHANCE_DIP)
+    return jnp.minimum(_MODEL_DIP * stats.power / jnp.maximum(least, 1e-6), 1e6).min(0)
 
 
-def highest_noise(stats: Statistics) -> Array:
-    """The end of the noise's flat prior, far above what the image allows."""
-    return 2 * jnp.sqrt(stats.power.sum() / stats.white.sum())
-
-
-def _interpolate(table: Array, hurst: ArrayLike) -> Array:
-    """A local cubic, so that rounding error in the steepest spectra stays at their own nodes."""
-    position = (jnp.asarray(hurst, table.dtype) - float(HURST_NODES[0])) / float(HURST_NODES[1] - HURST_NODES[0])
-    node = jnp.clip(jnp.floor(position), 1, len(HURST_NODES) - 3)
-    fraction, rows = position - node, _CATMULL_ROM.astype(table.dtype)
-    weights = rows[0] + fraction * (rows[1] + fraction * (rows[2] + fraction * rows[3]))
-    return (weights[:, None] * table[node.astype(int) + jnp.arange(-1, 3)]).sum(0)
+def gamma_quantile(shape: Array, deviations: float) -> Array:
+    """Over the mean, after Wilson and Hilferty (1931)."""
+    variance = 1 / (9 * shape + 1e-6)
+    return (1 - variance + deviations * jnp.sqrt(variance)) ** 3

@@ -1,8 +1,7 @@
-"""The periodogram of a differenced, tapered image, summed over overlapping tiles, and its bins."""
+"""The periodogram of a differenced, levelled and tapered image, summed over overlapping tiles, and its window."""
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -11,129 +10,132 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from jaxtex.fbm.prior.power_law import Grid
-
 FEWEST_PAIRS = 64  # of valid neighbours, over both axes
 
-_TILE = 256  # longer waves add few degrees of freedom, and would make the cost of the model grow with the image
-_BLOCKS = 16  # along a tile, in the coarse image that helps to choose the order
+_BLOCKS = 16  # along a tile, in the coarse image that chooses the order
 _LEAST_SHARE = 0.3  # of the pixels, which a higher order must keep
-_RINGS = 24
-_SECTORS = 4
-_SMALLEST_SECTOR = 48  # frequencies
-_LOWEST = 2.5  # cycles a tile. Below it, the tile's frequencies are too sparse to stand for a power law
 _TAPS = np.array([[0, -1, 1, 0], [1, -2, 1, 0], [-1, 3, -3, 1]])  # differences of order 1 to 3, at offsets −1 to 2
 
 
+class Tiling(NamedTuple):
+    """What a compiled program must know in advance."""
+
+    shape: tuple[int, int]
+    longest_lag: int = 1
+    together: bool = True  # or one image after another, which keeps each in a core's cache
+
+
 class Periodogram(NamedTuple):
-    power: Array  # of the differences over `scale`, summed over both axes
-    leak: Array  # (axis, ...): the power of the window, holes included
-    order: Array
-    scale: Array  # the standard deviation of the differences
-    kurtosis: Array
+    power: Array  # summed over both axes
+    moments: Array  # the sums of the first, second and fourth absolute power of the tapered differences
+
+
+class Window(NamedTuple):
+    leak: Array  # (axis, ...): the power of the taper, holes included
+    moments: Array  # what `Periodogram.moments` are for differences of 1
     pixels: Array  # as many unweighted pixels would give the same precision
 
 
-def tile_grid(image: Array) -> Grid:
-    return Grid(tuple(min(side, _TILE) for side in image.shape), image.dtype)
+def periodogram(image: Array, order: Array, lag: ArrayLike, tiling: Tiling) -> Periodogram:
+    def of_tile(tile: Array, taper: Array, _: Array) -> Periodogram:
+        both = _levelled(_differences(tile, order, lag, tiling.longest_lag), taper)
+        power = squared_size(jnp.fft.rfft2(both))
+        return Periodogram(power[0] + power[1], _moments(both))
+
+    return _sum_over_tiles(of_tile, image, tiling.shape)
 
 
-def periodogram(image: Array, lag: ArrayLike = 1) -> Periodogram:
-    grid = tile_grid(image)
-    weight, cover, variance, fourth = _moments(image, lag)
-    # Too few differences let the longest waves leak into every bin, even when noise hides them from single pixels.
-    block_weight, _, block_variance, _ = _moments(_block_means(image, min(grid.shape) // _BLOCKS), 1)
-    affordable = (weight > jnp.maximum(FEWEST_PAIRS, _LEAST_SHARE * weight[0])).sum() - 1
-    chosen = jnp.maximum(
-        _best_order(weight, variance), jnp.minimum(_best_order(block_weight, block_variance), affordable)
-    )
-    safe_variance = jnp.where(variance[chosen] > 0, variance[chosen], 1)
+def window(known: Array, order: Array, lag: ArrayLike, tiling: Tiling, dtype: np.dtype) -> Window:
+    def of_tile(tile: Array, taper: Array, cover: Array) -> tuple[Array, Array, Array]:
+        both = jnp.where(jnp.isfinite(jnp.stack(_differences(tile, order, lag, tiling.longest_lag))), taper, 0)
+        return squared_size(jnp.fft.rfft2(both)), _moments(both), (both * both * cover).sum()
 
-    def spectra(tile: Array, taper: Array, _: Array) -> tuple[Array, Array]:
-        differences, window = _differences(tile, taper, jnp.asarray(_TAPS, image.dtype)[chosen], lag)
-        return squared_size(grid.forward(differences * window)).sum(0), squared_size(grid.forward(window))
-
-    power, leak = _sum_over_tiles(spectra, image)
-    pixels = jnp.where(weight > FEWEST_PAIRS, weight / cover / 2, 0)[chosen]
-    kurtosis = fourth[chosen] / safe_variance**2
-    return Periodogram(power / safe_variance, leak, chosen + 1, jnp.sqrt(variance[chosen]), kurtosis, pixels)
+    leak, moments, covered = _sum_over_tiles(of_tile, jnp.where(known, *np.array([0, np.nan], dtype)), tiling.shape)
+    return Window(leak, moments, jnp.where(moments[1] > FEWEST_PAIRS, moments[1] ** 2 / covered / 2, 0))
 
 
 def squared_size(spectrum: Array) -> Array:
     return spectrum.real**2 + spectrum.imag**2
 
 
-def sum_in_bins(values: Array, grid: Grid) -> Array:
-    """Sum a spectrum over rings, and over sectors of the larger rings, counting both k and −k."""
-    labels, copies = _bins(grid.shape)
-    return jax.ops.segment_sum((values * copies.astype(values.dtype)).ravel(), labels.ravel(), labels.max() + 1)[1:]
-
-
-@lru_cache(maxsize=16)
-def _bins(shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
-    """The bin of each frequency of a real FFT, where 0 is unused, and how many frequencies each column stands for."""
-    down, along = np.fft.fftfreq(shape[0])[:, None], np.fft.rfftfreq(shape[1])
-    radius = np.hypot(down, along)
-    rings = np.minimum(np.sqrt(radius * math.sqrt(2)) * _RINGS, _RINGS - 2).astype(int)
-    sectors = np.round(np.arctan2(down, along) / np.pi * _SECTORS).astype(int) % _SECTORS
-    large = np.bincount(rings.ravel())[rings] >= _SMALLEST_SECTOR * _SECTORS / 2
-    labels = np.where(radius * min(shape) >= _LOWEST, 1 + rings * _SECTORS + sectors * large, 0)
-    return np.unique(labels, return_inverse=True)[1].reshape(labels.shape), np.where(along % 0.5 == 0, 1, 2)
-
-
-def _moments(image: Array, lag: ArrayLike) -> Array:
-    """For each order of difference: the sum of the weights, and the mean cover, square and fourth power."""
-
-    def of_tile(tile: Array, taper: Array, cover: Array) -> Array:
-        differences, window = jax.vmap(_differences, (None, None, 0, None))(
-            tile, taper, jnp.asarray(_TAPS, image.dtype), lag
-        )
-        return jnp.stack([(window**2 * term).sum((1, 2, 3)) for term in (1, cover, differences**2, differences**4)])
-
-    sums = _sum_over_tiles(of_tile, image)
-    return sums.at[1:].divide(jnp.where(sums[0] > 0, sums[0], 1))
-
-
-def _best_order(weight: Array, variance: Array) -> Array:
-    """Differencing once too often raises the variance again, and loses more pixels around each hole."""
-    return jnp.argmin(jnp.where(weight > FEWEST_PAIRS, variance / weight, jnp.inf))
-
-
-def _block_means(image: Array, block: int) -> Array:
+def best_order(image: Array, tile: tuple[int, int]) -> Array:
+    """Too few differences let the longest waves leak into every ring. One too many raises the variance again, and
+    loses more pixels around each hole. The means of blocks decide, since noise may hide the field from single pixels.
+    """
+    block, known = max(min(tile) // _BLOCKS, 1), jnp.isfinite(image)
     rows, columns = (side // block for side in image.shape)
-    blocks = jax.lax.stop_gradient(image)[: rows * block, : columns * block].reshape(rows, block, columns, block)
-    return blocks.mean((1, 3), where=jnp.isfinite(blocks))
+    sums, sizes = (
+        values[: rows * block].reshape(rows, block, -1).sum(1)[:, : columns * block].reshape(rows, columns, -1).sum(2)
+        for values in (jnp.where(known, jax.lax.stop_gradient(image), 0), known.astype(image.dtype))
+    )
+
+    def spread(order: Array) -> Array:
+        differences = _differences(sums / sizes, order, 1, 1)
+        count = jnp.isfinite(jnp.stack(differences)).astype(image.dtype).sum()
+        return jnp.where(count > FEWEST_PAIRS, (_levelled(differences, 1) ** 2).sum() / count**2, np.inf)
+
+    orders = np.arange(1, len(_TAPS) + 1)
+    filled = (sizes * sizes).sum() / sizes.sum() / block**2  # about the chance that a valid pixel's neighbour is valid
+    best = jnp.argmin(jnp.where(filled ** (orders - 1) > _LEAST_SHARE, jax.vmap(spread)(orders), np.inf)) + 1
+    # Without holes a second difference costs nothing, and so most images share one window.
+    return jnp.maximum(best, 1 + (sizes.min() == block**2))
 
 
-def _differences(tile: Array, taper: Array, taps: Array, lag: ArrayLike) -> tuple[Array, Array]:
-    """The centred differences along each axis, and the window that holds those which touch no missing pixel."""
-    rows, columns = (jnp.arange(side) + jnp.arange(-1, 3)[:, None] * lag for side in tile.shape)
-    down, along = (tile.at[index].get(mode="fill", wrap_negative_indices=False) for index in (rows, np.s_[:, columns]))
-    shifted = jnp.stack([down, along.swapaxes(0, 1)], 1)  # NaN beyond the tile
-    known, taps = jnp.isfinite(shifted), taps[:, None, None, None]
-    differences = (taps * jnp.where(known, shifted, 0)).sum(0)
-    window = taper * (known | (taps == 0)).all(0)
-    weight = (window**2).sum((1, 2), keepdims=True)
-    mean = (window**2 * differences).sum((1, 2), keepdims=True) / jnp.where(weight > 0, weight, 1)
-    return jnp.where(window > 0, differences - mean, 0), window
+def _levelled(differences: list[Array], taper: ArrayLike) -> Array:
+    """Tapered, and 0 where missing. An offset between two lines, or a plane, adds the same all along a line."""
+    tapered = []
+    for axis, difference in enumerate(differences):
+        known = jnp.isfinite(difference)
+        window, difference = jnp.where(known, taper, np.zeros((), difference.dtype)), jnp.where(known, difference, 0)
+        weight, total = ((window * window * term).sum(1 - axis, keepdims=True) for term in (1, difference))
+        tapered.append(window * (difference - total / jnp.where(weight > 0, weight, 1)))
+    return jnp.stack(tapered)
 
 
-def _sum_over_tiles(function: Callable[[Array, Array, Array], Any], image: Array) -> Any:
+def _differences(tile: Array, order: Array, lag: ArrayLike, longest_lag: int) -> list[Array]:
+    """Along y and along x. One that touches a missing pixel or leaves the tile is not finite."""
+    padded = jax.lax.pad(tile, np.array(np.nan, tile.dtype), [(longest_lag, 2 * longest_lag, 0)] * 2)
+    first, second, third = jnp.asarray(_TAPS[:, :3], tile.dtype)[order - 1]
+    step = 1 if longest_lag == 1 else lag
+
+    def along(down: int, right: int) -> Array:
+        corners = [[longest_lag + offset * side * step for side in (down, right)] for offset in range(-1, 3)]
+        before, here, after, beyond = (
+            jax.lax.dynamic_slice(padded, corner, tile.shape, allow_negative_indices=False) for corner in corners
+        )
+        return jnp.where(order > 1, first * before, 0) + second * here + third * after + jnp.where(order > 2, beyond, 0)
+
+    return [along(1, 0), along(0, 1)]
+
+
+def _moments(values: Array) -> Array:
+    squares = values * values
+    return jnp.stack([term.sum((0, 1)) for term in (abs(values), squares, squares * squares)]).sum(1)
+
+
+def _sum_over_tiles(function: Callable[[Array, Array, Array], Any], image: Array, shape: tuple[int, int]) -> Any:
     """Σ function(tile, taper, cover), where `cover` is the sum of the squared tapers of all tiles."""
-    grid = tile_grid(image)
-    starts, tapers, covers = zip(*map(_tiles_along, image.shape, grid.shape), strict=True)
-    taper = jnp.outer(tapers[0], tapers[1]).astype(image.dtype)
+    starts, tapers, covers = zip(*map(_tiles_along, image.shape, shape), strict=True)
+    taper = jnp.outer(*(values.astype(image.dtype) for values in tapers))
+    if image.shape == shape:
+        return function(image, taper, taper * taper)
 
-    def of_tile(index: Array) -> Any:
-        rows, columns = (jnp.asarray(values)[at] for values, at in zip(starts, index, strict=True))
-        down, along = (jnp.asarray(values, image.dtype)[at] for values, at in zip(covers, index, strict=True))
-        return function(jax.lax.dynamic_slice(image, (rows, columns), grid.shape), taper, jnp.outer(down, along))
+    @jax.jit  # so that it is traced once
+    def of_tile(rows: Array, columns: Array, down: Array, along: Array) -> Any:
+        tile = jax.lax.dynamic_slice(image, (rows, columns), shape, allow_negative_indices=False)
+        return function(tile, taper, jnp.outer(down, along))
 
-    def add(total: Any, index: Array) -> tuple[Any, None]:
-        return jax.tree.map(jnp.add, total, of_tile(index)), None
+    def add(total: Any, place: tuple[Array, ...]) -> tuple[Any, None]:
+        return jax.tree.map(jnp.add, total, of_tile(*place)), None
 
-    indices = jnp.array(list(np.ndindex(*map(len, starts))))
-    return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, jax.eval_shape(of_tile, indices[0])), indices)[0]
+    down, along = np.indices(list(map(len, starts))).reshape(2, -1)
+    places = [values.astype(np.int32) for values in (starts[0][down], starts[1][along])]
+    places += [values.astype(image.dtype) for values in (covers[0][down], covers[1][along])]
+    return jax.lax.scan(add, zeros_like_result(of_tile, *(values[0] for values in places)), places)[0]
+
+
+def zeros_like_result(function: Callable[..., Any], *arguments: Any) -> Any:
+    return jax.tree.map(lambda value: jax.lax.full(value.shape, 0, value.dtype), jax.eval_shape(function, *arguments))
 
 
 def _tiles_along(length: int, side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

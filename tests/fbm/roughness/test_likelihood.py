@@ -6,18 +6,22 @@ from jax.test_util import check_grads
 from benchmarks.fbm.fields import crop, holes
 from jaxtex import fbm
 from jaxtex.fbm.prior.power_law import aliases_times_hurst
+from jaxtex.fbm.roughness.fitting import NONE_GIVEN, fit_image
 from jaxtex.fbm.roughness.likelihood import PRIOR_MEAN, PRIOR_SD, expected_power
-from jaxtex.fbm.roughness.periodogram import periodogram
-from jaxtex.fbm.roughness.quadrature import summarise_posterior
 
 pytestmark = pytest.mark.usefixtures("float64")
 statistics = jax.jit(fbm.statistics)
 
 
 @pytest.fixture
-def stats(float64):
+def image():
     rng = np.random.default_rng(0)
-    return statistics(3 * crop(64, 0.6, rng) + rng.normal(0, 0.3, (64, 64)))
+    return 3 * crop(64, 0.6, rng) + rng.normal(0, 0.3, (64, 64))
+
+
+@pytest.fixture
+def stats(float64, image):
+    return statistics(image)
 
 
 def test_the_model_is_the_mean_of_the_periodogram_despite_holes():
@@ -27,14 +31,16 @@ def test_the_model_is_the_mean_of_the_periodogram_despite_holes():
     for _ in range(60):
         stats = statistics(np.where(mask, np.nan, crop(64, 0.4, rng) + rng.normal(0, 0.2, (64, 64))))
         ratios.append(stats.power / expected_power(0.4, 1 / stats.scale, 0.2 / stats.scale, stats, False))
+    ratios, counts = np.array(ratios)[:, stats.counts > 0], stats.counts[stats.counts > 0]
+    assert len(counts) > 15
     errors = (np.mean(ratios, 0) - 1) / np.sqrt(np.var(ratios, 0) / 60)
     assert abs(errors).max() < 4
-    assert 0.5 < np.mean(np.var(ratios, 0) * stats.counts) < 1.1  # the counts promise no more than the bins hold
+    assert 0.5 < np.mean(np.var(ratios, 0) * counts) < 1.1  # the counts promise no more than the bins hold
 
 
 def test_tiles_count_each_pixel_about_once():
     image = np.random.default_rng(2).normal(size=(20, 700))
-    assert 0.6 * image.size < jax.jit(periodogram)(image).pixels < image.size
+    assert 0.6 * image.size < 2 * statistics(image).counts.sum() < image.size
 
 
 @pytest.mark.parametrize("hurst", [0.7, 1.5])
@@ -45,8 +51,9 @@ def test_aliases_match_a_long_sum(hurst):
     assert float(found) == pytest.approx(terms.sum() - terms[600, 600], rel=0.005)
 
 
-def test_the_quadrature_matches_a_plain_grid(stats):
-    found = summarise_posterior(stats, np.full(3, np.nan), False)
+def test_the_quadrature_matches_a_plain_grid(image):
+    found = fit_image(image, NONE_GIVEN, None)
+    stats = found.stats
     axes = [
         np.linspace(max(mean - 5 * sd, 0), mean + 5 * sd, 30) for mean, sd in zip(found.mean, found.sd, strict=True)
     ]

@@ -1,0 +1,1 @@
+"""The compiled fit of a chunk of images: their bands, power laws and anisotropy."""

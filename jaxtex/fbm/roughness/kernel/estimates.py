@@ -1,0 +1,59 @@
+"""From the statistics of a chunk of images to their estimates and flags, in one compiled program."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxtex.fbm.roughness import likelihood
+from jaxtex.fbm.roughness.kernel.bands import Request, widest_band
+from jaxtex.fbm.roughness.kernel.directions import Stretch, allowing_for_stretch, fit_stretch
+from jaxtex.fbm.roughness.kernel.posterior import ALIASED, BandFit
+from jaxtex.fbm.roughness.reduction import Statistics
+from jaxtex.status import UNUSABLE, Status
+
+_FEWEST_RINGS = 4  # an octave
+_LARGEST_HURST_SD = 0.5
+_LARGEST_SPARSITY = 15  # a few pixels then hold over nine tenths of the power
+
+
+class Estimates(NamedTuple):
+    """Every field starts with the chunk's axis."""
+
+    fit: BandFit
+    stretch: Stretch
+    stats: Statistics  # as they were fitted
+    expected: Array  # the mean of `stats.power` at the peak of the posterior
+    field: Array  # the density in the same rings, without the noise and the psf
+    highest_noise: Array
+    status: Array
+
+
+@jax.jit
+def fit_chunk(stats: Statistics, request: Request) -> Estimates:
+    stats = allowing_for_stretch(jax.tree.map(lambda field: jnp.moveaxis(field, 0, -1), stats))
+    unusable = stats.status & UNUSABLE.value
+    fit = widest_band(stats, unusable == 0, request)
+    hurst, log_amplitude, floor, blur, shape = fit.peak
+    field = likelihood.field_density(hurst, log_amplitude, blur, shape, stats, fit.rival == ALIASED)
+    parts = stats.mixing * field
+    expected, inside = parts.sum(1) + floor, fit.weights > 0
+    seen, every = np.indices(parts.shape[:2])
+    own = (parts * (abs(seen - every) <= 1)[..., None]).sum(1)
+    stretch = fit_stretch(stats, jnp.where(inside, own / expected, 0), hurst)
+
+    ceiling = likelihood.highest_floor(stats)
+    flags = {
+        Status.NO_POWER_LAW: ~fit.accepted,
+        Status.POOR_FIT: (stats.sparsity > _LARGEST_SPARSITY) | (floor > ceiling * (1 + 1e-9)),
+        Status.AT_BOUND: fit.at_bound,
+        Status.NOT_IDENTIFIABLE: ~(fit.sd[0] <= _LARGEST_HURST_SD),
+    }
+    status = sum(raised * np.int32(flag) for flag, raised in flags.items())
+    status = jnp.where(inside.sum(0) < _FEWEST_RINGS, np.int32(Status.TOO_SMALL), status)
+    estimates = Estimates(
+        fit, stretch, stats, expected, field[: len(expected)], jnp.sqrt(ceiling), jnp.where(unusable, unusable, status)
+    )
+    return jax.tree.map(lambda field: jnp.moveaxis(field, -1, 0), estimates)
