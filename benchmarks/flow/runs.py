@@ -69,6 +69,7 @@ def covariances(fields):
 
 
 def stresses():
+    """Near an edge only the slower vectors stay in the frame, so the pixels that are mostly valid get own rows."""
     frames, motions = zip(*turbulent_pairs(many(200), SMALL), strict=True)
     truth = covariances(np.stack([scenes.on_pixels(motion, SMALL) for motion in motions]))
     mean = flow.statistics(flow.Run(list(map(tuple, frames))))
@@ -76,20 +77,19 @@ def stresses():
         "jaxtex": np.stack([mean.uu, mean.vv, mean.uv]),
         "OpenPIV, tuned": covariances(np.stack([openpiv(*pair) for pair in frames])),
     }
-    print_header(
-        "method", "uu / truth", "vv / truth", "uv / truth", "rms error of uu, vv, uv at a pixel", "pixels without"
-    )
-    for name, values in found.items():
-        ratios = np.nanmean(values, (1, 2)) / truth.mean((1, 2))
-        local = np.sqrt(np.nanmean((values - truth) ** 2, (1, 2))) / abs(truth.mean((1, 2)))
-        missing = np.isnan(values[0]).mean()
-        print_row(
-            name, *(f"{ratio:.3f}" for ratio in ratios), ", ".join(f"{one:.1%}" for one in local), f"{missing:.1%}"
-        )
+    print_header("pixels", "method", "mean uu, vv, uv over the truth", "rms error of uu, vv, uv at a pixel")
+    for least in (2, 0.95 * len(frames)):
+        counted = (mean["count"] >= least).values
+        for name, values in found.items():
+            true = truth[:, counted]
+            ratios = values[:, counted].mean(1) / true.mean(1)
+            local = np.sqrt(np.mean((values[:, counted] - true) ** 2, 1)) / abs(true.mean(1))
+            cells = ", ".join(f"{one:.3f}" for one in ratios), ", ".join(f"{one:.1%}" for one in local)
+            print_row(f"{counted.mean():.0%}, with {least:.0f} valid vectors or more", name, *cells)
 
 
 def averaged_correlation(first, second, window):
-    """OpenPIV's correlation of each pair, averaged before the peak is sought, then cleaned and splined to the pixels."""
+    """OpenPIV's correlations, averaged before the peak is sought. The vectors are cleaned and splined to the pixels."""
     from openpiv import filters, pyprocess, validation
 
     overlap = 3 * window // 4
