@@ -42,7 +42,7 @@ def has_transparency(path: Path) -> bool:
 
             with tifffile.TiffFile(path) as file:
                 return bool(_TIFF_ALPHA & set(file.pages.first.extrasamples))
-        if re.match(rb"\x89PNG|GIF8|RIFF|BM", start):
+        if re.match(rb"\x89PNG|GIF8|RIFF.{4}WEBP|BM", start, re.DOTALL):
             from PIL import Image
 
             with Image.open(path) as picture:

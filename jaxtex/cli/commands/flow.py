@@ -87,12 +87,13 @@ def command(
     from jaxtex.cli.running import flow_pairs
     from jaxtex.cli.running.flow_outputs import Destinations
     from jaxtex.io.pairs import read_background, read_pairs
+    from jaxtex.io.sequences import expanded
 
     still = [] if background in ("auto", "none") else [Path(background)]
     if still:
         settings["background"] = read_background(still[0], band, nodata)
-        if len(files) > 2:  # it may lie among the frames
-            files = [file for file in files if file.resolve() != still[0].resolve()]
+        if len(listed := [path for file in files for path in expanded(file)]) > 2:  # it may lie among the frames
+            files = [file for file in listed if file.resolve() != still[0].resolve()]
     if scheduler is not None:  # its workers run in other folders
         files, mask = [file.absolute() for file in files], mask and mask.absolute()
     pairs = read_pairs(files, **order, mask=mask, band=band, variable=variable, nodata=nodata)

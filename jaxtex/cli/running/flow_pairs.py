@@ -48,11 +48,8 @@ def run_single(context: typer.Context, pairs: Pairs, settings: Mapping[str, Any]
 def run_ensemble(context: typer.Context, pairs: Pairs, settings: Mapping[str, Any], to: Destinations) -> None:
     _, (output,), (plot,), _ = Paths.checked(to, pairs.entries[:1])
     announce(pairs)
-    with (
-        long_job(context, output or plot, to.inputs) as (kept, client),
-        _naming_memory(lambda: title_of(pairs.entries)),
-    ):
-        with warnings.catch_warnings(action="always", category=StatusWarning):
+    with long_job(context, output or plot, to.inputs) as (kept, client):
+        with naming(Path(title_of(pairs.entries))), warnings.catch_warnings(action="always", category=StatusWarning):
             result = flow.ensemble(pairs, **settings, checkpoints=kept, client=client, progress=True)
         tell(f"background: {result.attrs['background']}")
         if output is not None:

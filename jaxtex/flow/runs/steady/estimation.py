@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 import xarray as xr
-from scipy import ndimage
 
 from jaxtex.errors import InputError, StatusWarning
 from jaxtex.flow import dataset
@@ -15,7 +15,7 @@ from jaxtex.flow.estimation import checked_settings
 from jaxtex.flow.fitting.coarse_to_fine import Settings
 from jaxtex.flow.frames.pyramid import canvas_side
 from jaxtex.flow.modes import Prior
-from jaxtex.flow.pair import SMALLEST_SIDE
+from jaxtex.flow.pair import _SMOOTH_FIELDS, SMALLEST_SIDE, _at_first_frame, _summary
 from jaxtex.flow.runs.jobs import Job, resumable, with_background
 from jaxtex.flow.runs.sources import Preparation, as_pairs, files_of, origin_of, unlabelled
 from jaxtex.flow.runs.steady import fitting, peaks, sums
@@ -25,7 +25,6 @@ from jaxtex.status import Status
 
 _MOST_STEPS, _STEPS_THAT_CHOOSE = 8, 2
 _SETTLED, _UNFINISHED, _LONGEST_STEP = 0.01, 0.1, 1.0  # pixels; beyond the last, a particle's two images have parted
-_INVERSIONS = 12
 
 
 def ensemble(
@@ -63,6 +62,8 @@ def ensemble(
     options |= {"pixel_size": pixel_size, "uncertainty": uncertainty, "hurst": hurst, "robust": robust}
     settings = checked_settings(**options, solver="gauss-newton")
     pairs, shared_mask = as_pairs(first, second, mask)
+    if len(pairs) < 2:
+        raise InputError("An ensemble needs two pairs or more. For one, use flow.estimate.")
     prepare, removed = with_background(pairs, Preparation.checked(shared_mask, crop, background), background)
     with resumable(
         checkpoints, pairs, {"mask": shared_mask, "crop": crop, "background": background, **options}
@@ -83,8 +84,8 @@ def _measure(passes: Passes, settings: Settings) -> dict[str, np.ndarray]:
     rows, columns = shape = passes.setup.shape
     flow = np.zeros((2, canvas_side(rows), canvas_side(columns)), np.float32)
     for side in peaks.window_sides(shape):
-        (total,) = passes.summed(partial(sums.correlated, side=side), flow, 1)
-        flow = peaks.towards_the_peaks(total["spectra"], flow, settings.hurst)
+        for total in passes.summed(partial(sums.correlated, side=side), flow, 1):
+            flow = peaks.towards_the_peaks(total["spectra"], flow, settings.hurst)
 
     prior = Prior(settings.smoothing or 0, settings.hurst, bool(settings.divergence_free))
     for step in range(_MOST_STEPS):
@@ -111,40 +112,19 @@ def _measure(passes: Passes, settings: Settings) -> dict[str, np.ndarray]:
 
     valid, matches = peaks.supported(cells)
     (u_y, u_x), (v_y, v_x) = map(np.gradient, flow)
-    fields = {"u": flow[0], "v": flow[1], "vorticity": v_x - u_y, "divergence": u_x + v_y}
-    fields["valid"] = valid & (overlap > 0) & matches
+    smooth, others = np.stack([*flow, v_x - u_y, u_x + v_y]), {"valid": valid & (overlap > 0) & matches}
     if settings.uncertainty:
-        fields["u_sd"], fields["v_sd"] = fitting.standard_deviations(folds, whole, start, prior)
-    fields = _at_first_frame(fields) if settings.anchor == "first" else fields
+        others["u_sd"], others["v_sd"] = fitting.standard_deviations(folds, whole, start, prior)
+    if settings.anchor == "first":
+        smooth, others = jax.device_get(_at_first_frame(smooth, others))
+    fields = dict(zip(_SMOOTH_FIELDS, smooth, strict=True)) | others
     fields = {name: values[:rows, :columns] for name, values in fields.items()}
     if passes.example.mask is not None:
         mask = passes.example.mask & (overlap[:rows, :columns] == 0)  # less what a moving body uncovers
         fields |= {"mask": mask, "valid": fields["valid"] & ~mask}
-    return fields | _summary(
-        fields, prior, Status.FIT_UNFINISHED * bool(moved > _UNFINISHED) if matches else Status.UNMATCHED
-    )
+    status = Status.UNMATCHED if not matches else Status.FIT_UNFINISHED if moved > _UNFINISHED else Status(0)
+    return fields | _summary(fields, prior.smoothing, prior.divergence_free, status)
 
 
 def _joined(terms: Sequence[fitting.Quadratic]) -> fitting.Quadratic:
     return fitting.Quadratic(*(np.sum(parts, 0) for parts in zip(*terms, strict=True)))
-
-
-def _at_first_frame(fields: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Each value where its fluid lay in the first frame: at x, from the midpoint m that has m − u(m)/2 = x."""
-    midpoints = pixels = np.indices(fields["u"].shape, float)
-    sampled = partial(ndimage.map_coordinates, mode="nearest")
-    for _ in range(_INVERSIONS):
-        midpoints = pixels + np.stack([sampled(fields[name], midpoints, order=1) for name in "vu"]) / 2
-    moved = {name: sampled(values, midpoints, order=1) for name, values in fields.items() if name != "valid"}
-    return moved | {"valid": ndimage.map_coordinates(fields["valid"], midpoints, order=0)}
-
-
-def _summary(fields: dict[str, np.ndarray], prior: Prior, status: int) -> dict[str, np.ndarray]:
-    squares = (fields["u"] ** 2 + fields["v"] ** 2)[fields["valid"]]
-    return {
-        "rms_speed": np.asarray(np.sqrt(squares.mean(dtype=float)) if squares.size else np.nan),
-        "valid_fraction": np.asarray(fields["valid"].mean()),
-        "smoothing": np.asarray(prior.smoothing, float),
-        "divergence_free": np.asarray(prior.divergence_free),
-        "status": np.asarray(int(status), np.int32),
-    }
