@@ -6,12 +6,12 @@ from collections import defaultdict
 import numpy as np
 from scipy import ndimage
 
-from benchmarks.flow.peers import INSIDE, dis, known_pairs, openpiv, rmse, tv_l1, unpack, vectors
+from benchmarks.flow.peers import dis, known_pairs, openpiv, rmse, tv_l1, unpack, vectors
 from benchmarks.reporting import cases, print_header, print_row, run
 from jaxtex import flow
 from jaxtex.status import flag_names
 
-SEEDS = (101, 102)
+SEED = 101
 SIMULATED = (
     {},
     {"density": 0.01},
@@ -32,7 +32,7 @@ SIMULATED = (
 
 
 def coverage(result, truth):
-    return np.mean((abs(vectors(result) - truth) <= 2 * np.stack([result.u_sd, result.v_sd]))[INSIDE])
+    return np.mean(abs(vectors(result) - truth) <= 2 * np.stack([result.u_sd, result.v_sd]))
 
 
 def geometric_mean(values):
@@ -40,7 +40,7 @@ def geometric_mean(values):
 
 
 def known():
-    print_header("pair", "jaxtex", "smoothing", "±2 sd covers", "with a ramp", "OpenPIV", "DIS", "TV-L1")
+    print_header("pair", "jaxtex", "mean error", "smoothing", "±2 sd covers", "with a ramp", "OpenPIV", "DIS", "TV-L1")
     ratios = []
     for name, first, second, truth in cases(known_pairs()):
         result = flow.estimate(first, second, uncertainty=True)
@@ -49,7 +49,8 @@ def known():
         found = [vectors(result), vectors(ramped), *(peer(first, second) for peer in (openpiv, dis, tv_l1))]
         errors = [rmse(field, truth) for field in found]
         ours, *others = (f"{error:.3f}" for error in errors)
-        print_row(name, ours, result.smoothing.item(), f"{coverage(result, truth):.1%}", *others)
+        mean = f"{np.hypot(*(found[0] - truth)).mean():.3f}"
+        print_row(name, ours, mean, result.smoothing.item(), f"{coverage(result, truth):.1%}", *others)
         ratios.append(errors[0] / errors[2])
     print(f"\njaxtex / OpenPIV, geometric mean: {geometric_mean(ratios)}")
 
@@ -58,14 +59,11 @@ def simulated():
     print_header("`flow.simulate(256, …)`", "jaxtex", "OpenPIV", "ratio", "±2 sd covers", "valid")
     ratios = defaultdict(list)
     for options in cases(SIMULATED):
-        figures = []
-        for seed in cases(SEEDS):
-            first, second, truth = unpack(flow.simulate(256, seed=seed, **options))
-            result = flow.estimate(first, second, uncertainty=True)
-            floor = min(first.min(), second.min()) * ("tracer" in options)  # OpenPIV wants light to be positive
-            errors = rmse(vectors(result), truth), rmse(openpiv(first - floor, second - floor), truth)
-            figures.append([*errors, coverage(result, truth), result.valid_fraction])
-        ours, theirs, covered, valid = np.mean(figures, axis=0)
+        first, second, truth = unpack(flow.simulate(256, seed=SEED, **options))
+        result = flow.estimate(first, second, uncertainty=True)
+        floor = min(first.min(), second.min()) * ("tracer" in options)  # OpenPIV wants light to be positive
+        ours, theirs = rmse(vectors(result), truth), rmse(openpiv(first - floor, second - floor), truth)
+        covered, valid = coverage(result, truth), result.valid_fraction.item()
         label = ", ".join(f"{name}={value!r}" for name, value in options.items()) or "defaults"
         print_row(label, f"{ours:.3f}", f"{theirs:.3f}", f"{ours / theirs:.2f}", f"{covered:.1%}", f"{valid:.0%}")
         ratios[options.get("tracer", "particles")].append(ours / theirs)
@@ -77,9 +75,9 @@ def simulated():
 
 def hard_cases():
     def pair(**options):
-        return unpack(flow.simulate(256, seed=SEEDS[0], **options))
+        return unpack(flow.simulate(256, seed=SEED, **options))
 
-    random = np.random.default_rng(SEEDS[0])
+    random = np.random.default_rng(SEED)
     down, across = np.indices((256, 256)) / 256
     yield "uniform shift of 24 pixels", *pair(displacement=0, drift=(24, 0)), {}
     yield "uniform shift of 32 pixels, 20% of particles lost", *pair(displacement=0, drift=(-19.3, 25.5), lost=0.2), {}

@@ -14,8 +14,6 @@ from scipy.interpolate import RectBivariateSpline
 
 import jaxtex
 
-INSIDE = np.s_[..., 8:-8, 8:-8]
-
 
 def known_pairs():
     """Name, both frames and the true flow of each NAME_img1.tif, NAME_img2.tif and NAME_flow.flo in $JAXTEX_DATA/flow.
@@ -41,10 +39,10 @@ def vectors(result):
 
 
 def rmse(flow, truth):
-    return float(np.sqrt(2 * np.mean((flow - truth)[INSIDE] ** 2)))
+    return float(np.sqrt(2 * np.mean((flow - truth) ** 2)))
 
 
-def openpiv(first, second, windows=(32, 16, 8, 8, 8), overlap=0.75):
+def openpiv(first, second, windows=(32, 16, 8, 8, 8), overlap=0.75, median=1.0):
     """Multi-pass correlation with symmetric window deformation, smoothed after each pass and splined to the pixels."""
     from openpiv import filters, smoothn, validation, windef
 
@@ -55,7 +53,7 @@ def openpiv(first, second, windows=(32, 16, 8, 8, 8), overlap=0.75):
         deformation_method="symmetric",
         correlation_method="circular",
         normalized_correlation=True,
-        median_threshold=1.0,
+        median_threshold=median,
         sig2noise_validate=False,
     )
 

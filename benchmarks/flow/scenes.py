@@ -1,78 +1,107 @@
-"""Runs with a known flow, drawn without jaxtex. A flow is a function of the positions (x, y), in pixels, v down."""
+"""Particle pairs with the defects of a laboratory. They share no code with jaxtex, and their flows are formulas."""
+
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
+
+SIDE, MARGIN = 256, 24
+DOWN, ACROSS = np.indices((SIDE, SIDE), float)
 
 
-def spots(positions, brightness, shape, diameter=2.5):
-    """Gaussian particle images, sampled at the middles of the pixels."""
+class Scene(NamedTuple):
+    frames: np.ndarray
+    truth: np.ndarray
+    fluid: np.ndarray
+    mask: np.ndarray | None = None
+
+
+def spots(places, peaks, diameter):
+    """A Gaussian spot is a product of a column and a row, so all of them are one product of matrices."""
     rows, columns = (
-        np.exp(-8 * (np.arange(side) - along[:, None]) ** 2 / diameter**2).astype(np.float32)
-        for side, along in zip(shape, positions[::-1], strict=True)
+        np.exp(-8 * ((np.arange(SIDE) - part[:, None]) / diameter).clip(-3, 3) ** 2) for part in places[::-1]
     )
-    return (rows.T * brightness.astype(np.float32)) @ columns
+    return (rows.T * peaks) @ columns
 
 
-def seeded(random, shape, density, margin=16):
-    """The positions and the brightness of particles in and around a frame."""
-    size = np.array(shape[::-1]) + 2 * margin
-    count = random.poisson(density * size.prod())
-    return random.uniform(size=(2, count)) * size[:, None] - margin, np.exp(-2 * random.uniform(-1, 1, count) ** 2)
+class Laboratory:
+    def __init__(self, seed):
+        self.random = np.random.default_rng(seed)
 
+    def record(self, motion, density=0.04, diameter=2.5, lost=0.05, jitter=0.0, seeded_to=np.inf):
+        """Frames without noise, and the flow at the midpoints. Each frame loses its own share of the particles."""
+        count = round(density * (SIDE + 2 * MARGIN) ** 2)
+        places = self.random.uniform(-MARGIN, SIDE + MARGIN, (2, count))
+        steps = np.stack(np.broadcast_arrays(*motion(*places), places[0])[:2]) + self.random.normal(
+            0, jitter, (2, count)
+        )
+        peaks = np.exp(-2 * self.random.random(count) ** 2) * (places[1] < seeded_to)
+        shown = self.random.random((2, count)) >= lost
+        frames = [spots(places + (n - 0.5) * steps, peaks * shown[n], diameter) for n in (0, 1)]
+        return np.stack(frames), np.stack(np.broadcast_arrays(*motion(ACROSS, DOWN), DOWN)[:2])
 
-def double_frame(random, flow, shape, density=0.05, noise=0.02, lost=0.0):
-    midpoints, brightness = seeded(random, shape, density)
-    half = flow(*midpoints) / 2
-    strangers = random.uniform(size=midpoints.shape) * (np.array(shape)[::-1, None] + 32) - 16
-    ends = np.where(random.uniform(size=len(brightness)) < lost, strangers, midpoints + half)
-    frames = np.stack([spots(positions, brightness, shape) for positions in (midpoints - half, ends)])
-    return frames + noise * random.standard_normal(frames.shape, np.float32)
+    def scene(self, motion, spoil=lambda frames: frames, noise=0.02, **options):
+        frames, truth = self.record(motion, **options)
+        frames = spoil(frames) + self.random.normal(0.1, noise, frames.shape)
+        return Scene(frames.astype("f4"), truth, np.ones((SIDE, SIDE), bool))
 
+    def pattern(self, strength, grain=2.0):
+        still = ndimage.gaussian_filter(self.random.standard_normal((SIDE, SIDE)), grain)
+        return lambda frames: frames + still * (strength * frames.std() / still.std())
 
-def film(random, flow, shape, frames, density=0.05, noise=0.02):
-    """The same particles in every frame."""
-    positions, brightness = seeded(random, shape, density, margin=32)
-    images = []
-    for _ in range(frames):
-        images.append(spots(positions, brightness, shape) + noise * random.standard_normal(shape, np.float32))
-        positions = positions + flow(*(positions + flow(*positions) / 2))
-    return np.stack(images)
+    def strangers(self, frames, count=600):
+        places, peaks = self.random.uniform(0, SIDE, (2, 2, count)), self.random.lognormal(0.3, 0.7, (2, count))
+        return frames + [spots(*one, 2.5) for one in zip(places, peaks, strict=True)]
 
+    def body(self, brightness):
+        scene, solid = self.scene(uniform(3, 1)), np.hypot(ACROSS - SIDE / 2, DOWN - SIDE / 2) < 50
+        return Scene(np.where(solid, np.float32(brightness), scene.frames), scene.truth, ~solid)
 
-def pattern(random, shape, grain=1.0):
-    """A still texture of standard deviation 1."""
-    texture = ndimage.gaussian_filter(random.standard_normal(shape), grain)
-    return ((texture - texture.min()) / texture.std()).astype(np.float32)
-
-
-def on_pixels(flow, shape):
-    return flow(*np.indices(shape, float)[::-1])
+    def wall(self, row=216):
+        scene = self.scene(lambda x, y: (8 * np.tanh((row - y).clip(0) / 10), 0), noise=0.04, lost=0.1, seeded_to=row)
+        return scene._replace(fluid=row > DOWN, mask=row <= DOWN)
 
 
 def uniform(u, v):
-    return lambda x, y: np.stack([u + 0 * x, v + 0 * y])
+    return lambda x, y: (u, v)
 
 
-def channel(height, speed):
-    return lambda x, y: np.stack([speed * (1 - (2 * y / (height - 1) - 1) ** 2), 0 * y])
+def shadow(frames):
+    from_middle = abs(ACROSS + 0.3 * DOWN - 0.65 * SIDE)
+    return (frames + 0.6) * (0.3 + 0.7 * special.ndtr((from_middle - 15) / 1.5))
 
 
-def vortices(wavelength, speed, drift=2.0):
-    k = 2 * np.pi / wavelength
-    return lambda x, y: np.stack(
-        [drift + speed * np.sin(k * x) * np.cos(k * y), -speed * np.cos(k * x) * np.sin(k * y)]
-    )
+def shear(x, y):
+    return 0.03 * (y - SIDE / 2), 0
 
 
-def turbulence(random, rms=1.0, drift=3.0, modes=120, wavelengths=(12, 200), shear=0.4):
-    """Random divergence-free waves with Kolmogorov's spectrum. Their directions are uneven, so that uv is not 0."""
-    k = 2 * np.pi / np.exp(random.uniform(*np.log(wavelengths), modes))
-    angle, phase = random.uniform(0, 2 * np.pi, (2, modes))
-    amplitude = k ** (-1 / 3) * np.sqrt(1 - 2 * shear * np.sin(2 * angle))
-    amplitude *= rms * np.sqrt(2 / np.sum(amplitude**2))
+def rotation(x, y):
+    return 0.02 * (SIDE / 2 - y), 0.02 * (x - SIDE / 2)
 
-    def flow(x, y):
-        waves = amplitude * np.cos(k * (np.cos(angle) * x[..., None] + np.sin(angle) * y[..., None]) + phase)
-        return np.stack([drift - waves @ np.sin(angle), waves @ np.cos(angle)])
 
-    return flow
+def waves(x, y):
+    return np.sin(y / 30) - 3, np.sin(x / 25) / 2
+
+
+def jet(x, y):
+    return 16 * np.exp(-((y - SIDE / 2) ** 2) / 144), 0
+
+
+SCENES = {
+    "shear": lambda lab: lab.scene(shear, noise=0.05, lost=0.15),
+    "rotation": lambda lab: lab.scene(rotation, noise=0.05, lost=0.15),
+    "still pattern, 0.5 of the particles": lambda lab: lab.scene(uniform(4, 0), lab.pattern(0.5), density=0.02),
+    "still pattern, 0.8": lambda lab: lab.scene(uniform(4, 0), lab.pattern(0.8), density=0.02),
+    "laser shadow": lambda lab: lab.scene(uniform(2, 0), shadow),
+    "particles stray by 0.3 pixels": lambda lab: lab.scene(uniform(2, 0), density=0.02, diameter=3, jitter=0.3),
+    "by 0.8, in a wavy flow": lambda lab: lab.scene(waves, density=0.02, jitter=0.8),
+    "70% of particles lost": lambda lab: lab.scene(uniform(0.5, -2), noise=0.08, density=0.15, lost=0.7),
+    "bright unpaired particles": lambda lab: lab.scene(uniform(0.5, -2), lab.strangers, 0.08, density=0.15, lost=0.45),
+    "65 particles in all": lambda lab: lab.scene(
+        lambda x, y: (3 + np.sin(y / 40), 0), noise=0.03, density=0.001, diameter=3
+    ),
+    "masked wall": Laboratory.wall,
+    "black body, unmasked": lambda lab: lab.body(0),
+    "bright body, unmasked": lambda lab: lab.body(2),
+    "narrow jet of 16 pixels a frame": lambda lab: lab.scene(jet, noise=0.04, density=0.03, lost=0.15),
+}

@@ -12,9 +12,10 @@ _WIDE = 16.0  # pixels; a chance match does not hold over such a window
 _FAINT = 0.02  # of the mean energy
 # Between unrelated frames, a flow of smoothing ℓ brings details of size λ to a correlation of about 0.6 λ / ℓ.
 _CHANCE_SLOPE, _CHANCE_MARGIN, _CERTAIN = 0.6, 0.1, 0.85
+_OF_THE_USUAL = 0.4  # a place that matches far worse than the rest of the frame has lost track
 _COARSE_BLUR = 1.5
 _STRIPED = 0.02  # the weaker direction's share of the gradients
-_STEEPEST = 0.8  # root mean square of the displacement gradient; at 2, the frames fold over
+_STEEP, _STEEPEST = 0.25, 0.8  # root mean square of the displacement gradient; at 2, the frames fold over
 _MOST_UNMATCHED, _LEAST_VALID = 1 / 3, 1 / 4
 _REACH_OF_A_PARTICLE, _MOST_BIAS = 4.0, 0.5  # pixels
 _MOST_HIDDEN = 0.05
@@ -26,14 +27,22 @@ def assess(matched: Match, smoothing: np.ndarray, known: np.ndarray) -> tuple[np
     frames, overlap = np.asarray(matched.frames), np.asarray(matched.overlap)
     area = pooled(overlap)
     nearby, widely = _beats_chance(fine_detail(matched), overlap, smoothing)
+    steepness = pooled((_differences(np.asarray(matched.flow)) ** 2).sum((0, 1)) * overlap)
+    # A fit that has lost a steep flow falls behind it gradually, so it is wrong a little way before it stops matching.
+    slipping = ndimage.binary_dilation(~nearby & (area > 0), iterations=2) & (steepness > _STEEP**2 * area)
     if np.sum(area * ~nearby) > 0.01 * area.sum():  # the finest details of smooth dye can be all noise
         more_nearby, more_widely = _beats_chance(fine_detail(matched, _COARSE_BLUR), overlap, smoothing)
         nearby, widely = nearby | more_nearby, widely | more_widely
-    steepness = pooled((_differences(np.asarray(matched.flow)) ** 2).sum((0, 1)) * overlap)
     plausible = smoothed(steepness, _WIDE) <= _STEEPEST**2 * smoothed(area, _WIDE)
     # The windows reach a little way from the tracer into an area without any.
     empty = ndimage.binary_opening(~nearby & (area > 0), np.ones((5, 5)))
-    cells = nearby & ~ndimage.binary_dilation(empty, iterations=2) & plausible & _has_two_directions(frames, overlap)
+    cells = (
+        nearby
+        & ~slipping
+        & ~ndimage.binary_dilation(empty, iterations=2)
+        & plausible
+        & _has_two_directions(frames, overlap)
+    )
     valid = on_pixels(cells) & (overlap > 0) & known & (edge_bias(matched, smoothing).max(0) < _MOST_BIAS)
 
     contrast = pooled(np.asarray(matched.gain).prod(0) ** -0.5)
@@ -70,7 +79,8 @@ def _beats_chance(detail: np.ndarray, overlap: np.ndarray, smoothing: np.ndarray
 
     def matches(width: float) -> np.ndarray:
         shared, first, second, area = smoothed(products, width)
-        return shared > chance * np.sqrt(first * second + (_FAINT * energy * area) ** 2)
+        needed = np.maximum(chance, _OF_THE_USUAL * products[0].sum() / (products[1:3].sum() / 2 + 1e-20))
+        return shared > needed * np.sqrt(first * second + (_FAINT * energy * area) ** 2)
 
     widely = matches(_WIDE)
     return widely & matches(np.clip(3 * smoothing.min(), 4, 8)), widely

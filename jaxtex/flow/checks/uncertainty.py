@@ -19,7 +19,7 @@ _WINDOW = 7.0  # pixels over which the noise and the roughness are taken to be e
 _UNRESOLVED = 2.0  # turbulence holds more energy in the eddies that the fit cannot see than the prior expects
 _NOISE_MARGIN = 1.4  # the fit has bent towards the noise, most of all where particles are few
 _INTERPOLATION = 0.01  # pixels by which splines misplace small particles; 0 at whole-pixel displacements
-_PEAK_LOCKING = 0.05  # pixels by which noise alone would draw the flow towards some fractions of a pixel
+_PEAK_LOCKING = 0.07  # pixels by which noise alone would draw the flow towards some fractions of a pixel
 
 
 def standard_deviations(fit: Fit, valid: np.ndarray) -> np.ndarray:
@@ -29,12 +29,9 @@ def standard_deviations(fit: Fit, valid: np.ndarray) -> np.ndarray:
         return np.full_like(flow, np.nan)
     data = Linearised.at(fit.problem, fit.matched, fit.layers[0].prior)
     variances = blend(fit.layers, (_variances(fit, layer, data) for layer in fit.layers))
-    floors = (
-        _in_gaps(flow, valid)
-        + edge_bias(fit.matched, fit.smoothing) ** 2
-        + (_INTERPOLATION * np.sin(np.pi * flow)) ** 2
-    )
-    return np.sqrt(variances + floors).astype(np.float32)
+    locking = np.hypot(_INTERPOLATION, _PEAK_LOCKING * (1 - data.shared())) * np.sin(np.pi * flow)
+    biases = edge_bias(fit.matched, fit.smoothing) ** 2 + locking**2
+    return np.sqrt(variances + _in_gaps(flow, valid) + biases).astype(np.float32)
 
 
 def _in_gaps(flow: np.ndarray, valid: np.ndarray) -> np.ndarray:
@@ -73,5 +70,5 @@ def _variances(fit: Fit, layer: Layer, data: Linearised) -> np.ndarray:
     for _ in range(_DRAWS):
         unseen = colour * np.asarray(basis.to_modes(np.sqrt(roughness) * white(2)))
         variance += response(unit_force * np.sqrt(_NOISE_MARGIN * noise) * white(), unseen) ** 2 / _DRAWS
-    variance = ndimage.gaussian_filter(variance, 2, mode="wrap", axes=(1, 2))
-    return (variance + (_PEAK_LOCKING * (1 - shared)) ** 2) / shared  # noisy gradients make it less linear
+    # Noise in the image gradient makes the problem less linear.
+    return ndimage.gaussian_filter(variance, 2, mode="wrap", axes=(1, 2)) / shared

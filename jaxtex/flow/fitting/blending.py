@@ -45,7 +45,7 @@ def smoother_layers(level: Level, matched: Match, prior: Prior, data: Linearised
         width = max(_WINDOW * smoother.smoothing, 2 * CELL)
         found, seen = smoothed(np.stack([pooled((change * pull(data.curvature, change)).sum(0)), area]), width)
         freedom = mean_over_modes(basis, (response(basis, prior) - response(basis, smoother)) ** 2)
-        by_noise = freedom * seen * data.noise(width) / data.shared() ** 2
+        by_noise = freedom * seen * data.noise(width) / data.shared()  # on the low side: detail is dearer than noise
         ratio = (found + 1e-12) / (by_noise + 1e-12)
         reach = reach * ((_ALL_SIGNAL - ratio) / (_ALL_SIGNAL - _ALL_NOISE)).clip(0, 1)
         if np.sum(reach * area) <= _LEAST_SHARE * area.sum():

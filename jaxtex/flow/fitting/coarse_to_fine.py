@@ -23,6 +23,7 @@ _COARSE_SMOOTHING, _LAST_COARSE_SMOOTHING = 2.0, 1.4  # the least, in details of
 _TYPICAL_SMOOTHING = 4.0
 _COARSE_EFFORT = Effort(steps=5, tolerance=0.06, iterations=10)
 _FINAL_EFFORT = Effort(steps=10, tolerance=0.025, iterations=7)
+_SLOW = 0.4  # a step goes only as far as the share of the curvature that holds: below this, short steps prove nothing
 
 _compiled: set[tuple[tuple[int, int], str]] = set()
 
@@ -58,33 +59,32 @@ def fit(frames: np.ndarray, settings: Settings) -> Fit:
     _compile_side_by_side(pyramid.canvas_shapes(frames.shape), settings.solver)
     level, starts = _starts(frames, settings)
     problem = Problem.of(level, settings.robust)
-    if settings.smoothing is None or settings.divergence_free is None:
-        prior, start = selection.choose(problem, starts, settings.smoothing, settings.hurst, settings.solver)
-    else:
-        prior, start = Prior(settings.smoothing, settings.hurst, settings.divergence_free), starts.popitem()[1]
-    modes, last_step = improve(problem, start, prior, _FINAL_EFFORT, settings.solver)
-    del start
-    matched = match(level, modes)
-    data = (
-        None if None not in (settings.smoothing, settings.divergence_free) else Linearised.at(problem, matched, prior)
-    )
-    if (
-        data
-        and settings.divergence_free is None
-        and prior.divergence_free
-        and data.spreads(level.basis, prior, matched)
-    ):
+    if settings.smoothing is not None and settings.divergence_free is not None:
+        prior = Prior(settings.smoothing, settings.hurst, settings.divergence_free)
+        return _finish(problem, prior, starts.popitem()[1], _FINAL_EFFORT, settings.solver)
+
+    chosen = selection.choose(problem, starts, settings.smoothing, settings.hurst, settings.solver)
+    found = _finish(problem, *chosen, _FINAL_EFFORT, settings.solver)
+    del chosen  # matches are large
+    prior = found.layers[0].prior
+    data = Linearised.at(problem, found.matched, prior)
+    if settings.divergence_free is None and prior.divergence_free and data.spreads(level.basis, prior, found.matched):
         prior = prior._replace(divergence_free=False)
-        modes, last_step = improve(problem, matched, prior, _FINAL_EFFORT, settings.solver)
-        matched = match(level, modes)
-        data = Linearised.at(problem, matched, prior)
-    layers = [Layer(prior, modes, np.ones([side // CELL for side in level.shape], np.float32))]
-    if data and settings.smoothing is None:
-        layers += smoother_layers(level, matched, prior, data)
-    if len(layers) > 1:
+    if prior != found.layers[0].prior or data.shared() < _SLOW:
+        effort = _FINAL_EFFORT._replace(tolerance=_FINAL_EFFORT.tolerance * float(data.shared()) ** 2)
+        found = _finish(problem, prior, found.matched, effort, settings.solver)
+        data = Linearised.at(problem, found.matched, prior)
+    if settings.smoothing is None and (smoother := list(smoother_layers(level, found.matched, prior, data))):
+        layers = found.layers + smoother
         flow = blend(layers, (np.asarray(flow_of(level.basis, layer.modes)) for layer in layers))
-        matched = match_flow(level, flow, modes)
-    return Fit(problem, layers, matched, last_step)
+        return found._replace(layers=layers, matched=match_flow(level, flow, found.matched.modes))
+    return found
+
+
+def _finish(problem: Problem, prior: Prior, start: Match, effort: Effort, solver: str) -> Fit:
+    modes, last_step = improve(problem, start, prior, effort, solver)
+    everywhere = np.ones([side // CELL for side in problem.level.shape], np.float32)
+    return Fit(problem, [Layer(prior, modes, everywhere)], match(problem.level, modes), last_step)
 
 
 def _starts(frames: np.ndarray, settings: Settings) -> tuple[pyramid.Level, dict[bool, Match]]:

@@ -7,8 +7,8 @@ a still pattern as fine as they are.
 import numpy as np
 
 from jaxtex.flow.fitting.linear import approach
-from jaxtex.flow.frames.correlation import FAINT, TILE, correlations, features, peaks
-from jaxtex.flow.frames.filters import CELL, interpolated, on_pixels, pooled, smoothed
+from jaxtex.flow.frames.correlation import FAINT, PEAK, TILE, correlations, features, peaks
+from jaxtex.flow.frames.filters import CELL, in_whole, interpolated, on_pixels, pooled, smoothed
 from jaxtex.flow.frames.matching import Match, as_recorded, match, match_flow
 from jaxtex.flow.frames.pyramid import Level
 from jaxtex.flow.modes import Prior
@@ -16,33 +16,38 @@ from jaxtex.flow.modes import Prior
 _SOUND = 0.7  # a tile with this correlation needs no search
 _LOST = 0.3  # under this one, the start may have matched by chance
 _LIT = 0.25  # of the mean energy; a fainter tile is no reason to search
-_COMPARED = 12.0  # pixels over which two flows are compared
-_BY_CHANCE = 0.1  # the share of its mismatch that a start has removed by being fitted to the same pixels
+_COMPARED = (12.0, 32.0)  # pixels over which two flows are compared: the wider window decides where neither matches
+_BY_CHANCE = 0.1  # the correlation that a start gains by being fitted to the same pixels, if it has none
 _SMOOTHING, _ITERATIONS = 4.0, 20
 
 
 def rescue(level: Level, starts: dict[bool, Match], hurst: float, reach: float) -> dict[bool, Match]:
     """Bend each start towards the flow that the tiles show, wherever that matches better."""
     some = next(iter(starts.values()))
-    flow = _rival(level, first_sums := _agreement(some), reach)
+    flow = _rival(level, some, reach)
     if flow is None:
         return starts
-    challenge = _correlation(smoothed(_agreement(match_flow(level, flow, some.modes)), _COMPARED))
-    trust, rescued = np.asarray(level.support).max(0), {}
+
+    def scores(matched: Match) -> list[np.ndarray]:
+        sums = _agreement(matched, sharp=True)
+        return [_correlation(smoothed(sums, width)) for width in _COMPARED]
+
+    challenge, trust, rescued = scores(match_flow(level, flow, some.modes)), np.asarray(level.support).max(0), {}
     for divergence_free, start in starts.items():
-        present = _correlation(smoothed(first_sums if start is some else _agreement(start), _COMPARED))
-        gap = on_pixels(challenge > present - _BY_CHANCE * (1 - present)) * (flow - np.asarray(start.flow))
+        nearby, widely = (
+            new > old - _BY_CHANCE * (1 - old) ** 2 for new, old in zip(challenge, scores(start), strict=True)
+        )
+        gap = on_pixels(np.where(challenge[0] > _BY_CHANCE, nearby, widely & nearby)) * (flow - np.asarray(start.flow))
         prior = Prior(_SMOOTHING, hurst, divergence_free)
         rescued[divergence_free] = match(level, approach(level, start.modes, gap, trust, prior, _ITERATIONS))
     return rescued
 
 
-def _rival(level: Level, sums: np.ndarray, reach: float) -> np.ndarray | None:
-    """The flow that the tiles show, if any of them matches better than under the flow whose agreement is `sums`."""
-    details, tile = None, TILE
+def _rival(level: Level, start: Match, reach: float) -> np.ndarray | None:
+    """The flow that the tiles show, if any of them matches better than `start`, or moves where that rests."""
+    sums, details, tile = _agreement(start), None, TILE
     while True:
-        count = tile // CELL
-        tiles = pooled(np.pad(sums, [(0, 0), *((0, -side % count) for side in sums.shape[1:])]), count)
+        tiles = pooled(in_whole(sums, tile // CELL), tile // CELL)
         present = _correlation(tiles)
         doubtful = (present < _SOUND) & (tiles[1] > _LIT * tiles[1].mean())
         if not doubtful.any():
@@ -53,14 +58,15 @@ def _rival(level: Level, sums: np.ndarray, reach: float) -> np.ndarray | None:
         if np.mean((np.maximum(height, present - _LOST) > 0)[doubtful]) > 0.5 or tile // 2 > reach:
             break
         tile *= 2
-    if not np.any(doubtful & (height > np.maximum(present, 0))):
+    resting = pooled(in_whole(np.hypot(*np.asarray(start.flow)), tile), tile) < tile**2
+    if not np.any(doubtful & (height > 0) & ((height > present) | resting & (np.hypot(*shift) > PEAK))):
         return None
     return interpolated(shift, tile)[:, : level.shape[0], : level.shape[1]]
 
 
-def _agreement(matched: Match) -> np.ndarray:
+def _agreement(matched: Match, *, sharp: bool = False) -> np.ndarray:
     """For each cell, the sums of the product of the warped details and of their two squares."""
-    first, second = features(as_recorded(matched), np.asarray(matched.overlap))
+    first, second = features(as_recorded(matched), np.asarray(matched.overlap), sharp=sharp)
     return pooled(np.stack([first * second, first**2, second**2]))
 
 

@@ -16,7 +16,7 @@ from jaxtex.flow.frames.matching import Match, match
 from jaxtex.flow.likelihood import loss
 from jaxtex.flow.modes import Prior
 
-_LADDER = (0.85, 1.1, 1.4, 1.8, 2.4, 3.2, 4.5, 7.0, 12.0, 25.0)
+_LADDER = (0.85, 1.1, 1.5, 2.15, 3.2, 4.5, 6.3, 9.0, 14.0, 25.0)
 _FIRST_RUNG = 3.2
 _BLOCK = 8
 _MERGING = 1.0  # pixels of blur, which joins the two images of a particle that has strayed
@@ -24,11 +24,11 @@ _HIDDEN_SHARE = 0.15
 _ENOUGH, _FOLDS = 30_000, 3  # with fewer pixels, other blocks are hidden in turn, up to so many times
 _PLASTIC = 1.324717957  # its powers give an even lattice in two dimensions
 # Where only chance parts two flows, the simpler wins. Chance falls as the root of the number of pixels: on 256², twice
-# the smoothing, or no divergence, is worth 0.5% of the error.
-_PREFERENCE = 2.0
+# the smoothing, or no divergence, is worth 0.7% of the error.
+_PREFERENCE = 2.5
 _PATIENCE = 1.02  # a rise of the error by less may be chance, and does not end the walk upwards
 _EFFORT = Effort(steps=3, tolerance=0.03, iterations=8)
-_FORGETTING = Effort(steps=1, tolerance=0, iterations=25)
+_FORGETTING = Effort(steps=2, tolerance=0.1, iterations=16)
 
 
 class Trial(NamedTuple):
@@ -47,45 +47,44 @@ def choose(
     # Every trial is scored on the same pixels, in the same light.
     overlap = np.min([np.asarray(start.overlap) for start in starts.values()], axis=0)
     summits = _summits(next(iter(starts.values())))
-    light = next(np.asarray(start.gain) / np.asarray(start.contrast) for start in starts.values())
-    folds = [_split(*summits, fold) for fold in range(min(int(_ENOUGH / (overlap.sum() + 1)) + 1, _FOLDS))]
+    light = next(jax.device_put(np.asarray(start.gain) / np.asarray(start.contrast)) for start in starts.values())
+    folds = [_split(*summits, overlap, fold) for fold in range(min(int(_ENOUGH / (overlap.sum() + 1)) + 1, _FOLDS))]
 
     preference = _PREFERENCE / math.sqrt(len(folds) * overlap.sum() + 1)
 
-    def attempt(prior: Prior, start: Sequence[Match]) -> Trial:
+    def attempt(prior: Prior, start: Sequence[Match], effort: Effort = _EFFORT) -> Trial:
         error, fits = 0.0, []
         for (visible, scored), matched in zip(folds, start, strict=True):
-            modes, _ = improve(problem._replace(visible=visible), matched, prior, _EFFORT, solver)
+            modes, _ = improve(problem._replace(visible=visible), matched, prior, effort, solver)
             matched = match(problem.level, modes)
-            error += float(_error(matched, light, scored * overlap, problem.outlier_scale))
+            error += float(_error(matched, light, scored, problem.outlier_scale))
             fits.append(matched)
         return Trial(error * (prior.smoothing * (2 if prior.divergence_free else 1)) ** -preference, prior, fits)
 
-    def best_for(divergence_free: bool, first_rung: float) -> Trial:
-        prior = Prior(smoothing or first_rung, hurst, divergence_free)
-        first = attempt(prior, forgetting(starts.pop(divergence_free), prior))
-        return first if smoothing else _walk(first, attempt)
-
-    def forgetting(start: Match, prior: Prior) -> list[Match]:
-        """The start has seen the hidden pixels, and a short solve would leave what they told it."""
-        prior = prior._replace(smoothing=max(prior.smoothing, _FIRST_RUNG))
-        fits = (improve(problem._replace(visible=visible), start, prior, _FORGETTING, solver) for visible, _ in folds)
-        return [match(problem.level, modes) for modes, _ in fits]
+    def first_trial(prior: Prior) -> Trial:
+        """The start has seen the hidden pixels. Only a long solve with enough smoothing forgets what they told it."""
+        start = [starts.pop(prior.divergence_free)] * len(folds)
+        if prior.smoothing >= _FIRST_RUNG:
+            return attempt(prior, start, _FORGETTING)
+        start = list(attempt(prior._replace(smoothing=_FIRST_RUNG), start, _FORGETTING._replace(steps=1)).matches)
+        return attempt(prior, start)
 
     winners: list[Trial] = []
     for divergence_free in list(starts):
-        winners.append(best_for(divergence_free, _nearest_rung(winners[0].prior.smoothing) if winners else _FIRST_RUNG))
+        rung = _nearest_rung(winners[0].prior.smoothing) if winners else _FIRST_RUNG
+        prior = Prior(smoothing or rung, hurst, divergence_free)
+        winners.append(first_trial(prior) if smoothing else _walk(first_trial(prior), attempt, patient=not winners))
     _, prior, fits = min(winners, key=lambda trial: trial.error)
     return prior, fits[0]
 
 
-def _walk(best: Trial, attempt: Callable[[Prior, Sequence[Match]], Trial]) -> Trial:
+def _walk(best: Trial, attempt: Callable[[Prior, Sequence[Match]], Trial], patient: bool) -> Trial:
     """Go down the ladder, or else up, while the error falls. A parabola then places the smoothing between the rungs."""
     first, start = best, best.prior.smoothing
     errors = {start: best.error}
     for lengths in ([rung for rung in _LADDER[::-1] if rung < start], [rung for rung in _LADDER if rung > start]):
-        trial, patience = first, _PATIENCE if lengths and lengths[0] > start else 1
-        for length in () if first.error > _PATIENCE * best.error else lengths:
+        trial, patience = first, _PATIENCE if patient and lengths and lengths[0] > start else 1
+        for length in () if first.error > patience * best.error else lengths:
             trial = attempt(trial.prior._replace(smoothing=length), trial.matches)
             errors[length] = trial.error
             if not trial.error < patience * best.error:
@@ -118,7 +117,7 @@ def _summits(matched: Match) -> tuple[np.ndarray, np.ndarray]:
     return np.divmod(uphill, height.shape[1])
 
 
-def _split(rows: np.ndarray, columns: np.ndarray, fold: int) -> tuple[Array, np.ndarray]:
+def _split(rows: np.ndarray, columns: np.ndarray, overlap: np.ndarray, fold: int) -> tuple[Array, Array]:
     """The pixels to fit and those to score, given their summits.
 
     A particle is hidden whole: it may have a motion of its own, which its other pixels would give away. Hidden blocks
@@ -126,7 +125,7 @@ def _split(rows: np.ndarray, columns: np.ndarray, fold: int) -> tuple[Array, np.
     """
     hidden = (rows // _BLOCK * _PLASTIC**-1 + columns // _BLOCK * _PLASTIC**-2 + fold / _FOLDS) % 1 < _HIDDEN_SHARE
     # The rim is not scored: the blur lets the fitted pixels see it.
-    return jax.device_put((~hidden).astype(np.float32)), ndimage.binary_erosion(hidden)
+    return jax.device_put(((~hidden).astype(np.float32), overlap * ndimage.binary_erosion(hidden)))
 
 
 @jax.jit

@@ -2,6 +2,7 @@
 
 What is left over when the frames are matched is the noise of the measurement. Least squares is right if that noise is
 white and light-tailed. A still pattern or a shadow makes it red, and bright unpaired particles give it heavy tails.
+Between very sparse particles, the gradients of the noise outweigh theirs.
 """
 
 import numpy as np
@@ -17,19 +18,24 @@ _RED = 14.0  # lost particles alone leave up to so many times the power in long 
 _LEAST_GAIN = 0.03
 _GROUND = 3.0  # pixels over which the ground under the particles is taken to be even
 _WORST, _PLACE = 0.04, 8.0  # the share of the frame in which the spectrum is measured, and pixels that make a place
+_GATE = 5.0  # median absolute values of the noise, which are 3.4 standard deviations
+_CLEAN = 30.0  # a ratio of signal to noise that needs no help
+_WORTH_GATING = 2.5  # the gain in that ratio that only sparse seeding gives
 _WORTH_CAPPING = 1.1  # the gain in the ratio of signal to noise that makes up for the aliasing which capping adds
 
 
 def cleaned(canvas: np.ndarray, matched: Match, robust: bool) -> np.ndarray | None:
     """The frames on their canvas, whitened and capped as far as they need it. None if they need neither."""
-    gain, cap = _whitening(matched), robust and _gains_by_capping(matched)
-    if gain is None and not cap:
+    gain, (cap, gate) = _whitening(matched), _worth_doing(matched) if robust else (False, False)
+    if gain is None and not cap and not gate:
         return None
     known = np.isfinite(canvas)
     total, weight = filtered(np.stack([np.where(known, canvas, 0), known]), gaussian_gain(canvas.shape, _GROUND))
     ground = total / np.maximum(weight, 1e-3)
     frames = np.where(known, canvas, ground)
-    if cap:
+    if gate:
+        frames = (frames - ground) * _above_noise(filtered(frames - ground, gaussian_gain(canvas.shape, 1)), known)
+    elif cap:
         frames = tracer.capped(frames - ground, known)
     return np.where(known, frames if gain is None else filtered(frames, gain), np.nan)
 
@@ -58,11 +64,25 @@ def _whitening(matched: Match) -> np.ndarray | None:
     return np.interp(position, np.arange(_RINGS + 1), gains).astype(np.float32)
 
 
-def _gains_by_capping(matched: Match) -> bool:
+def _above_noise(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """From 0 to 1. Most pixels must show noise alone, so that the median measures it."""
+    squares = (values / (_GATE * np.median(abs(values[..., ::3, ::3][seen[..., ::3, ::3]])) + 1e-6)) ** 2
+    return 1 - 1 / (1 + squares.clip(max=1e6) ** 2)
+
+
+def _worth_doing(matched: Match) -> tuple[bool, bool]:
+    """Whether the frames match better when capped, and when all that is no brighter than the noise is blacked out."""
     overlap = np.asarray(matched.overlap)
     details = tracer.details(as_recorded(matched), overlap)
-    plain, capped = (
-        np.sum(first * second) / (np.sqrt(np.sum(first**2) * np.sum(second**2)) + 1e-20)
-        for first, second in (details, tracer.capped(details, overlap))
-    )
-    return bool(capped * (1 - plain) > _WORTH_CAPPING * plain * (1 - capped))
+
+    def signal_to_noise(frames: np.ndarray) -> float:
+        correlation = np.sum(frames[0] * frames[1]) / (np.sqrt((frames * frames).sum((1, 2)).prod()) + 1e-20)
+        return float(max(correlation, 0) / (1.001 - correlation))
+
+    plain = signal_to_noise(details)
+    if plain > _CLEAN or not overlap[::3, ::3].any():
+        return False, False
+    gated = details * _above_noise(details, np.broadcast_to(overlap > 0, details.shape))
+    return signal_to_noise(tracer.capped(details, overlap)) > _WORTH_CAPPING * plain, signal_to_noise(
+        gated
+    ) > _WORTH_GATING * plain

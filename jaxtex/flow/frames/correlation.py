@@ -1,5 +1,6 @@
 """Cross-correlation of tiles, as in classical PIV."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,13 +8,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
 from jaxtex.flow.frames import tracer
-from jaxtex.flow.frames.filters import pooled
+from jaxtex.flow.frames.filters import in_whole, laplacian, pooled
 
 TILE = 32  # pixels a side; shifts are tried up to half as far
 FAINT = 0.02  # of the mean energy, which keeps a correlation of next to nothing near 0
 _POOLS = (0, 0.6, 1.2, 2.4)  # tiles over which the correlations are averaged, until a peak stands out
 _CLEAR = 1.7  # of the next peak; one in some hundreds of noise peaks stands so far out
-_PEAK = 2  # pixels from its top to its foot
+PEAK = 2  # pixels from its top to its foot
 _AGREEMENT = 3  # pixels from the median of the neighbouring shifts
 
 
@@ -24,14 +25,19 @@ class Peaks(NamedTuple):
     height: np.ndarray  # as a correlation
 
 
-def features(frames: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """What is correlated: details as fine as a particle, of which none is far brighter than the rest."""
+def features(frames: np.ndarray, weight: np.ndarray, *, sharp: bool = False) -> np.ndarray:
+    """What is correlated: details as fine as a particle, of which none is far brighter than the rest.
+
+    `sharp` ones hold more noise, but far less of a strong background.
+    """
+    if sharp:
+        frames = laplacian(frames)
     return tracer.capped(tracer.details(frames, weight), weight)
 
 
 def correlations(details: np.ndarray, tile: int = TILE) -> np.ndarray:
     """`(y, x, v, u)`: the correlation of each tile of the first frame with the second, for shifts up to half a tile."""
-    first, second = padded = np.pad(details, [(0, 0), *((0, -side % tile) for side in details.shape[1:])])
+    first, second = padded = in_whole(details, tile)
     energy = np.sqrt(pooled(padded**2, tile).prod(0))
     tiles = sliding_window_view(first, (tile, tile))[::tile, ::tile]
     around = sliding_window_view(np.pad(second, tile // 2), (2 * tile, 2 * tile))[::tile, ::tile]
@@ -42,11 +48,8 @@ def correlations(details: np.ndarray, tile: int = TILE) -> np.ndarray:
     return planes / (energy + FAINT * energy.mean() + 1e-20)[..., None, None]
 
 
-def peaks(planes: np.ndarray, *, at_rest: bool = True) -> Peaks:
-    """The peak of each tile, from the fewest neighbouring tiles that make it stand out.
-
-    A peak at rest may be that of a still pattern. So it counts only if there is no other, and if `at_rest`.
-    """
+def peaks(planes: np.ndarray, find: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None) -> Peaks:
+    """The peak of each tile, from the fewest neighbouring tiles that make it stand out. `find` works as `highest`."""
     lit = planes.any((2, 3))
     shift, height = np.zeros((2, *lit.shape), np.float32), np.zeros(lit.shape, np.float32)
     for pool in _POOLS:
@@ -56,30 +59,31 @@ def peaks(planes: np.ndarray, *, at_rest: bool = True) -> Peaks:
             ndimage.gaussian_filter(part, pool, mode="constant", truncate=2, axes=(0, 1))[wanting]
             for part in (planes, lit.astype(np.float32))
         )
-        shift[:, wanting], height[wanting] = _clear_peaks(total / count[:, None, None], at_rest)
+        shift[:, wanting], height[wanting] = (find or _moving_first)(total / count[:, None, None])
     usual = ndimage.median_filter(_filled(shift, height > 0), (1, 3, 3))
     height *= abs(shift - usual).max(0) <= _AGREEMENT
     return Peaks(_filled(shift, height > 0), height)
 
 
-def _clear_peaks(planes: np.ndarray, at_rest: bool) -> tuple[np.ndarray, np.ndarray]:
+def _moving_first(planes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A peak at rest may be that of a still pattern, so it counts only if there is no other."""
     # What both frames show in the same place correlates alike at opposite shifts, so it cancels here.
-    shift, height = _highest(planes - np.maximum(planes[:, ::-1, ::-1], 0))
-    height *= np.hypot(*shift) > _PEAK
-    if at_rest:
-        plain_shift, plain_height = _highest(planes)
-        plain = (height == 0) | (plain_height > 0) & (np.hypot(*(plain_shift - shift)) <= _PEAK)
-        return np.where(plain, plain_shift, shift), np.where(plain, plain_height, height)
-    return shift, height
+    shift, height = highest(planes - np.maximum(planes[:, ::-1, ::-1], 0))
+    height *= np.hypot(*shift) > PEAK
+    plain_shift, plain_height = highest(planes)
+    plain = (height == 0) | (plain_height > 0) & (np.hypot(*(plain_shift - shift)) <= PEAK)
+    return np.where(plain, plain_shift, shift), np.where(plain, plain_height, height)
 
 
-def _highest(planes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def highest(planes: np.ndarray, *, mirrored: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """The top of a parabola through the highest value of each plane. Its height is 0 unless it stands out."""
     count, side, _ = planes.shape
     each, lags = np.arange(count), np.arange(side)
     row, column = np.add(np.divmod(planes[:, 1:-1, 1:-1].reshape(count, -1).argmax(1), side - 2), 1)
     top = planes[each, row, column]
-    near = (abs(lags - row[:, None]) <= _PEAK)[:, :, None] & (abs(lags - column[:, None]) <= _PEAK)[:, None]
+    near = (abs(lags - row[:, None]) <= PEAK)[:, :, None] & (abs(lags - column[:, None]) <= PEAK)[:, None]
+    if mirrored:  # its twin at the opposite shift is no rival
+        near = near | near[:, ::-1, ::-1]
     clear = top > _CLEAR * np.where(near, 0, planes).max((1, 2))
     before, after = (np.stack([planes[each, row, column + step], planes[each, row + step, column]]) for step in (-1, 1))
     fraction = ((after - before) / (2 * (2 * top - before - after) + 1e-20)).clip(-0.5, 0.5)

@@ -15,6 +15,11 @@ def pooled(values: np.ndarray, cell: int = CELL, combine: np.ufunc = np.add) -> 
     return combine.reduce([rows[..., column : width * cell : cell] for column in range(cell)])
 
 
+def in_whole(values: np.ndarray, cell: int) -> np.ndarray:
+    """Padded with zeros to a whole number of cells."""
+    return np.pad(values, [(0, 0)] * (values.ndim - 2) + [(0, -side % cell) for side in values.shape[-2:]])
+
+
 def smoothed(cells: np.ndarray, width: float) -> np.ndarray:
     """The cells under a Gaussian of `width` pixels, with nothing beyond their border."""
     return ndimage.gaussian_filter(cells, width / CELL, mode="constant", truncate=3, axes=(-2, -1))
@@ -32,6 +37,11 @@ def interpolated(cells: np.ndarray, cell: int = CELL) -> np.ndarray:
         low, high = (cells.take(before.astype(int) + step, axis, mode="clip") for step in (0, 1))
         cells = low + (high - low) * fraction.astype(np.float32).reshape(-1, *[1] * (-1 - axis))
     return cells
+
+
+def laplacian(values: np.ndarray) -> np.ndarray:
+    """Periodic, and positive on a bright spot."""
+    return 4 * values - sum(np.roll(values, step, axis) for step in (-1, 1) for axis in (-2, -1))
 
 
 def gaussian_gain(shape: tuple[int, ...], width: float) -> np.ndarray:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array
 from scipy import ndimage
 
+from jaxtex.flow.frames.filters import laplacian
 from jaxtex.flow.frames.pyramid import Level
 from jaxtex.flow.frames.warping import interpolate
 from jaxtex.flow.modes import Basis
@@ -101,4 +102,4 @@ def fine_detail(matched: Match, blur: float = 0.0) -> np.ndarray:
     """The Laplacian of both frames. A background hardly shows in it, and a smooth flow can hardly fake a match."""
     gain = np.asarray(matched.gain)
     warped = ndimage.gaussian_filter(as_recorded(matched), blur, mode="wrap", axes=(1, 2))
-    return gain * (4 * warped - sum(np.roll(warped, step, axis) for step in (-1, 1) for axis in (1, 2)))
+    return gain * laplacian(warped)

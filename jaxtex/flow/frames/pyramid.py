@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from scipy import ndimage
 
 from jaxtex.flow.frames import tracer
 from jaxtex.flow.frames.warping import spline
@@ -26,6 +27,7 @@ class Filter(NamedTuple):
     along_x: np.ndarray
 
     @classmethod
+    @lru_cache(maxsize=64)
     def gaussian(cls, shape: tuple[int, ...], width: float) -> "Filter":
         # With its aliases this is a sampled Gaussian, which does not ring however narrow it is.
         gains = [
@@ -104,7 +106,7 @@ def build(frames: np.ndarray) -> list[Stage]:
     level, smaller = _level(canvas, _BLUR, _FINEST_LIGHT)
     # Blurred, particles fade far more than a background does. So they are lifted off it first.
     if (spots := tracer.particles(level.pixels, np.isfinite(canvas))) is not None:
-        smaller = _level(np.where(np.isnan(canvas), canvas, spots), _BLUR, _FINEST_LIGHT)[1]
+        smaller = np.where(np.isnan(smaller), smaller, _halved(spots) / (_halved(np.isfinite(canvas)) + 1e-6))
     stages = [Stage(level, 1, 1)]
     for _ in canvas_shapes(frames.shape)[1:]:
         canvas = smaller
@@ -114,6 +116,12 @@ def build(frames: np.ndarray) -> list[Stage]:
     for scale in (2, 4):
         stages.append(Stage(_level(canvas, 0.7 * scale, _COARSE_LIGHT * scale)[0], stages[-1].stride, scale))
     return stages[::-1]
+
+
+def _halved(values: np.ndarray) -> np.ndarray:
+    """Blurred against aliasing, at every other pixel."""
+    rows = ndimage.gaussian_filter1d(values, _ANTI_ALIASING, -1, output=np.float32, truncate=2.5)[..., ::2]
+    return ndimage.gaussian_filter1d(rows, _ANTI_ALIASING, -2, truncate=2.5)[..., ::2, :]
 
 
 _basis = lru_cache(maxsize=10)(Basis.of)

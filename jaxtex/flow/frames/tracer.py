@@ -10,6 +10,8 @@ _KNEE = 3.0  # mean absolute values, beyond which brightness counts only by its 
 _SKEWED = 0.25  # particles are brighter than their ground, or darker, whereas dye strays to both sides alike
 _FAINT, _NOISE_SPAN = 0.15, 4.0  # a blank cell has so little of the tracer's contrast, and so much of the quietest's
 _HOLE, _LEAST_HOLE = 2.0, 2.5  # the radius of a hole, in usual gaps between particles and at least in cells
+_CROWDED = 0.2  # with fewer gaps for each cell of tracer, the particles leave none, and all cross holes
+_RIM = 1.5  # cells
 
 
 def details(frames: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -48,9 +50,10 @@ def holes(frames: np.ndarray) -> np.ndarray:
     gaps = np.diff(np.flatnonzero(np.diff(np.pad(blank, [(0, 0), (1, 1)]).ravel())))[::2]
     if not gaps.size:
         return found
-    radius = max(_HOLE * np.median(gaps) if blank.mean() > 0.5 or np.median(gaps) < 3 else 0, _LEAST_HOLE)
+    crowded = gaps.size < _CROWDED * np.sum(~blank)
+    radius = _LEAST_HOLE if crowded else max(_HOLE * np.median(gaps), _LEAST_HOLE)
     cores = ndimage.distance_transform_edt(np.pad(blank, 1))[1:-1, 1:-1] > radius
     if cores.any():
-        inside = on_pixels(ndimage.distance_transform_edt(~cores) <= radius + 1.5)
+        inside = on_pixels(ndimage.distance_transform_edt(~cores) <= radius + _RIM)
         found = np.pad(inside, [(0, side % CELL) for side in found.shape], "edge")
     return found
