@@ -1,12 +1,10 @@
 """The verb `resample`."""
 
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import sparse
-from scipy.interpolate import make_interp_spline
 
 from jaxtex import arguments, results
 from jaxtex.batch import as_items, map_singly
@@ -19,7 +17,7 @@ from jaxtex.carma.likelihood.pixels import complete_part, filled, standardise
 from jaxtex.carma.model import Axis, Model, step_pair
 from jaxtex.carma.resampling import kriging
 from jaxtex.errors import InputError
-from jaxtex.georeference import grid_mapping_name, with_patch_grid
+from jaxtex.georeference import regridded
 from jaxtex.images import as_data_array, working_dtype
 from jaxtex.status import Status, report
 
@@ -73,7 +71,8 @@ def resample(
     values = map_singly(lambda pixels, _: _resample_one(pixels, factors, aperture, centres), items, progress=progress)
     report(values["status"], items=items.noun, advice={Status.MISSING: "None is left to resample"})
     resampled = values["resampled"].astype(working_dtype(labelled.dtype), copy=False)
-    grid = xr.DataArray(resampled, _new_coordinates(labelled, centres, factors, aperture), labelled.dims)
+    positions, steps = dict(zip(labelled.dims[-2:], centres, strict=True)), [1 / each for each in factors]
+    grid = xr.DataArray(resampled, regridded(labelled, positions, steps, "position in the input"), labelled.dims)
     descriptions = {"resampled": results.describe("resampled image", labelled.attrs.get("units", "1")), **_DESCRIPTIONS}
     settings = {"family": "carma", "factor": list(factors), "aperture": int(aperture)}
     settings |= {"image_shape": list(items.image_shape), "image_variable": "resampled"}
@@ -142,28 +141,3 @@ def _weights(model: Model, shape: Any, factors: Any, aperture: bool, step: int =
 def _apply(weights: list[sparse.csr_array], image: np.ndarray) -> np.ndarray:
     mean = image.mean()
     return weights[0] @ (weights[1] @ (image - mean).T).T + mean
-
-
-def _new_coordinates(
-    images: xr.DataArray, centres: list[np.ndarray], factors: Any, aperture: bool
-) -> dict[Hashable, Any]:
-    """Numeric coordinates along an image axis are interpolated; other coordinates along it are dropped."""
-    positions = dict(zip(images.dims[-2:], centres, strict=True))
-    coords: dict[Hashable, xr.Variable] = {}
-    for name, coord in images.coords.items():
-        along = [dim for dim in positions if dim in coord.dims]
-        if not along or (coord.dtype.kind in "iuf" and all(images.sizes[dim] > 1 for dim in along)):
-            values = coord.values
-            for dim in along:
-                old = np.arange(images.sizes[dim])
-                values = make_interp_spline(old, values, 1, axis=coord.get_axis_num(dim), check_finite=False)(
-                    positions[dim]
-                )
-            coords[name] = xr.Variable(coord.dims, values, coord.attrs)
-    if (mapping := grid_mapping_name(coords)) is not None:
-        stride: Any = 1 / np.array(factors)
-        known = [coords[dim].values if dim in coords else None for dim in positions]
-        coords[mapping] = with_patch_grid(coords[mapping], stride if aperture else (1, 1), stride, known)
-    for dim, values in positions.items():
-        coords.setdefault(dim, xr.Variable((dim,), values, {"long_name": "position in the input", "units": "pixel"}))
-    return coords

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.interpolate import make_interp_spline
 
 from jaxtex.carma.model import Axis
 
@@ -68,12 +69,21 @@ def _exponential(left: np.ndarray, matrix: np.ndarray, right: np.ndarray, times:
 
 
 def coarsen(image: np.ndarray, factor: float, aperture: bool) -> np.ndarray:
-    """What the same kind of camera would record with a step `factor` times longer. Points need a whole factor."""
+    """What the same kind of camera would record with a step `factor` times longer. Points need a whole factor.
+
+    Area means give the integral of the scene exactly at the old pixels' edges. A quintic spline carries it to the new
+    edges; a straight line would take each pixel for a constant box, and blur twice.
+    """
     if not aperture:
         return image[:: int(factor), :: int(factor)]
+    mean = image.mean()
+    image = image - mean
     for _ in range(2):
-        edges = np.arange(int(len(image) / factor) + 1) * factor
-        rows = np.minimum(edges.astype(int), len(image) - 1)
-        totals = np.cumsum(image, 0)[rows] - (rows + 1 - edges)[:, None] * image[rows]
-        image = np.diff(totals, axis=0).T / factor
-    return image
+        integral = np.pad(np.cumsum(image, 0), ((1, 0), (0, 0)))
+        if factor % 1:
+            edges = np.arange(int(len(image) / factor + 1e-9) + 1) * factor
+            integral = make_interp_spline(np.arange(len(integral)), integral, min(5, len(image)))(edges)
+        else:
+            integral = integral[:: int(factor)]
+        image = np.diff(integral, axis=0).T / factor
+    return image + mean

@@ -24,10 +24,15 @@ def test_weights_against_dense_kriging(dense, first, aperture):
     np.testing.assert_allclose(kriging.weights(first.y, 20, 3, aperture).toarray(), expected, atol=1e-8)
 
 
-def test_coarsening_by_a_fraction_averages_over_the_area():
-    image = np.random.default_rng(0).normal(size=(7, 9))
-    expected = np.kron(image, np.ones((2, 2)))[:12].reshape(4, 3, 6, 3).mean((1, 3))
-    np.testing.assert_allclose(kriging.coarsen(image, 1.5, True), expected, atol=1e-12)
+@pytest.mark.parametrize("cell", [6, 8, 10, 13])
+def test_coarsening_gives_the_area_means_of_the_scene(cell):
+    scene = 1e6 + ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(260, 260)), 6)
+
+    def means(cell):
+        count = len(scene) // cell
+        return scene[: count * cell, : count * cell].reshape(count, cell, count, cell).mean((1, 3))
+
+    assert np.std(kriging.coarsen(means(5), cell / 5, True) - means(cell)) < 0.01 * scene.std()
 
 
 def test_it_keeps_the_samples_and_beats_the_spline_on_a_model_field(first):
