@@ -1,15 +1,14 @@
 """Classification, segmentation and resampling."""
 
 from collections import defaultdict
-from copy import copy
 
 import numpy as np
 from PIL import Image
 from scipy import ndimage
-from skimage.feature import local_binary_pattern
 
 from benchmarks.carma.models import CAMERAS, EXPERIMENTS, pair, photographs
-from benchmarks.reporting import cases, print_header, print_row, run
+from benchmarks.carma.texture_peers import peer_predictions, rescaled
+from benchmarks.reporting import cases, many, print_header, print_row, run
 from jaxtex import carma
 from jaxtex.carma.resampling.kriging import coarsen, new_centres
 
@@ -24,50 +23,57 @@ def patches(image, rows=8, columns=4):
     return [image[y : y + PATCH, x : x + PATCH] for y in ys for x in xs]
 
 
-def lbp(image, radius):
-    """The histogram of the 256 patterns of 8 neighbours, away from the border."""
-    edge = int(np.ceil(radius))
-    codes = local_binary_pattern(np.round(image).astype(np.uint8), 8, radius)[edge:-edge, edge:-edge]
-    return np.bincount(codes.astype(int).ravel(), minlength=256) / codes.size
-
-
-def lbp_predict(known, tests):
-    """The nearest histogram by the χ² distance."""
-    seen = np.array([lbp(patch, 1) for patch in tests])[:, None]
-    return ((known - seen) ** 2 / (known + seen + 1e-12)).sum(-1).argmin(1)
-
-
-def finest_only(classifier):
-    single = copy(classifier)
-    single._references = [own[:1] for own in classifier._references]
-    return single
-
-
 def classify():
     """Trained on one half of each photograph and tested on the other, both ways round."""
     images = photographs().values()
-    tasks = [(step, aperture) for step in (2, 3) for aperture in CAMERAS.values()] + [(1.6, True), (2.75, True)]
-    tasks = cases(tasks)
-    right = defaultdict(lambda: np.zeros(len(tasks)))
+    methods = {"decimated": None, "box": Image.BOX, "Lanczos": Image.LANCZOS}
+    tasks = cases([("decimated", 2), ("decimated", 3), ("box", 2), ("box", 3), ("Lanczos", 1.6), ("Lanczos", 2.75)])
+    shares = defaultdict(lambda: np.zeros(len(tasks)))
+    truth = np.repeat([0, 1, 2], 32)
     for train, test in ((np.s_[:, :256], np.s_[:, 256:]), (np.s_[:, 256:], np.s_[:, :256])):
-        halves = [image[train] for image in images]
-        fitted = {camera: carma.Classifier(aperture=camera).fit(halves, [0, 1, 2]) for camera in (False, True, None)}
-        for column, (step, aperture) in enumerate(tasks):
-            tests = [patch for image in images for patch in patches(coarsen(image[test], step, aperture))]
-            predictions = {
-                "camera given": fitted[aperture].predict(tests, step),
-                "camera not given": fitted[None].predict(tests, step),
-                "one model a class": finest_only(fitted[aperture]).predict(tests, step),
-                "LBP, radius = step": lbp_predict([lbp(half, step) for half in halves], tests),
-                "LBP, coarsened examples": lbp_predict(
-                    [lbp(coarsen(half, step, aperture), 1) for half in halves], tests
-                ),
-            }
+        classifier = carma.Classifier().fit([image[train] for image in images], [0, 1, 2])
+        for column, (method, step) in enumerate(tasks):
+            examples, tests = (
+                [patch for image in images for patch in patches(rescaled(image[half], step, methods[method]))]
+                for half in (train, test)
+            )
+            result = classifier.classify(tests, step)
+            predictions = {"jaxtex": result.label.values.astype(int)} | peer_predictions(examples, truth, tests)
             for name, labels in predictions.items():
-                right[name][column] += 50 * np.mean(labels == np.repeat([0, 1, 2], len(tests) // 3))
-    print_header("per cent right", *(f"{list(CAMERAS)[aperture]}, {step}" for step, aperture in tasks))
-    for name, row in right.items():
+                shares[name][column] += 50 * np.mean(labels == truth)
+            shares["jaxtex, flagged"][column] += 50 * np.mean(result.status.values != 0)
+    print_header("per cent right", *(f"{method}, {step}" for method, step in tasks))
+    for name, row in shares.items():
         print_row(name, *(f"{share:.0f}" for share in row))
+
+
+def power_law(hurst, side, rng):
+    frequencies = np.hypot(np.fft.fftfreq(side)[:, None], np.fft.rfftfreq(side))
+    frequencies[0, 0] = np.inf
+    return np.fft.irfft2(np.fft.rfft2(rng.normal(size=(side, side))) * frequencies ** -(hurst + 1))
+
+
+def area_means(field, cell):
+    count = len(field) // cell
+    return field[: count * cell, : count * cell].reshape(count, cell, count, cell).mean((1, 3))
+
+
+def steps(side=64):
+    """Pixels are exact means over cells of a fine field: 10 × 10 for the examples, and up to 30 × 30 for the tests."""
+    rng, hursts = np.random.default_rng(0), (0.3, 0.5, 0.7)
+    examples = [area_means(power_law(hurst, 1280, rng), 10) for hurst in hursts for _ in range(3)]
+    cameras = {"camera given": True, "camera not given": None}
+    fitted = [carma.Classifier(aperture=each).fit(examples, np.repeat(hursts, 3)) for each in cameras.values()]
+    cells, right, flagged = range(10, 31), [], []
+    for hurst in np.repeat(hursts, many(8)):
+        field = power_law(hurst, 30 * side, rng)
+        tests = [area_means(field[: cell * side, : cell * side], cell) for cell in cells]
+        results = [classifier.classify(tests, [cell / 10 for cell in cells]) for classifier in fitted]
+        right.append([result.label == str(hurst) for result in results])
+        flagged.append([result.status != 0 for result in results])
+    print_header("steps 1 to 3, in tenths", "right", "right at the worst step", "flagged")
+    for name, hits, flags in zip(cameras, np.mean(right, axis=0), np.mean(flagged, axis=0), strict=True):
+        print_row(name, f"{hits.mean():.1%}", f"{hits.min():.1%}", f"{flags.mean():.1%}")
 
 
 def segment(side=256):
@@ -92,7 +98,7 @@ def segment(side=256):
     for names in (("brick", "grass"), ("grass", "gravel")):  # the example is a part of the scene
         scenes[" and ".join(names)] = (
             [images[name][:side, :side] for name in names],
-            [coarsen(images[name], 2, True) for name in names],
+            [rescaled(images[name], 2, Image.BOX) for name in names],
         )
     print_header("per cent of pixels right", *masks)
     for name, (examples, (outside, inside)) in cases(scenes.items()):
@@ -147,4 +153,4 @@ def resample():
 
 
 if __name__ == "__main__":
-    run(classify, segment, resample)
+    run(classify, steps, segment, resample)

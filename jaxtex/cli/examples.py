@@ -1,7 +1,7 @@
 """The examples that `classify` and `segment` learn from."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
@@ -54,8 +54,9 @@ def example_files(path: Path) -> dict[Path, str]:
 
 
 def classifier_from(
-    path: Path, step: str | None, order: str | None, aperture: bool | None, band: int | None, variable: str | None
+    path: Path, step: str | None, order: str | None, aperture: bool | None, **reading: Any
 ) -> "Classifier":
+    """`reading` holds the options of `read_image`, which apply to the examples too."""
     from jaxtex import carma, read_image
     from jaxtex.carma.classes.examples import each_image
 
@@ -67,6 +68,6 @@ def classifier_from(
     pairs = [
         (image, label)
         for file, label in example_files(path).items()
-        for image in each_image(read_image(file, band=band, variable=variable))
+        for image in each_image(read_image(file, **reading))
     ]
     return classifier.fit([image for image, _ in pairs], [label for _, label in pairs], [steps] * len(pairs))

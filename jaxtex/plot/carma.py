@@ -3,12 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-import matplotlib as mpl
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 from scipy import signal
 
 from jaxtex.carma.likelihood.state_space import log_unit_ratio
@@ -17,7 +15,7 @@ from jaxtex.carma.resampling import kriging
 from jaxtex.carma.simulation import simulate
 from jaxtex.errors import InputError
 from jaxtex.images import as_data_array
-from jaxtex.plot import panels
+from jaxtex.plot import carma_classes, panels
 from jaxtex.results import is_map, item_label, summarise_draws
 from jaxtex.status import UNUSABLE, flag_names
 
@@ -57,32 +55,15 @@ def _kind_of(result: xr.Dataset) -> tuple[Row, int, str]:
     if "resampled" in result:
         return _resampled, 1, "Resampling"
     if "agreement" in result:
-        return _segments, 2, "Segmentation"
+        return carma_classes.draw_segments, 2 + ("unfamiliarity" in result), "Segmentation"
     if "label" in result:
-        return _label, 0, "Classification"
+        return carma_classes.draw_evidence, carma_classes.evidence_panels(result), "Classification"
     return (_map, 4, "Slowest pole of each axis") if is_map(result) else (_fit, 3, "Continuous ARMA texture")
 
 
 def _resampled(axes: np.ndarray, result: xr.Dataset, _: xr.DataArray | None) -> None:
     panels.draw_image(axes[-1], result.resampled)
     axes[-1].set_title("resampled to {} × {}".format(*result.resampled.shape))
-
-
-def _label(axes: np.ndarray, result: xr.Dataset, _: xr.DataArray | None) -> None:
-    axes[0].set_title(str(result.label.item()) or "no label", parse_math=False)
-
-
-def _segments(axes: np.ndarray, result: xr.Dataset, _: xr.DataArray | None) -> None:
-    count = result.sizes["texture"]
-    colours = mpl.colormaps["tab10" if count <= 10 else "tab20"]
-    panels.draw_raster(axes[-2], result.label.where(result.label >= 0) % colours.N, colours.name, [1, 1])
-    axes[-2].images[0].set(clim=(-0.5, colours.N - 0.5), interpolation="nearest")
-    handles = [Patch(color=colours(index % colours.N)) for index in range(count)]
-    axes[-2].legend(handles, [str(name).replace("$", r"\$") for name in result.texture.values], fontsize="small")
-    axes[-2].set_title("label")
-    panels.draw_raster(axes[-1], result.agreement, "viridis", [1, 1])
-    axes[-1].figure.colorbar(axes[-1].images[0], ax=axes[-1], shrink=0.85)
-    axes[-1].set_title("share of the votes")
 
 
 def _map(axes: np.ndarray, result: xr.Dataset, image: xr.DataArray | None) -> None:

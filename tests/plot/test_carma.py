@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from jaxtex import InputError, StatusWarning, carma, plot
-from jaxtex.carma.classes.classification import classify
 
 AXIS = carma.Axis([-0.2 + 1j, -0.2 - 1j], [-1])
 MODEL = carma.Model(AXIS, carma.Axis([-0.3 + 0.5j, -0.3 - 0.5j], [-2]), 5.0)
@@ -41,6 +40,6 @@ def test_batches_and_maps_with_a_bad_image(image):
 def test_the_applications(image):
     classifier = carma.Classifier.load(Path(__file__).parents[1] / "carma" / "classes" / "classifier_format_1.json")
     assert plot.show(carma.resample(image, 2), image=image).axes[1].get_title() == "resampled to 256 × 256"
-    assert plot.show(classify(classifier, image), image=image).axes[0].get_title() == classifier.predict(image)[0]
+    assert plot.show(classifier.classify(image), image=image).axes[0].get_title() == classifier.predict(image)[0]
     legend = plot.show(carma.segment(image, classifier)).axes[0].get_legend()
     assert [text.get_text() for text in legend.get_texts()] == ["fast", "slow"]

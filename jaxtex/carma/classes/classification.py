@@ -2,40 +2,30 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 
-from jaxtex import results
-from jaxtex.batch import as_items, map_singly
-from jaxtex.carma import dataset
-from jaxtex.carma.classes import classifier_file
+from jaxtex.carma.classes import classifier_file, labelling
+from jaxtex.carma.classes.evidence import Judge, Verdict
 from jaxtex.carma.classes.examples import common_unit, examples
-from jaxtex.carma.classes.training import Reference, nearest, score, train
-from jaxtex.carma.fitting.options import checked_options, steps_of
-from jaxtex.carma.likelihood.lags import lag_sums
-from jaxtex.carma.likelihood.pixels import standardise
+from jaxtex.carma.classes.textures import Texture, learn
+from jaxtex.carma.fitting.options import checked_options
 from jaxtex.errors import InputError
-from jaxtex.images import as_data_array
 from jaxtex.paths import PathArgument
-from jaxtex.status import Status, report
-
-_DESCRIPTIONS = {
-    "label": {"long_name": "most likely texture"},
-    "lead": results.describe("log-likelihood of that texture over the next, for each pixel"),
-}
 
 
 class Classifier:
-    """Give each image the class whose model has the highest likelihood at that image's own step.
+    """Recognise textures from examples, whatever the step of either, and say when an image is like none of them.
 
-    Bourquard et al. (2011) propose the coefficients as features; the likelihood does better. Brightness and contrast
-    are ignored. It follows scikit-learn's habits, and does not need scikit-learn.
+    Classes whose examples are draws of one Gaussian field are told apart by the likelihood of a continuous model at
+    the image's own step. Real materials vary with pose and light and are not Gaussian: they are compared through blurs
+    of fixed widths on the ground, allowing for the spread between their examples. Brightness and contrast are ignored.
+    It follows scikit-learn's habits, and does not need scikit-learn.
 
     Args:
-        order: As in `estimate`.
+        order: Of the models of Gaussian classes, as in `estimate`.
         aperture: True if pixels are means over their area, as a camera's are; False if they are point samples. None
-            tries both on each image, which takes twice as long and confuses more classes.
+            tries both on each image of a Gaussian class, which takes longer and confuses more of them.
 
     >>> from jaxtex import carma
     >>> fine, coarse = (carma.Model(carma.Axis([pole]), carma.Axis([pole])) for pole in (-0.4, -0.1))
@@ -46,7 +36,7 @@ class Classifier:
     """
 
     classes_: np.ndarray
-    _references: list[list[Reference]]
+    _textures: list[Texture]
     _unit: str
 
     def __init__(self, order: Any = (2, 1), aperture: bool | None = None) -> None:
@@ -64,41 +54,53 @@ class Classifier:
         classes, indices = np.unique(_checked_labels(labels, len(read)), return_inverse=True)
         if len(classes) < 2:
             raise InputError(f"A classifier needs examples of two classes or more; all are {classes[0].item()!r}.")
-        unit, references = common_unit(example.unit for example in read), []
-        with jax.enable_x64(True):
-            for index, label in enumerate(classes.tolist()):
-                own = [example for example, at in zip(read, indices, strict=True) if at == index]
-                references.append([reference for each in options for reference in train(own, each)])
-                if not references[-1]:
-                    raise InputError(f"No model fits the examples of {label!r}. They must vary along both axes.")
-        self.classes_, self._references, self._unit = classes, references, unit
+        unit = common_unit(example.unit for example in read)
+        grouped = {
+            label: [read[at] for at in np.flatnonzero(indices == index)] for index, label in enumerate(classes.tolist())
+        }
+        self._textures, self.classes_, self._unit = learn(grouped, options), classes, unit
         return self
 
-    def decision_function(self, images: Any, step: Any = None) -> np.ndarray:
-        """The log-likelihood for each pixel, over (image, class), of images scaled to unit variance."""
-        return np.array([_scores(self, *example) for example in examples(images, step)])
-
     def predict(self, images: Any, step: Any = None) -> np.ndarray:
-        """A label for each image. `images` and `step` are as in `fit`."""
-        best = self.decision_function(images, step).argmax(1)
+        """A label for each image, with a warning if any is like none of the classes. The arguments are as in `fit`."""
+        best = self._probabilities(images, step).argmax(1)
         return self.classes_[best]
+
+    def predict_proba(self, images: Any, step: Any = None) -> np.ndarray:
+        """Over (image, class), the probability of each of `classes_`, given that the image is of one of them."""
+        return self._probabilities(images, step)
+
+    def classify(self, images: Any, step: Any = None) -> xr.Dataset:
+        """The labels with their evidence, as a Dataset that `jaxtex.plot.show` can draw.
+
+        Returns:
+            For each image: `label`; `probability` over the dimension `texture`; `lead`, the gap between the two best
+            values of `decision_function`; `unfamiliarity`; and `status`, which has the flag `unfamiliar` where that
+            exceeds 1. An unusable image in a batch gets an empty label and a flag.
+        """
+        return labelling.label(judge_of(self), self.classes_, images, step)
+
+    def decision_function(self, images: Any, step: Any = None) -> np.ndarray:
+        """Over (image, class), the log-likelihood divided by the number of pixels. Only differences have a meaning."""
+        return np.array([verdict.scores for verdict in self._verdicts(images, step)])
 
     def score(self, images: Any, labels: Any, step: Any = None) -> float:
         """The share of the images that get their label."""
-        predicted = self.predict(images, step)
+        best = self.decision_function(images, step).argmax(1)
+        predicted = self.classes_[best]
         return float(np.mean(predicted == _checked_labels(labels, len(predicted))))
 
     def save(self, path: PathArgument) -> None:
         """Write the fitted classifier as JSON."""
         _check_fitted(self)
-        classifier_file.write(path, self.get_params(), self.classes_, self._references, self._unit)
+        classifier_file.write(path, self.get_params(), self.classes_, self._textures, self._unit)
 
     @classmethod
     def load(cls, path: PathArgument) -> "Classifier":
         """Read what `save` or `jaxtex classify --save` wrote, in this version or an earlier one."""
-        parameters, classes, references, unit = classifier_file.read(path)
+        parameters, classes, textures, unit = classifier_file.read(path)
         classifier = cls(**parameters)
-        classifier.classes_, classifier._references, classifier._unit = classes, references, unit
+        classifier.classes_, classifier._textures, classifier._unit = classes, textures, unit
         return classifier
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
@@ -112,6 +114,15 @@ class Classifier:
         vars(self).update(parameters)
         return self
 
+    def _probabilities(self, images: Any, step: Any) -> np.ndarray:
+        verdicts = self._verdicts(images, step)
+        labelling.warn_of_unfamiliar(verdicts)
+        return np.array([verdict.probabilities for verdict in verdicts])
+
+    def _verdicts(self, images: Any, step: Any) -> list[Verdict]:
+        judge = judge_of(self)
+        return [judge.verdict(example) for example in examples(images, step)]
+
     def __repr__(self) -> str:
         return f"Classifier(order={self.order!r}, aperture={self.aperture!r})"
 
@@ -121,40 +132,9 @@ class Classifier:
         return Tags("classifier", TargetTags(required=True), classifier_tags=ClassifierTags())
 
 
-def references_for(classifier: Classifier, steps: tuple[float, float], unit: str) -> list[list[Reference]]:
-    """For each class, the models that apply at `steps`."""
+def judge_of(classifier: Classifier) -> Judge:
     _check_fitted(classifier)
-    common_unit([unit, classifier._unit])
-    return [nearest(references, steps) for references in classifier._references]
-
-
-def classify(classifier: Classifier, images: Any, step: Any = None) -> xr.Dataset:
-    """`predict` as a Dataset with a status, for the command line."""
-    labelled = as_data_array(images)
-    items, (steps, unit) = as_items(labelled), steps_of(labelled, step)
-
-    def measure(pixels: np.ndarray, _: int) -> dict[str, Any]:
-        scaled = standardise(pixels)
-        if isinstance(scaled, Status):
-            return {"index": -1, "lead": np.nan, "status": np.int32(scaled)}
-        scores = _scores(classifier, scaled.pixels, steps, unit)
-        return {"index": scores.argmax(), "lead": np.ptp(np.sort(scores)[-2:]), "status": np.int32(0)}
-
-    values = map_singly(measure, items)
-    report(values["status"], items=items.noun, advice=dataset.unusable_advice(items, "Crop it to a complete rectangle"))
-    values["label"] = np.append(classifier.classes_.astype(str), "")[values["index"]]
-    settings = {"family": "carma", **dataset.step_settings(steps, unit), "image_shape": list(items.image_shape)}
-    return results.dataset(items, results.item_variables(items, values, _DESCRIPTIONS), settings)
-
-
-def _scores(classifier: Classifier, pixels: np.ndarray, steps: tuple[float, float], unit: str) -> np.ndarray:
-    classes = references_for(classifier, steps, unit)
-    with jax.enable_x64(True):
-        sums = lag_sums(pixels)
-        scores = np.array([max(score(reference, steps, sums) for reference in own) for own in classes])
-    if not np.isfinite(scores).any():
-        raise InputError("No class has a finite likelihood. Is the step in the unit that the examples had?")
-    return scores / pixels.size
+    return Judge(classifier._textures, classifier._unit)
 
 
 def _check_fitted(classifier: Classifier) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from jaxtex.carma.fitting.options import steps_of
 from jaxtex.carma.likelihood.pixels import standardise
@@ -24,25 +25,46 @@ class Example(NamedTuple):
     unit: str
 
 
+def is_sequence(images: Any) -> bool:
+    """Of arrays, as against one array that is written as nested lists."""
+    return isinstance(images, list | tuple) and (not images or np.ndim(images[0]) >= 2)
+
+
 def each_image(images: Any) -> list[Any]:
     """The 2-D images in an array `(..., y, x)`, or in a sequence of such arrays."""
-    if isinstance(images, list | tuple) and (not images or np.ndim(images[0]) >= 2):
+    if is_sequence(images):
         return [image for stack in images for image in each_image(stack)]
     labelled = as_data_array(images)
     return [labelled[index] for index in np.ndindex(labelled.shape[:-2])]
 
 
-def examples(images: Any, step: Any, name: str = "step") -> list[Example]:
+def examples(images: Any, step: Any) -> list[Example]:
+    """Every image must be usable."""
+    read = []
+    for position, (image, steps, unit) in enumerate(with_steps(images, step)):
+        example = as_example(image.values, steps, unit)
+        if isinstance(example, Status):
+            raise InputError(f"{image.encoding.get('source', f'Image {position}')} {_PROBLEMS[example]}.")
+        read.append(example)
+    return read
+
+
+def with_steps(images: Any, step: Any) -> list[tuple[xr.DataArray, tuple[float, float], str]]:
     listed = each_image(images)
     if not listed:
         raise InputError("There are no images.")
-    read = []
-    for position, (image, own) in enumerate(zip(listed, _each_step(step, len(listed), name), strict=True)):
-        scaled = standardise(image.values)
-        if isinstance(scaled, Status):
-            raise InputError(f"{image.encoding.get('source', f'Image {position}')} {_PROBLEMS[scaled]}.")
-        read.append(Example(scaled.pixels / scaled.pixels.std(), *steps_of(image, own, name)))
-    return read
+    return [(image, *steps_of(image, own)) for image, own in zip(listed, _each_step(step, len(listed)), strict=True)]
+
+
+def as_example(pixels: np.ndarray, steps: tuple[float, float], unit: str) -> Example | Status:
+    scaled = standardise(pixels)
+    return scaled if isinstance(scaled, Status) else Example(scaled.pixels / scaled.pixels.std(), steps, unit)
+
+
+def centre_of(image: np.ndarray, side: int = 256) -> np.ndarray:
+    """The middle of an image, of at most `side` pixels each way. The default is enough to inspect residuals."""
+    top, left = (max(length - side, 0) // 2 for length in image.shape)
+    return image[top : top + side, left : left + side]
 
 
 def common_unit(units: Iterable[str]) -> str:
@@ -53,14 +75,14 @@ def common_unit(units: Iterable[str]) -> str:
     return "".join(known)
 
 
-def _each_step(step: Any, count: int, name: str) -> list[Any]:
+def _each_step(step: Any, count: int) -> list[Any]:
     if not isinstance(step, list | tuple) and not np.ndim(step):
         return [step] * count
     is_pair = len(step) == 2 and all(value is not None and np.ndim(value) == 0 for value in step)
     if is_pair and count != 2:
         return [step] * count
     if is_pair and isinstance(step, tuple) and step[0] != step[1]:
-        raise InputError(f"For two images, {name}={step} is ambiguous. Write [a, b] for one each, or [(y, x)] * 2.")
+        raise InputError(f"For two images, step={step} is ambiguous. Write [a, b] for one each, or [(y, x)] * 2.")
     if len(step) != count:
-        raise InputError(f"{name} has {len(step)} entries for {count} images. Give one for all, or one for each.")
+        raise InputError(f"step has {len(step)} entries for {count} images. Give one for all, or one for each.")
     return list(step)

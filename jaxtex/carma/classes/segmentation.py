@@ -3,32 +3,29 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from scipy import ndimage, special
+from scipy import ndimage
 
 from jaxtex import arguments, results
 from jaxtex.batch import as_items, map_singly
 from jaxtex.carma import dataset
-from jaxtex.carma.classes.classification import Classifier, references_for
+from jaxtex.carma.classes.classification import Classifier, judge_of
+from jaxtex.carma.classes.evidence import Judge
 from jaxtex.carma.classes.examples import each_image
-from jaxtex.carma.classes.training import Reference
+from jaxtex.carma.classes.labelling import ADVICE
+from jaxtex.carma.classes.scene import Scene
+from jaxtex.carma.classes.voting import vote
 from jaxtex.carma.fitting.options import steps_of
-from jaxtex.carma.likelihood.kalman import whiten
 from jaxtex.carma.likelihood.pixels import filled, standardise
-from jaxtex.carma.likelihood.state_space import in_pixels
-from jaxtex.carma.model import Model
 from jaxtex.errors import InputError
 from jaxtex.images import as_data_array
 from jaxtex.status import Status, report
 
 NO_LABEL = -1
 
-_VOTER, _BRIGHTNESS = 3, 11  # the sides, in pixels, over which contrast and brightness are taken as constant
 _FLAT = 5  # a constant square of this side is no texture
-_EVIDENCE = 4  # the pixels that a vote counts for: fewer than it sees, since no real texture is Gaussian
+_UNFAMILIAR_SHARE = 0.2  # of the labelled pixels; boundaries alone make some unfamiliar
 _LEAST_SUPPORT = 0.02  # the share of a window that must have voted
 
 
@@ -44,8 +41,8 @@ def segment(
 ) -> xr.Dataset:
     """Label each pixel with the example texture that is most likely around it, whatever the resolution of either.
 
-    Each model whitens the image. Every 3 × 3 square then votes by its likelihood, at the local brightness and contrast,
-    and the votes are averaged. A vote is bounded, so that a strong texture cannot swamp its neighbour.
+    The classes are weighed around each pixel as `Classifier` weighs them in a whole image, at the local brightness and
+    contrast. The resulting votes are averaged. A vote is bounded, so that a strong texture cannot swamp its neighbour.
 
     Args:
         images: A NumPy array, JAX array or DataArray shaped `(..., y, x)`, with NaN for missing pixels.
@@ -58,8 +55,9 @@ def segment(
 
     Returns:
         Over `(..., y, x)`: `label`, an index into the coordinate `texture`, which holds the labels in sorted order,
-        and `agreement`, the winner's share of the votes. Missing pixels and constant areas get the label −1. For each
-        image: `share`, the part of the labelled pixels that each texture has, and `status`.
+        `agreement`, the winner's share of the votes, and `unfamiliarity`, which exceeds 1 where no texture is a match.
+        Missing pixels and constant areas get the label −1. For each image: `share`, the part of the labelled pixels
+        that each texture has, and `status`, which has the flag `unfamiliar` if more than a fifth of them are.
 
     >>> import numpy as np
     >>> from jaxtex import carma
@@ -73,14 +71,18 @@ def segment(
     labelled, window = as_data_array(images), arguments.whole_number("window", window, minimum=1)
     items, (steps, unit) = as_items(labelled), steps_of(labelled, step)
     classifier = _as_classifier(examples, example_step, aperture)
-    classes = references_for(classifier, steps, unit)
-    values = map_singly(lambda pixels, _: _segment_one(pixels, classes, steps, window), items, progress=progress)
-    report(values["status"], items=items.noun, advice=dataset.unusable_advice(items, "None is left to label"))
+    judge = judge_of(classifier)
+    judge.check_unit(unit)
+    values = map_singly(lambda pixels, _: _segment_one(pixels, judge, steps, window), items, progress=progress)
+    advice = dataset.unusable_advice(items, "None is left to label")
+    advice[Status.UNFAMILIAR] = f"That holds for a large part of it, which `unfamiliarity` maps. {ADVICE}"
+    report(values["status"], items=items.noun, advice=advice)
     names = ["_".join(str(name).split()) for name in ("none", *classifier.classes_)]
-    flags = {"flag_values": np.arange(NO_LABEL, len(classes), dtype=np.int16), "flag_meanings": " ".join(names)}
+    flags = {"flag_values": np.arange(NO_LABEL, len(names) - 1, dtype=np.int16), "flag_meanings": " ".join(names)}
     descriptions = {
         "label": {"long_name": "index of the texture", **flags},
         "agreement": results.describe("share of the votes that the label has"),
+        "unfamiliarity": results.describe("mismatch with that texture, over the most that is usual"),
     }
     shares = values.pop("share")
     settings = {"family": "carma", **dataset.step_settings(steps, unit), "window": window, "image_variable": "label"}
@@ -88,7 +90,8 @@ def segment(
     if "texture" in {*result.variables, *result.dims}:
         raise InputError("The result needs the name 'texture'. Rename that coordinate in the input.")
     share = (*items.dims, "texture"), shares, results.describe("share of the labelled pixels")
-    return result.assign(share=share).assign_coords(texture=classifier.classes_)
+    result = result.assign(share=share).assign_coords(texture=classifier.classes_)
+    return results.with_inputs(result, list(examples.values()) if isinstance(examples, Mapping) else None)
 
 
 def _as_classifier(examples: Any, step: Any, aperture: bool | None) -> Classifier:
@@ -107,59 +110,24 @@ def _as_classifier(examples: Any, step: Any, aperture: bool | None) -> Classifie
     return Classifier(aperture=aperture).fit([image for _, image in pairs], [label for label, _ in pairs], steps)
 
 
-def _segment_one(image: np.ndarray, classes: list[list[Reference]], steps: Any, window: int) -> dict[str, np.ndarray]:
-    present = np.isfinite(image)
+def _segment_one(image: np.ndarray, judge: Judge, steps: Any, window: int) -> dict[str, np.ndarray]:
+    present, count = np.isfinite(image), len(judge.textures)
     scaled = standardise(filled(image, present))
-    votes = np.zeros((len(classes), *image.shape), np.float32)
+    votes, unfamiliarity = np.zeros((count, *image.shape), np.float32), np.zeros(image.shape)
     if not isinstance(scaled, Status):
-        varies = ndimage.maximum_filter(scaled.pixels, _FLAT) > ndimage.minimum_filter(scaled.pixels, _FLAT)
-        present &= varies
-        voting = ndimage.minimum_filter(present, _FLAT)
-        # One image has one camera: the one under which its parts are most likely.
-        cameras = sorted({reference.aperture for own in classes for reference in own})
-        each = (_votes(scaled.pixels, _for_camera(classes, camera), steps, voting, window) for camera in cameras)
-        votes = max(each, key=lambda pair: pair[1])[0]
+        present &= ndimage.maximum_filter(scaled.pixels, _FLAT) > ndimage.minimum_filter(scaled.pixels, _FLAT)
+        scene = Scene(scaled.pixels, steps, ndimage.minimum_filter(present, _FLAT), window / 4)
+        votes, unfamiliarity = vote(scene, judge)
+        present &= scene.pixel_sums(np.ones(image.shape, np.float32)) > _LEAST_SUPPORT
     support = votes.sum(0)
-    present &= support > _LEAST_SUPPORT
+    present &= support > 0
     label = np.where(present, votes.argmax(0), NO_LABEL).astype(np.int16)
     agreement = np.divide(votes.max(0), support, out=np.full_like(support, np.nan), where=present)
-    counts = np.bincount(label[present], minlength=len(classes))
-    share = counts / counts.sum() if counts.any() else np.full(len(classes), np.nan)
-    status = scaled if isinstance(scaled, Status) else Status.FLAT * (not counts.any())
-    return {"label": label, "agreement": agreement, "share": share, "status": np.array(status, np.int32)}
-
-
-def _for_camera(classes: list[list[Reference]], aperture: bool) -> list[Reference]:
-    return [min(own, key=lambda reference: reference.aperture != aperture) for own in classes]
-
-
-def _votes(
-    image: np.ndarray, references: list[Reference], steps: Any, voting: np.ndarray, window: int
-) -> tuple[np.ndarray, float]:
-    """The averaged votes for each class, and the log-likelihood of the image if each part takes its best class."""
-
-    def averaged(values: np.ndarray) -> np.ndarray:
-        return ndimage.gaussian_filter(values * voting, window / 4, axes=(1, 2))
-
-    # A causal filter lags behind a boundary, so it runs both ways.
-    forwards, backwards = (
-        np.array([_local_log_likelihood(image[turn], reference, steps)[turn] for reference in references])
-        for turn in (np.s_[:, :], np.s_[::-1, ::-1])
-    )
-    votes = averaged(special.softmax(forwards, 0) + special.softmax(backwards, 0)) / 2
-    return votes, float(averaged(forwards).max(0).sum(dtype=float))
-
-
-def _local_log_likelihood(image: np.ndarray, reference: Reference, steps: Any) -> np.ndarray:
-    residuals, logs = map(np.asarray, _whiten(reference.model, steps, image, reference.aperture))
-    squares = (residuals - ndimage.uniform_filter(residuals, _BRIGHTNESS)) ** 2
-    variance = np.maximum(ndimage.uniform_filter(squares, _VOTER), np.finfo(float).tiny)
-    value = -_EVIDENCE / 2 * (np.log(variance) + ndimage.uniform_filter(logs, _VOTER))
-    if np.isnan(value).any():
-        raise InputError("A model cannot be computed at this step. Is it in the unit that the examples had?")
-    return value.astype(np.float32)
-
-
-@jax.jit(static_argnames="aperture")
-def _whiten(model: Model, steps: Any, image: jax.Array, aperture: bool) -> tuple[jax.Array, jax.Array]:
-    return whiten(*in_pixels(model, steps, aperture, jnp.float64)[:2], image)
+    unfamiliarity = np.where(present, unfamiliarity, np.nan).astype(np.float32)
+    if present.any():
+        share = np.bincount(label[present], minlength=count) / present.sum()
+        status = Status.UNFAMILIAR * bool(np.mean(unfamiliarity[present] > 1) > _UNFAMILIAR_SHARE)
+    else:
+        share, status = np.full(count, np.nan), scaled if isinstance(scaled, Status) else Status.FLAT
+    maps = {"label": label, "agreement": agreement, "unfamiliarity": unfamiliarity}
+    return {**maps, "share": share, "status": np.array(status, np.int32)}

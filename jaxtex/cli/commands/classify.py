@@ -33,14 +33,14 @@ def command(
         raise InputError("Name the images to label, or a file for --save.")
     options.dependent_options("images to label", bool(files), step=step, output=output, plot=plot)
 
-    from jaxtex.carma.classes import classification, classifier_file
+    from jaxtex.carma.classes import classifier_file
     from jaxtex.cli.printing.carma_tables import print_labels
     from jaxtex.cli.running.files import run_on_files
     from jaxtex.cli.running.outputs import check_outputs
 
     steps, inputs = one_or_two("--step", step), [examples, *example_files(examples), *(files or ())]
     check_outputs(save, None, inputs=inputs, suffixes=classifier_file.SUFFIXES)
-    classifier = classifier_from(examples, example_step, order, aperture, band, variable)
+    classifier = classifier_from(examples, example_step, order, aperture, band=band, variable=variable, nodata=nodata)
     if save is not None:
         classifier.save(save)
         tell(f"wrote {save}")
@@ -48,7 +48,7 @@ def command(
         run_on_files(
             context,
             files,
-            lambda image: classification.classify(classifier, image, steps),
+            lambda image: classifier.classify(image, steps),
             print_labels,
             other_inputs=[*inputs, *filter(None, [save])],
         )

@@ -31,7 +31,7 @@ def command(
     from jaxtex.cli.running.files import run_on_files
 
     steps = one_or_two("--step", step)
-    classifier = classifier_from(examples, example_step, order, aperture, band, variable)
+    classifier = classifier_from(examples, example_step, order, aperture, band=band, variable=variable, nodata=nodata)
     run_on_files(
         context,
         files,

@@ -12,7 +12,7 @@ from jaxtex.cli.carma_options import step_text
 from jaxtex.cli.printing.messages import printable
 from jaxtex.cli.printing.tables import print_aligned, print_items
 from jaxtex.results import is_map, summarise_draws
-from jaxtex.status import flag_names
+from jaxtex.status import UNUSABLE, flag_names
 
 
 def roots_text(roots: np.ndarray) -> str:
@@ -51,19 +51,31 @@ def print_resampled(result: xr.Dataset, name: str) -> None:
 def print_labels(result: xr.Dataset, name: str) -> None:
     """A line for each image, since the files are often many."""
     for index in np.ndindex(result.status.shape):
-        label, lead, status = (result[variable].values[index] for variable in ("label", "lead", "status"))
-        verdict = ",".join(flag_names(int(status))) or f"{printable(str(label))} (lead {lead:.3f} a pixel)"
+        label, status = str(result.label.values[index]), int(result.status.values[index])
+        verdict = ",".join(flag_names(status))
+        if not status & UNUSABLE:
+            best = result.probability.values[index].max()
+            evidence = f"{printable(label)} (probability {'over 0.99' if best > 0.99 else f'{best:.2f}'})"
+            verdict = f"{verdict}; the nearest class is {printable(label)}" if status else evidence
         print(f"{name}{list(index) or ''}: {verdict}")
 
 
 def print_shares(result: xr.Dataset, name: str) -> None:
     print(f"{name}: {_size(result)} pixels, {step_text(result.attrs)}")
     labels = result.label.values
-    rows = [["label", "texture", "pixels", "mean agreement"]]
+    rows = [["label", "texture", "pixels", "mean agreement", "unfamiliar"]]
     for index, texture in [*enumerate(result.texture.values), *[(-1, "none")] * bool((labels < 0).any())]:
         own = labels == index
-        agreement = f"{result.agreement.values[own].mean():.2f}" if index >= 0 and own.any() else ""
-        rows.append([str(index), printable(str(texture)), f"{own.mean():.1%}", agreement])
+        agreement, unfamiliarity = (result[variable].values[own] for variable in ("agreement", "unfamiliarity"))
+        rows.append(
+            [
+                str(index),
+                printable(str(texture)),
+                f"{own.mean():.1%}",
+                f"{agreement.mean():.2f}" if np.isfinite(agreement).any() else "",
+                f"{np.mean(unfamiliarity > 1):.0%}" if np.isfinite(unfamiliarity).any() else "",
+            ]
+        )
     print_aligned(rows)
 
 

@@ -1,14 +1,16 @@
-import json
-from pathlib import Path
+from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import optimize, special
 
 from jaxtex import InputError, StatusWarning, carma
 from jaxtex.carma.resampling.kriging import coarsen
+from jaxtex.status import Status
 
-SAVED = Path(__file__).with_name("classifier_format_1.json")
+HURSTS = [0.2, 0.5, 0.8]
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +30,10 @@ def test_the_step_decides_between_textures_that_look_alike(models, classifier):
     images = 1000 + 7 * carma.simulate(models["slow"], (3, 40, 48), step=3, seed=1)
     assert classifier.predict(images, step=[3, 1, (3, 3)]).tolist() == ["slow", "fast", "slow"]
     assert classifier.score(images, ["slow", "slow", "fast"], step=3) == pytest.approx(2 / 3)
-    assert [len(own) for own in classifier._references] == [1, 1]  # a true CARMA texture needs no coarser model
+    assert [len(own.references) for own in classifier._textures] == [
+        1,
+        1,
+    ]  # a true CARMA texture needs no coarser model
 
 
 def test_photographs_at_a_third_of_the_resolution():
@@ -39,29 +44,62 @@ def test_photographs_at_a_third_of_the_resolution():
     assert classifier.score(tests, np.repeat([0, 1, 2], 4), step=3) > 0.85
 
 
-def test_saving_keeps_every_score_and_format_1_still_loads(models, classifier, tmp_path):
-    images = [carma.simulate(model, (40, 48), step=2, seed=5) for model in models.values()]
-    classifier.save(tmp_path / "saved.json")
-    loaded = carma.Classifier.load(tmp_path / "saved.json")
-    assert loaded.get_params() == classifier.get_params()
-    np.testing.assert_array_equal(loaded.decision_function(images, 2), classifier.decision_function(images, 2))
-    assert carma.Classifier.load(SAVED).predict(images, step=2).tolist() == ["fast", "slow"]
+def test_a_gaussian_class_is_scored_by_its_likelihood(models, classifier):
+    image = carma.simulate(models["fast"], (40, 48), step=2, seed=3)
+    image = (image - image.mean()) / image.std()
+    with jax.enable_x64(True):
+        expected = [
+            -optimize.minimize_scalar(
+                lambda log, model=own.references[0].model: (
+                    -float(carma.log_likelihood(replace(model, intensity=np.exp(log)), image, step=2))
+                ),
+                bounds=(-15, 5),
+            ).fun
+            for own in classifier._textures
+        ]
+    np.testing.assert_allclose(classifier.decision_function(image, 2)[0] * image.size, expected, atol=0.1)
+    np.testing.assert_allclose(classifier.predict_proba(image, 2)[0], special.softmax(expected), rtol=0.2)
 
 
-@pytest.mark.parametrize(
-    ("change", "cause"),
-    [
-        (lambda text: text.replace('format": 1', 'format": 2'), "Upgrade"),
-        (lambda text: text[:200], "damaged"),
-        (lambda text: text.replace("[[-", "[[", 1), "unstable"),
-        (lambda text: json.dumps({**json.loads(text), "classes": []}), "two classes"),
-        (lambda text: "[1]", "no saved jaxtex classifier"),
-    ],
-)
-def test_bad_files(tmp_path, change, cause):
-    (tmp_path / "bad.json").write_text(change(SAVED.read_text()))
-    with pytest.raises(InputError, match=f"bad.json: .*{cause}"):
-        carma.Classifier.load(tmp_path / "bad.json")
+def test_an_image_like_no_gaussian_class_is_flagged(models, classifier, second):
+    known = carma.simulate(models["fast"], (40, 48), step=2, seed=3)
+    uneven = known * np.exp(np.linspace(-2, 2, 48))
+    images = [known, carma.simulate(second, (40, 48), step=2), uneven]
+    with pytest.warns(StatusWarning, match="2 of 3 images, at index 1, 2"):
+        classifier.predict(images, 2)
+    with pytest.warns(StatusWarning, match="2 unfamiliar"):
+        assert classifier.classify(images, 2).status.values.tolist() == [0, Status.UNFAMILIAR, Status.UNFAMILIAR]
+    scene = np.hstack([carma.simulate(model, 128, step=2)[:, :64] for model in (models["fast"], second)])
+    with pytest.warns(StatusWarning, match="unfamiliar"):
+        unfamiliar = carma.segment(scene, classifier, step=2).unfamiliarity > 1
+    assert unfamiliar[:, :50].mean() < 0.05 < 0.95 < unfamiliar[:, 78:].mean()
+
+
+@pytest.fixture(scope="module")
+def power_laws():
+    """Exact area means of fields that no separable model fits: over 5 × 5 cells for the examples."""
+    rng, frequencies = np.random.default_rng(0), np.hypot(np.fft.fftfreq(720)[:, None], np.fft.rfftfreq(720))
+    frequencies[0, 0] = np.inf
+
+    def image(hurst, cell, side):
+        field = np.fft.irfft2(np.fft.rfft2(rng.normal(size=(720, 720))) * frequencies ** -(hurst + 1))
+        return field[: cell * side, : cell * side].reshape(side, cell, side, cell).mean((1, 3))
+
+    return image, carma.Classifier(aperture=True).fit([image(hurst, 5, 144) for hurst in HURSTS], HURSTS)
+
+
+@pytest.mark.parametrize("cell", [6, 8, 11, 15])
+def test_fractional_steps(power_laws, cell):
+    image, classifier = power_laws
+    assert classifier.predict([image(hurst, cell, 48) for hurst in HURSTS], cell / 5).tolist() == HURSTS
+
+
+def test_likelihoods_vary_smoothly_with_the_step(power_laws):
+    image, classifier = power_laws
+    steps = list(np.geomspace(0.95, 1.8, 130))
+    scores = classifier.decision_function([image(0.5, 6, 48)] * len(steps), steps)
+    gaps = scores[:, [0, 2]] - scores[:, [1]]
+    assert np.abs(np.diff(gaps, axis=0)).max() < 0.1 * np.abs(gaps).mean()
 
 
 def test_scikit_learn_can_cross_validate_it(models):
