@@ -6,6 +6,7 @@ import numpy as np
 from jaxtex.batch import chunk_size_for
 from jaxtex.carma.fitting.batched import coordinates
 from jaxtex.carma.fitting.batched.kernel import fit_images, unpack
+from jaxtex.carma.fitting.batched.newton import BESIDE_BOUND
 from jaxtex.carma.fitting.batched.starts import dictionary
 from jaxtex.carma.fitting.objective import inverse_root
 from jaxtex.carma.fitting.one_image import fit
@@ -17,7 +18,6 @@ from jaxtex.cores import devices
 
 _AGREEMENT = 0.02  # in ln L, between the cosines and the residuals
 _SETTLED = 0.25  # standard errors left to the optimum
-_BESIDE_BOUND = 0.01  # in the coordinate, and in ln L
 
 
 def is_batched(options: Options) -> bool:
@@ -67,7 +67,8 @@ def _settle(point: np.ndarray, derivatives: np.ndarray, box: coordinates.Box) ->
     gradient, hessian = derivatives[:, 0] * free, derivatives[:, 1:7]
     bound = np.where(gradient > 0, low, high)
     distance, pull = np.abs(bound - point), np.abs(gradient)
-    held = (distance * np.abs(hessian.diagonal(0, 1, 2)) < pull) & (distance * np.maximum(pull, 1) < _BESIDE_BOUND)
-    brake = pull / np.maximum(distance, 1e-9) + 12 / (high - low) ** 2
+    held = (distance * np.abs(hessian.diagonal(0, 1, 2)) < pull) & (distance * np.maximum(pull, 1) < BESIDE_BOUND)
+    beside = np.minimum(point - low, high - point) < BESIDE_BOUND
+    brake = pull / np.maximum(distance, 1e-9) + 12 / (high - low) ** 2 + 1e9 * beside
     remaining = np.linalg.norm(gradient[:, None] @ inverse_root(hessian + np.eye(6) * brake[:, None]), axis=(1, 2))
     return np.where(held, bound, point), remaining

@@ -14,7 +14,9 @@ _PAIRS = ((0, 1), (0, 2), (1, 2))
 _DIRECTIONS = np.vstack([np.eye(3), *(np.eye(3)[i] + np.eye(3)[j] for i, j in _PAIRS)])
 STENCIL = _SPACING * np.vstack([np.zeros(3), _DIRECTIONS, -_DIRECTIONS])
 
-_DAMPINGS = np.append(1e-3, np.geomspace(0.03, 1e5, 15))
+_DAMPINGS = np.tile(np.append(1e-3, np.geomspace(0.03, 1e5, 11)), 2)
+_PINNING = np.repeat([0, 1e12], len(_DAMPINGS) // 2)
+BESIDE_BOUND = 0.01
 
 
 def _differences() -> np.ndarray:
@@ -54,12 +56,14 @@ def expand(point: Array, quadratic: Array, log_determinant: Array, count: int) -
 def step(local: Local, box: Box, radius: Array) -> tuple[Float[Array, "2 3"], Array]:
     """The best of several damped steps that stays within `radius`, and the gain that it promises.
 
-    A number that heads for a bound is slowed by its gradient over its distance (Coleman and Li 1996).
+    A number that heads for a bound is slowed by its gradient over its distance (Coleman and Li 1996). Half of the
+    steps also pin each number that is beside a bound, since the others could drag it across.
     """
     point, low, high, free = (values.reshape(6, 1) for values in (local.point, *box))
     gradient, hessian = local.derivatives[0, :, None], local.derivatives[1:7, :, None]
     brake = jnp.abs(gradient) / (jnp.where(gradient > 0, point - low, high - point) + 1e-30)
-    matrices = hessian + np.eye(6)[..., None] * (brake + _DAMPINGS)
+    beside = jnp.minimum(point - low, high - point) < BESIDE_BOUND
+    matrices = hessian + np.eye(6)[..., None] * (brake + _DAMPINGS + beside * _PINNING)
     table = jnp.concatenate([matrices, jnp.broadcast_to(-gradient[..., None], (6, 1, len(_DAMPINGS)))], 1)
 
     def eliminate(pivot: Array, table: Array) -> Array:

@@ -28,7 +28,8 @@ def _poles() -> np.ndarray:
     """(kind, entry, 2): u and v."""
     slow, fast = np.meshgrid(np.geomspace(0.01, 1, 8), np.geomspace(0.1, 1, 6))
     faster = np.meshgrid(np.geomspace(0.01, 2, 12), np.geomspace(1.5, 6, 4))
-    kinds = [(a + b, a * b) for a, b in ((slow, fast), faster)]
+    fastest = np.meshgrid(np.geomspace(0.01, 2, 24), [15, 60])
+    kinds = [(a + b, a * b) for a, b in ((slow, fast), faster, fastest)]
     for low, high in ((0.1, 0.9), (1.0, 1.9), (2.05, 2.95)):
         damping, frequency = np.meshgrid(np.geomspace(0.05, 1.6, 6), np.linspace(low, high, 8))
         kinds.append((2 * damping, damping**2 + frequency**2))
@@ -47,7 +48,9 @@ def dictionary(layout: Layout, shape: tuple[int, int]) -> Dictionary:
     squared = (2 - 2 * np.cos(np.pi * np.stack(totals) / np.maximum(counts, 1)))[:, None, None]
     a, b = (horner(part, squared) for part in coordinates.models_at(points, free, layout.aperture).polynomials)
     mean_log = np.einsum("akeb,ab->ake", np.log(a / b), counts / counts.sum(1, keepdims=True))
-    weights = np.moveaxis(a / b * np.exp(-mean_log)[..., None], -1, 1)
+    # A lower order makes some kinds equal. All but the first are scored so badly that they are not tried.
+    repeated = np.tril((points[:, :, None] == points[:, None]).all((3, 4)), -1).any(2)
+    weights = np.moveaxis(a / b * np.exp(10 * repeated[..., None] - mean_log)[..., None], -1, 1)
     return Dictionary(points, np.ascontiguousarray(weights, np.float32), bands)
 
 
