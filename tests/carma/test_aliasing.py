@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 from jaxtex import carma
+from jaxtex.carma.aliasing import axis_aliases, lowest_aliases
+from jaxtex.carma.fitting.parameters import Layout
 
 
 def covariance(dense, model, step):
@@ -36,3 +38,16 @@ def test_which_models_have_aliases(first):
     assert alias.x.order == (2, 1)
     assert alias.x.poles[0].imag == pytest.approx(2 * np.pi - 4)
     assert [len(carma.aliases(first, 2.5, folds=folds)) for folds in (1, 2)] == [2, 4]
+
+
+@pytest.mark.parametrize("orders", [((2, 1), (2, 0)), ((1, 0), (3, 2))], ids=str)
+def test_the_lowest_alias_of_a_batch_is_the_first_of_the_list(orders):
+    layout = Layout(orders)
+    random = np.random.default_rng(0)
+    roots = layout.roots(random.uniform(-1.5, 0, (40, len(layout.free))) + np.append(np.indices((2, 2, 4))[1], 0) * 1.5)
+    lowest = lowest_aliases(roots, layout)
+    assert 0 < np.isfinite(lowest).any((1, 2)).sum() < len(roots)
+    for each, found in zip(roots, lowest, strict=True):
+        for (poles, zeros), (p, q), row in zip(each, orders, found, strict=True):
+            listed = axis_aliases(carma.Axis(poles[:p], zeros[:q]), 1.0)
+            np.testing.assert_allclose(row[:p], listed[0][0].poles.imag if listed else np.nan)
