@@ -119,7 +119,7 @@ def options():
     jax.config.update("jax_enable_compilation_cache", False)
     image = carma.simulate(EXPERIMENTS[2], 512, nugget=0.01)
     print_header("options", "first call, s", "later calls, s")
-    for chosen in cases(({}, {"aperture": True}, {"order": "bic"}, {"likelihood": "exact"}, {"nugget": True}), 2):
+    for chosen in cases(({}, {"aperture": True}, {"order": "bic"}, {"nugget": True}), 2):
         seconds = [timed(lambda chosen=chosen: carma.estimate(image, **chosen))[1] for _ in range(2)]
         print_row(chosen or "none", *(f"{value:.2f}" for value in seconds))
 

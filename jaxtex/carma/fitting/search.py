@@ -1,4 +1,4 @@
-"""Find the global optimum with a few L-BFGS descents, in place of the paper's genetic algorithm."""
+"""Find the global optimum with a few L-BFGS descents, for any order, in place of the paper's genetic algorithm."""
 
 import itertools
 from collections.abc import Iterable, Sequence
