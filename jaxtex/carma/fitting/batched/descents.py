@@ -57,8 +57,9 @@ def best_optimum(
             best, anchor, jnp.where(going, trial, following), promised, radius, going * (state.steps + 1), left
         )
 
-    none = Local(starts[:, 0], np.float64(np.inf), np.zeros((8, 6)))
-    first = _State(none, none, starts[:, 0], np.float64(1), np.float64(1), np.int64(0), count)
+    one = jnp.ones(())
+    none = Local(starts[:, 0], np.inf * one, jnp.zeros((8, 6)))
+    first = _State(none, none, none.point, one, one, 0 * count, count)
     return jax.lax.while_loop(lambda state: state.starts_left > 0, advance, first).best
 
 

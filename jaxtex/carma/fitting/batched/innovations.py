@@ -4,6 +4,8 @@ Keep the first pixel, difference the second and filter the rest by α. What resu
 whose Cholesky factor takes one scalar recursion.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,9 +33,7 @@ def recursions(models: Sampled) -> Float[Array, "2 line 5"]:
 def whiten_columns(table: Float[Array, "line 5"], image: Float[Array, "y x"]) -> tuple[Float[Array, "x y"], Array]:
     """The residuals, transposed, and ln det Σ."""
 
-    def advance(
-        state: tuple[Array, Array], inputs: tuple[Array, Array]
-    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def advance(state: Any, inputs: Any) -> tuple[Any, tuple[Array, Array]]:
         (scale, older_scale, link), (pixels, older_pixels, errors, older_errors) = state
         (linear, decay, own, near, far), row = inputs
         far = far / older_scale
