@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxtex.errors import InputError
+from jaxtex.georeference.axes import unwrapped
 
 _ROW_NAMES = ("y", "lat", "latitude", "row", "rows", "northing")
 _COLUMN_NAMES = ("x", "lon", "longitude", "col", "cols", "column", "columns", "easting")
@@ -130,7 +131,7 @@ def pixel_steps(images: xr.DataArray) -> tuple[float, float, str] | None:
     for dim in images.dims[-2:]:
         if dim not in images.coords or images[dim].dtype.kind not in "iuf" or images.sizes[dim] < 2:
             return None
-        gaps = np.diff(images[dim].values.astype(float))
+        gaps = np.diff(unwrapped(images[dim]))
         if not gaps.mean() or not np.allclose(gaps, gaps.mean(), rtol=0.01, atol=0):
             return None
         steps.append(float(f"{abs(gaps.mean()):.12g}"))

@@ -35,6 +35,7 @@ class Status(IntFlag):
     RESAMPLED = 524288
     UNFAMILIAR = 1048576
     STILL_PATTERN = 2097152
+    NOISY = 4194304
 
 
 UNUSABLE = Status.MISSING | Status.TOO_SMALL | Status.FLAT
@@ -62,6 +63,7 @@ _CAUSES = {
     Status.RESAMPLED: "has the periodic blur that resampling leaves, which reads as texture",
     Status.UNFAMILIAR: "is like none of the classes",
     Status.STILL_PATTERN: "has a pattern that stands still and hides the motion",
+    Status.NOISY: "has more noise than texture at the wavelengths in use",
 }
 
 
@@ -101,11 +103,7 @@ def report(status: np.ndarray, *, items: str, advice: dict[Status, str], item: s
             f"{np.count_nonzero(status)} of {status.size} {items} are flagged in `status`: {listed}. "
             f"{np.count_nonzero(status & UNUSABLE.value)} have no estimate (NaN)."
         )
-        if Status.TOO_SMALL in counts:
-            message += f" Each {explained[Status.TOO_SMALL]}."
-        for flag in counts:
-            if flag != Status.TOO_SMALL:
-                message += f" One flagged {flag_names(flag)[0]} {explained[flag]}."
+        message += "".join(f"\n{flag_names(flag)[0]}: each {text}." for flag, text in explained.items())
     warnings.warn(message, StatusWarning, stacklevel=_caller_level())
 
 

@@ -12,9 +12,10 @@ from jaxtex.flow.fitting import solvers
 from jaxtex.flow.frames import matching, pyramid
 from jaxtex.flow.modes import Prior
 from jaxtex.inference import SamplerSettings, minimise
-from jaxtex.inference.nuts import run_chain
-from jaxtex.multifractal.amplitude.estimator import estimate_chunk
-from jaxtex.multifractal.fields.layout import choose_layout
+from jaxtex.inference.chains import run_chains
+from jaxtex.multifractal.amplitude import estimator as auto
+from jaxtex.multifractal.amplitude.pixels import Levels
+from jaxtex.multifractal.dataset import Options
 
 IMAGE = np.zeros((64, 64), np.float32)
 AXIS = carma.Axis([-0.2 + 1j, -0.2 - 1j], [-1])
@@ -22,7 +23,17 @@ MODEL = carma.Model(AXIS, AXIS)
 
 
 def sampled(model, data):
-    return run_chain(model, data, jax.random.key(0), 0, SamplerSettings(1, 8, 8, 0.8))
+    one = jax.tree.map(lambda leaf: leaf[None], data)
+    return run_chains(model, one, jax.random.split(jax.random.key(0), 1), SamplerSettings(1, 8, 8, 0.8))
+
+
+def multifractal_chunk_and_window(image):
+    plan = auto.plan_for(Options("auto", None, "db2", 0.0).layout((40, 40)))
+    seen = auto.see_images(both(image)[:, :40, :40], plan)
+    first = auto.first_rows(seen, 1)
+    scene = auto.Scene(Levels.between(first.unit, 2 * first.unit), image[0, :2], first.camera, first.tuning, 0)
+    window = auto.see_window(image, scene, plan, auto.Grid((3, 3), (12, 12)), 0)
+    return auto.finish_rows(seen, (0,), None), auto.finish_rows(window, (0,), 0)
 
 
 def both(image):
@@ -50,7 +61,7 @@ CASES = {
     "multifractal.numpyro_model": lambda x: sampled(
         multifractal.numpyro_model, multifractal.statistics(x, method="auto")
     ),
-    "multifractal chunk": lambda x: estimate_chunk(both(x), choose_layout(x.shape, "auto", None, "db2", 0.0), True),
+    "multifractal chunk": multifractal_chunk_and_window,
     "carma.statistics": lambda x: carma.log_likelihood(MODEL, carma.statistics(x), aperture=True),
     "carma.log_likelihood": with_gradient(partial(carma.log_likelihood, MODEL)),
     "carma whitening": with_gradient(partial(carma.log_likelihood, MODEL, method="whitening")),
@@ -70,11 +81,12 @@ CASES = {
     "flow.objective": lambda x: minimise(partial(flow.objective, first=x, second=x, smoothing=1), both(x)),
 }
 VERBS = {"estimate", "estimate_map", "sample", "simulate", "spectrum", "restore", "resample", "segment", "aliases"}
+FLOW_VERBS = {"statistics", "ensemble"}
 
 
 def test_no_core_function_is_left_out():
     for family in (multifractal, carma, fbm, flow):
-        names = {name for name in family.__all__ if name.islower()} - VERBS
+        names = {name for name in family.__all__ if name.islower()} - VERBS - (FLOW_VERBS if family is flow else set())
         assert {f"{family.__name__.removeprefix('jaxtex.')}.{name}" for name in names} <= CASES.keys()
 
 

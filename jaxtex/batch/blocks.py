@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from jaxtex.batch.chunks import Chunks, Kernel
-from jaxtex.batch.jobs import Arrays, Step, run_steps
+from jaxtex.batch.jobs import Arrays, Step, Work, run_steps
 from jaxtex.batch.progress import Advance, progress_bar
 from jaxtex.cores import devices, thread_count
 from jaxtex.errors import InputError
-from jaxtex.images import Items, flat_positions, working_dtype
+from jaxtex.images import Items, as_patches, flat_positions, working_dtype
 
 _FEWEST_CHUNKS = 32
 _FEWEST_ITEMS = 128
@@ -31,29 +31,36 @@ def map_items(
     Items that are `slow`, a second or so each, go into small blocks.
     """
     chunks = Chunks(kernel, chunk_size, items.image_shape, working_dtype(items.dtype))
-    spans = _spans(items, chunk_size, slow)
+    spans = spans_of(items.batch_shape, _block_shape(items, items_in_block(items, chunk_size, slow)))
     if lazy and items.source.chunks is not None and items.batch_shape:
         from jaxtex.batch.lazy import map_lazily
 
-        return map_lazily(chunks, items, spans)
-    if (total := math.prod(items.batch_shape)) > _MOST_ITEMS:
-        raise InputError(f"{total:,} {items.noun} are too many for one result in memory. Use a larger stride, or dask.")
+        return map_lazily(partial(_measure_window, chunks, items.patch, items.stride), chunks.blank, items, spans)
 
     def steps() -> Iterator[Step]:
         for key in itertools.product(*spans):
-            name = "_".join(f"{span.start}-{span.stop}" for span in key)
             positions = flat_positions(key, items.batch_shape)
-            yield Step(name, partial(_read, items.block(key), positions), positions.size)
+            yield Step(step_name(key), partial(_read, items.block(key), positions), positions.size)
 
+    return gather(partial(_measure, chunks), steps(), items, spans, progress)
+
+
+def gather(work: Work, steps: Iterator[Step], items: Items, spans: list[list[slice]], progress: bool) -> Arrays:
+    """Run a step for each block, in C order, and join their outputs."""
+    if (total := math.prod(items.batch_shape)) > _MOST_ITEMS:
+        raise InputError(f"{total:,} {items.noun} are too many for one result in memory. Use a larger stride, or dask.")
     results: Arrays = {}
     with progress_bar(total, items.noun, visible=progress) as advance:
-        finished = run_steps(partial(_measure, chunks), steps(), advance)
-        for key, outputs in zip(itertools.product(*spans), finished, strict=True):
+        for key, outputs in zip(itertools.product(*spans), run_steps(work, steps, advance), strict=True):
             for name, values in outputs.items():
                 if name not in results:
                     results[name] = np.empty(items.batch_shape + values.shape[len(key) :], values.dtype)
                 results[name][key] = values
     return results
+
+
+def step_name(key: tuple[slice, ...]) -> str:
+    return "_".join(f"{span.start}-{span.stop}" for span in key)
 
 
 def map_singly(
@@ -75,12 +82,19 @@ def _measure(chunks: Chunks, block: tuple[np.ndarray, np.ndarray], advance: Adva
     return chunks.run(*block, advance)
 
 
-def _spans(items: Items, chunk_size: int, slow: bool) -> list[list[slice]]:
-    """The slices along each batch dimension. A block is as wide as it may be, since files store rows together."""
+def _measure_window(chunks: Chunks, patch: Any, stride: Any, window: np.ndarray, positions: np.ndarray) -> Arrays:
+    return chunks.run(as_patches(window, patch, stride), positions)
+
+
+def items_in_block(items: Items, chunk_size: int, slow: bool) -> int:
     chunks = max(_FEWEST_CHUNKS, 4 * thread_count())
     pixels = math.prod(np.maximum(items.image_shape, items.stride or 0))
     room = max(min(max(chunks * chunk_size, _FEWEST_ITEMS), _WINDOW_PIXELS * chunks // _FEWEST_CHUNKS // pixels), 1)
-    room = max(min(room, 4 * thread_count()) if slow else room, chunk_size, len(devices()))
+    return max(min(room, 4 * thread_count()) if slow else room, chunk_size, len(devices()))
+
+
+def _block_shape(items: Items, room: int) -> list[int]:
+    """A block is as wide as it may be, since files store rows together."""
     sizes: list[int] = []
     for axis, count in enumerate(reversed(items.batch_shape)):
         size = room // min(items.batch_shape[-2], _ROWS_OF_PATCHES) if items.patch and axis == 0 else room
@@ -88,7 +102,12 @@ def _spans(items: Items, chunk_size: int, slow: bool) -> list[list[slice]]:
             size -= size % _ROWS_OF_PATCHES
         sizes.insert(0, max(1, min(size, count)))
         room //= sizes[0]
+    return sizes
+
+
+def spans_of(shape: tuple[int, ...], sizes: list[int]) -> list[list[slice]]:
+    """The slices along each batch dimension."""
     return [
         [slice(start, min(start + size, count)) for start in range(0, count, size)]
-        for count, size in zip(items.batch_shape, sizes, strict=True)
+        for count, size in zip(shape, sizes, strict=True)
     ]

@@ -1,17 +1,25 @@
 """What the verbs share: how their variables are described, their settings recorded and their flags explained."""
 
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from jaxtex import arguments
+from jaxtex.batch import as_items
+from jaxtex.batch.regions import Regions, as_regions
 from jaxtex.errors import InputError
-from jaxtex.images import Items, working_dtype
+from jaxtex.images import Items, pixel_steps, working_dtype
+from jaxtex.masking import with_mask
 from jaxtex.multifractal.amplitude.estimator import AUTO
+from jaxtex.multifractal.amplitude.plan import check_band
 from jaxtex.multifractal.estimator import Estimator
 from jaxtex.multifractal.fields.layout import Layout, check_options, choose_layout, smallest_side
 from jaxtex.multifractal.paper.estimators import REGRESSION, WHITTLE
-from jaxtex.results import describe
+from jaxtex.results import describe, item_variables
 from jaxtex.status import Status, report
 
 _ESTIMATORS = {"auto": AUTO, "hankel": WHITTLE, "dft": WHITTLE, "regression": REGRESSION}
@@ -28,6 +36,19 @@ DESCRIPTIONS = {
 }
 
 
+# These follow `status`, so that the bands of a GeoTIFF keep their numbers.
+_LATER = {
+    "c1_sd": describe("standard deviation of c1"),
+    "noise": describe("standard deviation of the camera's noise"),
+    "blur": describe("standard deviation of the camera's blur", "pixel"),
+    "wavelength_short": describe("shortest wavelength of the band", "pixel"),
+    "wavelength_long": describe("longest wavelength of the band", "pixel"),
+    "wavelength_short_pixels": describe("shortest wavelength of the band", "pixel"),
+    "wavelength_long_pixels": describe("longest wavelength of the band", "pixel"),
+}
+_ENDS = ("wavelength_short", "wavelength_long")
+
+
 class Options(NamedTuple):
     """As the caller gave them."""
 
@@ -35,29 +56,76 @@ class Options(NamedTuple):
     scales: object
     wavelet: str
     integrate: float
+    wavelengths: object = None
 
     @property
     def estimator(self) -> Estimator:
-        check_options(*self)
+        check_options(*self[:4])
         return _ESTIMATORS[self.method]
 
-    def layout(self, shape: tuple[int, int]) -> Layout:
-        return choose_layout(shape, *self, first=self.estimator.first_scale(shape))
+    def layout(self, shape: tuple[int, int], first: int = 1) -> Layout:
+        band = arguments.wavelength_band(self.wavelengths)
+        layout = choose_layout(shape, self.method, self.scales, self.wavelet, self.integrate, first)
+        if band is None:
+            return layout
+        if not self.estimator.models_camera:
+            raise InputError(f"wavelengths needs the method auto; {self.method} takes scales, as it was published.")
+        if self.scales is not None:
+            raise InputError("scales and wavelengths both set the band. Give one of them.")
+        check_band(shape, self.wavelet, band)
+        return replace(layout, wavelengths=band)
 
 
-def layout_for(items: Items, options: Options) -> Layout | None:
+class Subject(NamedTuple):
+    """What a verb measures."""
+
+    items: Items
+    measured: Items | Regions
+    pixel: tuple[float, str]  # its size and units
+    inputs: tuple[Any, ...]  # whose files the result must never replace
+
+    @classmethod
+    def of(
+        cls, images: Any, options: Options, mask: Any, regions: Any = None, patch: Any = None, stride: Any = None
+    ) -> "Subject":
+        images = with_mask(images, mask)
+        steps = pixel_steps(images)
+        pixel = (1.0, "pixel") if steps is None else (math.sqrt(steps[0] * steps[1]), steps[2] or "1")
+        if regions is None:
+            items = as_items(images, patch, stride)
+            return cls(items, items, pixel, (mask,))
+        if patch is not None or stride is not None:
+            raise InputError(
+                "regions and patch are two ways to cut an image. Give one of them, or use mask with patch."
+            )
+        if not options.estimator.models_camera:
+            raise InputError(f"regions needs the method auto; {options.method} measures whole rectangles.")
+        labelled = as_regions(images, regions)
+        return cls(labelled.items, labelled, pixel, (mask, regions))
+
+    def variables(self, items: Items, values: Mapping[str, Any], **dims: Any) -> dict[Hashable, xr.Variable]:
+        size, units = self.pixel
+        lengths = {end: values[f"{end}_pixels"] * size for end in _ENDS if f"{end}_pixels" in values}
+        own_units = {**dict.fromkeys(_ENDS, units), "noise": str(items.source.attrs.get("units", "1"))}
+        later = {name: {**attrs, "units": own_units.get(name, attrs["units"])} for name, attrs in _LATER.items()}
+        return item_variables(items, values, DESCRIPTIONS, **dims) | item_variables(
+            items, {**values, **lengths}, later, **dims
+        )
+
+
+def layout_for(items: Items, options: Options, first: int = 1) -> Layout | None:
     """The layout of the items, or None when they are too small for any."""
-    check_options(*options)
+    check_options(*options[:4])
     if min(items.image_shape) < smallest_side(options.wavelet):
         return None
-    return options.layout(items.image_shape)
+    return options.layout(items.image_shape, first)
 
 
 def check_pool(pool: object, items: Items, options: Options) -> None:
     arguments.switch("pool", pool)
     if pool and "patch" not in items.attrs:
         raise InputError("pool needs patch: it joins the patches of a map.")
-    if pool and not options.estimator.pools:
+    if pool and not options.estimator.models_camera:
         raise InputError(f"pool needs the method auto; {options.method} stays as it was published.")
 
 
@@ -66,11 +134,12 @@ def too_small(items: Items) -> dict[str, np.ndarray]:
     return {**values, "status": np.full(items.batch_shape, Status.TOO_SMALL.value, np.int32)}
 
 
-def settings(items: Items, layout: Layout | None, options: Options) -> dict[str, Any]:
+def settings(subject: Subject, layout: Layout | None, options: Options, values: Mapping[str, Any]) -> dict[str, Any]:
+    items = subject.items
     return {
         "family": "multifractal",
         "method": options.method,
-        **({"scales": [layout.first_scale, layout.last_scale]} if layout else {}),
+        **(_band_settings(subject, layout, values) if layout else {}),
         "wavelet": options.wavelet,
         "integrate": float(options.integrate),
         "image_shape": list(items.image_shape),
@@ -78,14 +147,33 @@ def settings(items: Items, layout: Layout | None, options: Options) -> dict[str,
     }
 
 
-def report_status(status: np.ndarray, items: Items, options: Options) -> None:
+def _band_settings(subject: Subject, layout: Layout, values: Mapping[str, Any]) -> dict[str, Any]:
+    found: dict[str, Any] = {"scales": [layout.first_scale, layout.last_scale]}
+    if "wavelength_short_pixels" not in values:  # the scales alone set them, so they are no variables
+        for end, pixels in zip(_ENDS, (2.0**layout.first_scale, 2.0 ** (layout.last_scale + 1)), strict=True):
+            found |= {end: pixels * subject.pixel[0], f"{end}_pixels": pixels}
+        return found | {"wavelength_units": subject.pixel[1]}
+    if layout.wavelengths is not None:
+        found["wavelengths"] = list(layout.wavelengths)
+    if (
+        "by_band_c2" in values
+        and subject.items.source.size == math.prod(layout.shape)
+        and not hasattr(values["c2"], "dask")
+    ):
+        c2, sd = values["by_band_c2"].ravel(), values["by_band_c2_sd"].ravel()
+        rows = dict(
+            zip(
+                ("short", "long", "c2", "c2_sd"), (*values["by_band_wavelengths"].reshape(-1, 2).T, c2, sd), strict=True
+            )
+        )
+        found |= {
+            f"by_band_{name}": row[np.isfinite(c2)].tolist() for name, row in rows.items() if np.isfinite(c2).any()
+        }
+    return found
+
+
+def report_status(status: np.ndarray, items: Items, options: Options, advice: dict[Status, str] | None = None) -> None:
     height, width = items.image_shape
     needed = smallest_side(options.wavelet)
-    advice = {
-        Status.TOO_SMALL: f"It has {height} × {width} pixels; {options.wavelet} needs {needed} along each side",
-        **options.estimator.advice,
-        Status.LITTLE_DATA: "Unless scales were given, it starts from scale 1",
-        Status.POOR_FIT: "Its scales disagree. Choose them from the plot of its spectrum",
-        Status.TOO_ROUGH: "Raise integrate (--integrate), or start from a coarser scale if noise is the cause",
-    }
-    report(status, items=items.noun, advice=advice)
+    small = {Status.TOO_SMALL: f"It has {height} × {width} pixels; {options.wavelet} needs {needed} along each side"}
+    report(status, items=items.noun, advice=small | options.estimator.advice | (advice or {}))

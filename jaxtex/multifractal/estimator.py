@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxtex.images import Items
 from jaxtex.multifractal.fields.layout import Layout
 from jaxtex.status import UNUSABLE, Status
 
@@ -20,7 +19,7 @@ class Statistics:
     periodogram: Float[Array, "*batch frequency"]
     c1: Float[Array, "*batch"]
     status: Int[Array, "*batch"]
-    layout: Layout = field(metadata={"static": True})
+    layout: Any = field(metadata={"static": True})
 
     def model(self) -> tuple[Any, Any, Any]:
         """f and g over (..., 2, frequency), the edges of the admissible cone, and the weight of each frequency."""
@@ -30,15 +29,22 @@ class Statistics:
         """What the model's own error adds to the log-posterior, if the estimator allows for one."""
         return None
 
+    def shift_sd(self) -> Array | None:
+        """The sd of an error that adds to c2 whatever its size, if the estimator allows for one."""
+        return None
+
+    def reported(self) -> dict[str, Any]:
+        """What a result says of each image beside c2 and its status."""
+        return {"c1": self.c1}
+
 
 class Estimator(NamedTuple):
-    first_scale: Callable[[tuple[int, int]], int]  # the default for an image shape
-    estimate: Callable[[Items, Layout, bool, bool], dict[str, np.ndarray]]  # then `progress` and `lazy`
-    reduce: Callable[[Any, Layout], Statistics]  # pure JAX
-    reduce_one: Callable[[np.ndarray, Layout], Statistics]  # may look at the pixels, as `estimate` does
+    estimate: Callable[[Any, Layout, bool, bool], dict[str, np.ndarray]]  # of items; then `progress` and `lazy`
+    reduce: Callable[[Any, Layout], Statistics]  # of pixels, in pure JAX
+    reduce_each: Callable[[Any, Layout, bool], Statistics]  # of items, as `estimate` sees them
     advice: dict[Status, str]
     target_acceptance: float
-    pools: bool
+    models_camera: bool  # and so leaves gaps out, chooses its band and can pool
 
 
 def blank_unusable(values: Array, status: Array) -> Array:
@@ -47,6 +53,6 @@ def blank_unusable(values: Array, status: Array) -> Array:
 
 def finished(values: dict[str, Array], stats: Statistics) -> dict[str, Array]:
     """The variables of an estimate, with NaN for unusable images."""
-    numbers = {**values, "c1": stats.c1}
+    numbers = {**values, **stats.reported()}
     blanked = {name: blank_unusable(value, stats.status).astype(jnp.float64) for name, value in numbers.items()}
     return {**blanked, "status": stats.status}

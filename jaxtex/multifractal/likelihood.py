@@ -42,7 +42,7 @@ def numpyro_model(stats: Statistics, c2: ArrayLike | None = None, c20: ArrayLike
 
     Alone, it gives each image a flat prior over the admissible (c2, c20) and records the sites "c2" and "c20".
     Given `c2` and `c20` from your own priors, it only adds the likelihood. With `statistics(method="auto")`, the
-    model alone also allows for its own error, as `estimate` does.
+    model alone has the prior of `estimate` instead, and allows for its own error and the camera's.
 
     >>> import numpyro
     >>> import numpyro.distributions as dist
@@ -56,14 +56,17 @@ def numpyro_model(stats: Statistics, c2: ArrayLike | None = None, c20: ArrayLike
     """
     # NumPyro takes a second to import, and `estimate` does not need it.
     import numpyro
-    from numpyro.distributions import ImproperUniform, constraints
+    from numpyro.distributions import ImproperUniform, Normal, constraints
 
     if c2 is None and c20 is None:
         # Positive weights on the cone's edges leave no wall for NUTS to hit. A linear map keeps the prior flat.
         weights = numpyro.sample("edge_weights", ImproperUniform(constraints.positive, (), (*stats.c1.shape, 2)))
         parameters = (weights[..., None] * _scaled_edges(stats)).sum(-2)
-        c2 = numpyro.deterministic("c2", parameters[..., 0])
-        c20 = numpyro.deterministic("c20", parameters[..., 1])
+        c2, c20, shift = parameters[..., 0], parameters[..., 1], 0.0
+        if (sd := stats.shift_sd()) is not None:
+            shift = sd * numpyro.sample("camera_error", Normal().expand(sd.shape))
+        numpyro.deterministic("c2", c2 + shift)
+        numpyro.deterministic("c20", c20)
         if (widening := stats.log_widening(parameters)) is not None:
             numpyro.factor("model_error", widening.sum())
     if c2 is None or c20 is None:

@@ -45,12 +45,13 @@ def statistics(
     scales: tuple[int, int] | None = None,
     wavelet: str = "db2",
     integrate: float = 0.0,
+    wavelengths: tuple[float, float] | None = None,
 ) -> Statistics:
     """Reduce `(..., y, x)` images to the input of `log_likelihood` and `numpyro_model`.
 
     The result is a pytree with `periodogram`, `c1` and `status`. The periodogram is I_j(ω) = |DFT(ln ℓ_j)|² / n_j
-    over half of the disc 0 < |ω| ≤ π/2, scale after scale. It is NaN for an unusable image. With "auto" it is
-    the power of the log-amplitude in a few bands of frequency. `method` is "hankel", "dft" or "auto".
+    over half of the disc 0 < |ω| ≤ π/2, scale after scale. It is NaN for an unusable image. `method` is "hankel",
+    "dft" or "auto". With "auto" it is the power of the log-amplitude in a few rings of frequency.
 
     >>> from jaxtex import multifractal
     >>> multifractal.statistics(multifractal.simulate((5, 64, 64), -0.04)).periodogram.shape
@@ -58,7 +59,7 @@ def statistics(
     """
     pixels = _as_floating(images)
     arguments.one_of("method", method, BAYESIAN_METHODS)
-    options = Options(method, scales, wavelet, integrate)
+    options = Options(method, scales, wavelet, integrate, wavelengths)
     return options.estimator.reduce(pixels, options.layout((pixels.shape[-2], pixels.shape[-1])))
 
 

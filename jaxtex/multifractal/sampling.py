@@ -1,6 +1,7 @@
 """The verb `sample`."""
 
-from collections.abc import Iterator
+import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,11 +10,11 @@ import numpy as np
 import xarray as xr
 
 from jaxtex import arguments, results
-from jaxtex.batch import as_items, chunk_size_for, map_items
-from jaxtex.images import Items
+from jaxtex.batch import chunk_size_for, map_items
 from jaxtex.inference import SamplerSettings, diagnose, items_at_once, run_nuts, sample_chunk
 from jaxtex.inference.draws import draws_dataset, no_draws
 from jaxtex.multifractal import dataset
+from jaxtex.multifractal.amplitude.conclusion import Details
 from jaxtex.multifractal.estimator import Estimator, Statistics
 from jaxtex.multifractal.fields.layout import BAYESIAN_METHODS, Layout
 from jaxtex.multifractal.likelihood import numpyro_model
@@ -37,6 +38,9 @@ def sample(
     scales: tuple[int, int] | None = None,
     wavelet: str = "db2",
     integrate: float = 0.0,
+    wavelengths: tuple[float, float] | None = None,
+    mask: Any = None,
+    regions: Any = None,
     patch: int | tuple[int, int] | None = None,
     stride: int | tuple[int, int] | None = None,
     pool: bool = False,
@@ -58,11 +62,12 @@ def sample(
     ((4, 1000), 0)
     """
     arguments.one_of("To sample, method", method, BAYESIAN_METHODS)
-    options = dataset.Options(method, scales, wavelet, integrate)
+    options = dataset.Options(method, scales, wavelet, integrate, wavelengths)
     estimator = options.estimator
     sampler = SamplerSettings.checked(chains, draws, warmup, 0.9 if pool else estimator.target_acceptance)
     seed = arguments.random_seed(seed)
-    items = as_items(images, patch, stride)
+    subject = dataset.Subject.of(images, options, mask, regions, patch, stride)
+    items = subject.items
     sampler.check_room(items, len(_PARAMETERS), jointly=pool is True)
     layout = dataset.layout_for(items, options)
     dataset.check_pool(pool, items, options)
@@ -70,49 +75,54 @@ def sample(
     if each is not None and (joint := joint_map.prepare(each, items)) is not None:
         values, chosen = _sample_jointly(joint, each, sampler, seed), joint_map.settings(joint)
     else:
-        values, chosen = _sample_each(estimator, items, layout, sampler, seed, progress), {}
+        values, chosen = _sample_each(estimator, subject, layout, sampler, seed, progress), {}
     dataset.report_status(values["status"], items, options)
-    label = partial(results.item_variables, descriptions=dataset.DESCRIPTIONS)
-    settings = {**dataset.settings(items, layout, options), **chosen, "seed": seed}
-    return draws_dataset(items, values, _PARAMETERS, label, settings, sampler)
+    settings = {**dataset.settings(subject, layout, options, values), **chosen, "seed": seed}
+    result = draws_dataset(items, values, _PARAMETERS, subject.variables, settings, sampler)
+    return results.with_inputs(result, *subject.inputs)
 
 
 def _sample_each(
-    estimator: Estimator, items: Items, layout: Layout | None, sampler: SamplerSettings, seed: int, progress: bool
+    estimator: Estimator,
+    subject: dataset.Subject,
+    layout: Layout | None,
+    sampler: SamplerSettings,
+    seed: int,
+    progress: bool,
 ) -> dict[str, np.ndarray]:
+    shape = subject.items.batch_shape
     if layout is None:
-        return _no_draws(np.full(items.batch_shape, Status.TOO_SMALL.value, np.int32), sampler)
-    kernel = partial(_sample_chunk, estimator, layout, sampler, seed)
-    size = items_at_once(sampler, chunk_size_for(items.image_shape))
-    return map_items(kernel, items, chunk_size=size, progress=progress)
+        status = np.full(shape, Status.TOO_SMALL.value, np.int32)
+        blank = no_draws(dict.fromkeys(_PARAMETERS, ()), sampler, shape)
+        return blank | {"c1": np.full(shape, np.nan), "status": status}
+    stats = estimator.reduce_each(subject.measured, layout, False)
+    # Each item's statistics stand in for its pixels, as an image of one row.
+    leaves, tree = jax.tree.flatten(stats)
+    rows = np.concatenate([leaf.reshape(*shape, 1, -1) for leaf in leaves], -1, dtype=float)
+    source = xr.Variable((*subject.items.dims, "statistics_y", "statistics_x"), rows)
+    kernel = partial(_sample_chunk, tree, [leaf.shape[len(shape) :] for leaf in leaves], sampler, seed)
+    size = items_at_once(sampler, chunk_size_for(layout.shape if subject.measured is subject.items else (64, 64)))
+    reduced = replace(subject.items, source=source, patch=None, stride=None)
+    drawn = map_items(kernel, reduced, chunk_size=size, progress=progress)
+    return drawn | {name: values.astype(float) for name, values in stats.reported().items()}
 
 
 def _sample_chunk(
-    estimator: Estimator, layout: Layout, sampler: SamplerSettings, seed: int, pixels: np.ndarray, positions: np.ndarray
+    tree: Any,
+    shapes: list[tuple[int, ...]],
+    sampler: SamplerSettings,
+    seed: int,
+    rows: np.ndarray,
+    positions: np.ndarray,
 ) -> dict[str, np.ndarray]:
-    values = _no_draws(np.zeros(len(pixels), np.int32), sampler)
-    for chosen, stats in _reduced(estimator, pixels, positions, layout):
-        status = np.asarray(stats.status)
-        lanes = next((lanes for most, lanes in _LANES.items() if stats.periodogram.shape[-1] <= most), 1)
-        usable = chosen & (status & UNUSABLE.value == 0)
-        chains = sample_chunk(numpyro_model, stats, positions, usable, seed, sampler, cpu_lanes=lanes)
-        drawn = {name: chains.sites[name] for name in _PARAMETERS}
-        for name, found in (drawn | {"c1": np.asarray(stats.c1)} | chains.diagnosed(drawn.values(), status)).items():
-            values[name][chosen] = found[chosen]
-    return values
-
-
-def _reduced(
-    estimator: Estimator, pixels: np.ndarray, positions: np.ndarray, layout: Layout
-) -> Iterator[tuple[np.ndarray, Statistics]]:
-    """Statistics over the whole chunk, with the items that they hold for. Items may need different first scales."""
-    _, first, kinds = np.unique(positions, return_index=True, return_inverse=True)
-    distinct = jax.device_get([estimator.reduce_one(pixels[index], layout) for index in first])
-    each = [distinct[kind] for kind in kinds]
-    for like in {stats.layout: stats for stats in each}.values():
-        chosen = np.array([stats.layout == like.layout for stats in each])
-        rows = [stats if own else like for stats, own in zip(each, chosen, strict=True)]
-        yield chosen, jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
+    columns = np.split(rows[:, 0], np.cumsum([math.prod(shape) for shape in shapes])[:-1], -1)
+    stats: Statistics = tree.unflatten([part.reshape(-1, *shape) for part, shape in zip(columns, shapes, strict=True)])
+    status = np.asarray(stats.status, np.int32)
+    lanes = next((lanes for most, lanes in _LANES.items() if stats.periodogram.shape[-1] <= most), 1)
+    usable = status & UNUSABLE.value == 0
+    chains = sample_chunk(numpyro_model, stats, positions, usable, seed, sampler, cpu_lanes=lanes)
+    drawn = {name: chains.sites[name] for name in _PARAMETERS}
+    return drawn | chains.diagnosed(drawn.values(), status)
 
 
 def _sample_jointly(joint: Pool, each: dict[str, np.ndarray], sampler: SamplerSettings, seed: int) -> dict[str, Any]:
@@ -121,12 +131,10 @@ def _sample_jointly(joint: Pool, each: dict[str, np.ndarray], sampler: SamplerSe
         sites, diverging = run_nuts(numpyro_pool, joint, jax.random.key(seed), sampler, dense_mass=False)
     usable = each["status"] & UNUSABLE.value == 0
     c2 = np.where(usable, sites["c2"], np.nan)
-    both = zip(_PARAMETERS, (c2, joint_map.intercept(c2, each)), strict=True)
+    # The patches of a map share their camera, and so its error.
+    shift = np.random.default_rng(seed).normal(size=c2.shape[:2] + (1,) * usable.ndim) * each["artefact"]
+    both = zip(_PARAMETERS, (c2 + shift, joint_map.intercept(c2, each)), strict=True)
     drawn = {name: np.moveaxis(values, (0, 1), (-2, -1)) for name, values in both}
     found = diagnose(drawn.values(), diverging, usable)
-    return drawn | found | {"c1": each["c1"], "status": (each["status"] | found["status"]).astype(np.int32)}
-
-
-def _no_draws(status: np.ndarray, sampler: SamplerSettings) -> dict[str, np.ndarray]:
-    blank = no_draws(dict.fromkeys(_PARAMETERS, ()), sampler, status.shape)
-    return blank | {"c1": np.full(status.shape, np.nan), "status": status}
+    reported = {name: each[name] for name in ("c1", *Details._fields)}
+    return drawn | found | reported | {"status": (each["status"] | found["status"]).astype(np.int32)}

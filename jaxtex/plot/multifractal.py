@@ -2,24 +2,34 @@
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxtex.errors import InputError
-from jaxtex.plot import panels
+from jaxtex.plot import panels, regions
 from jaxtex.plot.multifractal_spectrum import draw_spectra
 from jaxtex.results import is_map, item_label, summarise_draws
+from jaxtex.status import flag_names
 
 _MOST_MAPS = 4
-_TITLES = {"c2": "$c_2$ (more negative: more intermittent)", "c2_sd": "standard deviation of $c_2$"}
+_MAPS = {
+    "c2": ("magma_r", "$c_2$ (more negative: more intermittent)"),
+    "c1": ("viridis", "$c_1$ (larger: smoother)"),
+    "c2_sd": ("cividis", "standard deviation of $c_2$"),
+}
 
 
 def draw(result: xr.Dataset, pixels: xr.DataArray | None, title: str | None) -> Figure:
-    """A map shows c2 and its standard deviation, whole images their intervals, and draws their chains."""
-    summary = summarise_draws(result)
+    """A map shows c2 and c1, one image c2 from band to band, several their intervals, and draws their chains."""
+    summary, note = summarise_draws(result), ""
     if "zeta" in result:
         figure, note = draw_spectra(result)
+    elif is_map(summary):
+        figure, note = _maps(summary, pixels)
+    elif "region" in summary.dims:
+        figure = regions.draw(summary, pixels, "c2", "$c_2$", _MAPS["c2"][0])
     else:
-        figure, note = _maps(summary, pixels) if is_map(summary) else (_whole_images(result, summary, pixels), "")
+        figure = _whole_images(result, summary, pixels)
     heading = title or f"Multifractality, method {result.attrs.get('method', 'unknown')}"
     note += ", pooled" * ("pool_strength" in result.attrs)
     figure.suptitle(heading + note, parse_math=False)
@@ -32,30 +42,61 @@ def _maps(result: xr.Dataset, pixels: xr.DataArray | None) -> tuple[Figure, str]
         raise InputError(f"The image has leading shape {pixels.shape[:-2]}, but the map has {batch_shape}.")
     indices = list(np.ndindex(batch_shape))
     rows, columns = np.array(result.status.shape[-2:]) * result.attrs["stride"]
-    figure, grid = panels.grid(min(len(indices), _MOST_MAPS), 2 + (pixels is not None), rows / columns)
+    figure, grid = panels.grid(min(len(indices), _MOST_MAPS), 3, rows / columns)
+    names = ["c2", "c1", "c2_sd"] if pixels is None else ["c2", "c1"]
+    limits = {name: panels.colour_limits(result, name) for name in names}
     for axes, index in zip(grid, indices, strict=False):
-        layer = result.isel(dict(zip(batch_dims, index, strict=True)))
-        panels.draw_map(axes[-2], layer, "c2", "magma_r", _TITLES["c2"])
-        panels.draw_map(axes[-1], layer, "c2_sd", "viridis", _TITLES["c2_sd"])
-        if pixels is not None:
-            panels.draw_image(axes[0], pixels[index])
-            for beside in axes[1:]:  # a map covers less than its image; the same limits put it in its place
-                beside.set(xlim=axes[0].get_xlim(), ylim=axes[0].get_ylim())
+        layer, image = result.isel(dict(zip(batch_dims, index, strict=True))), None if pixels is None else pixels[index]
+        if image is not None:
+            panels.draw_image(axes[0], image)
+        for panel, name in zip(axes[-len(names) :], names, strict=True):
+            panels.draw_layer(panel, layer, name, _MAPS[name][0], limits[name], image)
+            panel.set_title(_MAPS[name][1] + _band_note(layer) * (name == "c2"))
         if index:
             axes[0].set_title(item_label(result, batch_dims, index), loc="left", fontsize="small", parse_math=False)
-    panels.add_flag_legend(figure, result.status.values)
+    for column, name in zip(grid.T[-len(names) :], names, strict=True):
+        bar = figure.colorbar(column[0].images[-1], ax=list(column), extend="both", shrink=0.85 / len(column) ** 0.5)
+        if f"{name}_sd" in result and result[f"{name}_sd"].notnull().any():
+            bar.set_label(f"typical sd {float(result[f'{name}_sd'].median()):.2g}")
+    panels.add_flag_legend(figure, result.status.values, over_image=pixels is not None)
     return figure, f" (first {_MOST_MAPS} of {len(indices)} maps)" if len(indices) > _MOST_MAPS else ""
+
+
+def _band_note(layer: xr.Dataset) -> str:
+    if "wavelength_short_pixels" not in layer or layer.wavelength_short_pixels.isnull().all():
+        return ""
+    short, long = (float(layer[f"wavelength_{end}_pixels"].max()) for end in ("short", "long"))
+    return f"\nat wavelengths of {short:.3g} to {long:.3g} pixels"
 
 
 def _whole_images(result: xr.Dataset, summary: xr.Dataset, pixels: xr.DataArray | None) -> Figure:
     single = summary.status.ndim == 0
     with_chains = single and summary is not result and bool(np.isfinite(summary.c2))
+    with_bands = single and np.size(summary.attrs.get("by_band_c2", ())) > 1
     with_image = single and pixels is not None and pixels.ndim == 2
     figure, (axes,) = panels.grid(1, 1 + with_chains + with_image)
     if with_image and pixels is not None:
         panels.draw_image(axes[0], pixels)
     if with_chains:
         panels.draw_chains(axes[-2], axes[-1], result.c2, summary, "$c_2$")
+    elif with_bands:
+        _draw_by_band(axes[-1], summary)
     else:
         panels.draw_intervals(axes[-1], summary, "c2", "$c_2$", reference=0)
     return figure
+
+
+def _draw_by_band(axes: Axes, summary: xr.Dataset) -> None:
+    short, long, c2, sd = (np.asarray(summary.attrs[f"by_band_{key}"]) for key in ("short", "long", "c2", "c2_sd"))
+    centre, used = np.sqrt(short * long), np.isclose(short, float(summary.wavelength_short_pixels))
+    axes.axhline(0, color="grey", linestyle=":")
+    for chosen, colour, label in ((used, "C1", "the band in use, ± 2 sd"), (~used, "C0", "other bands")):
+        reach = np.array([centre - short, long - centre])[:, chosen]
+        axes.errorbar(
+            centre[chosen], c2[chosen], 2 * sd[chosen], reach, fmt="o", color=colour, label=label, elinewidth=1
+        )
+    axes.set_xscale("log", base=2)
+    axes.xaxis.set_major_formatter("{x:g}")
+    flags = "".join(f"\n{name}" for name in [", ".join(flag_names(int(summary.status)))] if name)
+    axes.set(xlabel="wavelength (pixels)", ylabel="$c_2$", title=panels.interval_text(summary, "c2", "$c_2$") + flags)
+    axes.legend(frameon=False, fontsize="small")

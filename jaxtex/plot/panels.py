@@ -6,15 +6,16 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from jaxtex.georeference.axes import unwrapped
 from jaxtex.results import item_label
-from jaxtex.status import UNUSABLE, flag_names
+from jaxtex.status import UNUSABLE, count_flags, flag_names
 
 _NO_VALUE = "#b8c4cc"
-_DOUBTFUL = "#00c8ff"
+_DOUBTFUL, _HATCH = "#00a0d8", "////"
+_OPACITY = 0.7
 _LONGEST_SIDE = 1500  # pixels of an image that are drawn
 _MOST_LABELS = 20
 _PANEL = (4.6, 4.0)  # inches
@@ -32,26 +33,60 @@ def draw_image(axes: Axes, image: xr.DataArray) -> None:
 
 
 def draw_map(axes: Axes, result: xr.Dataset, name: str, colours: str, title: str) -> None:
-    values = result[name]
-    draw_raster(axes, values, colours, result.attrs["stride"])
-    # Differences far below the error bars, as in a pooled map, must not fill the colour scale.
-    errors = result.get(f"{name.removesuffix('_sd')}_sd", values * np.nan).values
-    lowest, highest = axes.images[0].get_clim()
-    if np.isfinite(errors).any() and (lack := np.median(errors[np.isfinite(errors)]) - (highest - lowest)) > 0:
-        axes.images[0].set_clim(lowest - lack / 2, highest + lack / 2)
-    axes.figure.colorbar(axes.images[0], ax=axes, extend="both", shrink=0.85)
+    draw_layer(axes, result, name, colours, colour_limits(result, name))
+    axes.figure.colorbar(axes.images[-1], ax=axes, extend="both", shrink=0.85)
     axes.set_title(title)
-    rows, columns = np.nonzero(_doubtful(result.status.values))
-    size = np.clip((80 / max(values.shape)) ** 2, 0.3, 9)
-    axes.scatter(_positions(values, 1)[columns], _positions(values, 0)[rows], s=size, c=_DOUBTFUL, linewidths=0)
 
 
-def add_flag_legend(figure: Figure, status: np.ndarray) -> None:
-    handles: list[Patch | Line2D] = []
+def draw_layer(
+    axes: Axes,
+    layer: xr.Dataset,
+    name: str,
+    colours: str,
+    limits: tuple[float, float],
+    image: xr.DataArray | None = None,
+) -> None:
+    """One map, over its `image` if that is given. Flagged areas are hatched."""
+    values = layer[name]
+    if image is not None:
+        draw_image(axes, image)
+    view = axes.get_xlim(), axes.get_ylim()
+    draw_raster(axes, values, colours, layer.attrs["stride"])
+    axes.images[-1].set_clim(*limits)
+    if image is not None:
+        axes.images[-1].set(alpha=_OPACITY, cmap=colours)
+    else:
+        view = axes.get_xlim(), axes.get_ylim()
+    if (doubtful := _doubtful(layer.status.values)).any():
+        # Twice as fine as the map and with a margin, so that the outline follows the patches.
+        marks = np.pad(doubtful.repeat(2, 0).repeat(2, 1), 1).astype(float)
+        left, right, bottom, top = axes.images[-1].get_extent()
+        rows, columns = ((np.arange(count) - 0.5) / (count - 2) for count in marks.shape)
+        places = left + columns * (right - left), top + rows * (bottom - top)
+        with mpl.rc_context({"hatch.linewidth": 0.5, "hatch.color": _DOUBTFUL}):
+            hatched = axes.contourf(*places, marks, [0.5, 1.5], colors="none", hatches=[_HATCH])
+        hatched.set(edgecolor=_DOUBTFUL, linewidth=0.6)
+    axes.set(xlim=view[0], ylim=view[1])
+
+
+def colour_limits(result: xr.Dataset, name: str) -> tuple[float, float]:
+    """Differences far below the error bars, as in a pooled map, must not fill the colour scale."""
+    values = result[name].values
+    errors = result.get(f"{name.removesuffix('_sd')}_sd", result[name] * np.nan).values
+    lowest, highest = np.percentile(values[np.isfinite(values)], [2, 98]) if np.isfinite(values).any() else (0, 1)
+    lack = max(np.median(errors[np.isfinite(errors)]) - (highest - lowest), 0) if np.isfinite(errors).any() else 0
+    return lowest - lack / 2, highest + lack / 2
+
+
+def add_flag_legend(figure: Figure, status: np.ndarray, *, over_image: bool = False) -> None:
+    handles = []
     if (status & UNUSABLE.value).any():
-        handles.append(Patch(color=_NO_VALUE, label="no estimate"))
-    if _doubtful(status).any():
-        handles.append(Line2D([], [], color=_DOUBTFUL, marker=".", linestyle="", label="flagged as doubtful"))
+        handles.append(Patch(color=_NO_VALUE, label="no estimate" + " (grey)" * over_image))
+    if (doubtful := _doubtful(status)).any():
+        counts = count_flags(status[doubtful])
+        commonest = ", ".join(flag_names(flag)[0] for flag in sorted(counts, key=counts.__getitem__, reverse=True)[:3])
+        label = f"flagged as doubtful ({doubtful.mean():.0%}): {commonest}"
+        handles.append(Patch(facecolor="none", edgecolor=_DOUBTFUL, hatch=_HATCH, label=label))
     if handles:
         figure.legend(handles=handles, loc="outside lower center", ncols=2, frameon=False)
 
@@ -77,7 +112,7 @@ def draw_intervals(axes: Axes, result: xr.Dataset, name: str, symbol: str, refer
         ]
         axes.set_yticks(rows, lines, parse_math=False)
     if centre.size == 1:
-        axes.set_title(_interval_text(result, name, symbol))
+        axes.set_title(interval_text(result, name, symbol))
     if status.any():
         axes.plot([], [], "o-", color="C1", label="flagged")
     if status.any() or reference is not None:
@@ -91,13 +126,13 @@ def draw_chains(density_axes: Axes, trace_axes: Axes, draws: xr.DataArray, summa
     for chain in draws.transpose("chain", "draw").values:
         density_axes.hist(chain, bins, density=True, histtype="step")
         trace_axes.plot(chain, linewidth=0.4, alpha=0.7)
-    density_axes.set(xlabel=symbol, ylabel="posterior density, by chain", title=_interval_text(summary, name, symbol))
+    density_axes.set(xlabel=symbol, ylabel="posterior density, by chain", title=interval_text(summary, name, symbol))
     density_axes.xaxis.set_major_locator(MaxNLocator(5))
     diagnostics = f"R-hat {float(summary.r_hat):.3f}, ESS {float(summary.ess_bulk):.0f}"
     trace_axes.set(xlabel="draw", ylabel=symbol, title=f"{diagnostics}, {int(summary.divergences)} divergences")
 
 
-def _interval_text(result: xr.Dataset, name: str, symbol: str) -> str:
+def interval_text(result: xr.Dataset, name: str, symbol: str) -> str:
     centre, low, high = (result[name + ending].item() for ending in ("", "_low", "_high"))
     return f"{symbol} = {centre:.4f}  [{low:.4f}, {high:.4f}]"
 
@@ -109,7 +144,7 @@ def _doubtful(status: np.ndarray) -> np.ndarray:
 def _positions(values: xr.DataArray, axis: int, step: int = 1) -> np.ndarray:
     dim = values.dims[axis]
     if dim in values.coords and values[dim].dtype.kind in "iuf":
-        return values[dim].values.astype(float)
+        return unwrapped(values[dim])
     return np.arange(values.shape[axis], dtype=float) * step
 
 

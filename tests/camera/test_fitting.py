@@ -25,7 +25,7 @@ def test_the_mode_is_scipys(most_blur):
         return (WEIGHTS[:, 0] * (np.log(model) + POWERS[:, 0] / model)).sum()
 
     bounds = np.array([[-9, 9], [0, 9], [0, most_blur], [1e-4, 9]])
-    best = minimize(cost, [0, 3, 0.3, 0.02], method="Powell", bounds=bounds, options={"xtol": 1e-9, "ftol": 1e-14})
+    best = minimize(cost, [0, 3, 0.3, 0.02], method="Nelder-Mead", bounds=bounds, options={"xatol": 1e-8})
     np.testing.assert_allclose(fit(bounds[:, :1], bounds[:, 1:]).parameters[:, 0], best.x, atol=1e-4)
 
 

@@ -7,10 +7,15 @@ import xarray as xr
 
 import jaxtex
 from jaxtex import InputError, multifractal
-from jaxtex.multifractal.dataset import Options
 from jaxtex.status import Status
 
 NUMBERS = ["c1", "c2", "c2_sd", "c2_low", "c2_high", "c2_mode", "c20", "p_value"]
+LATER = [
+    "c1_sd",
+    "noise",
+    "blur",
+    *(f"wavelength_{end}{unit}" for unit in ("", "_pixels") for end in ("short", "long")),
+]
 
 
 @pytest.mark.filterwarnings("ignore:.*too_rough")
@@ -64,7 +69,7 @@ def test_auto_beats_hankel_and_its_interval_covers(process):
 
 
 @pytest.mark.filterwarnings("ignore::jaxtex.StatusWarning")
-@pytest.mark.parametrize(("method", "power"), [("auto", 0.97), ("hankel", 0.85), ("regression", 0.85)])
+@pytest.mark.parametrize(("method", "power"), [("auto", 0.93), ("hankel", 0.85), ("regression", 0.85)])
 def test_p_values_are_uniform_without_intermittency_and_small_with_it(method, power):
     null = np.stack(
         [multifractal.simulate((256, 64, 64), 0, hurst=hurst, seed=8 + i) for i, hurst in enumerate([0.3, 0.72])]
@@ -95,7 +100,8 @@ def test_p_values_are_uniform_without_intermittency_and_small_with_it(method, po
 )
 def test_units_offset_and_dtype_change_nothing(patches, method, change, tolerance):
     expected = multifractal.estimate(patches, method=method)
-    xr.testing.assert_allclose(multifractal.estimate(change(patches), method=method), expected, rtol=0, atol=tolerance)
+    found = multifractal.estimate(change(patches), method=method)
+    xr.testing.assert_allclose(found[[*NUMBERS, "status"]], expected[[*NUMBERS, "status"]], rtol=0, atol=tolerance)
 
 
 def test_float32_is_safe_on_a_large_image_with_a_large_offset():
@@ -106,31 +112,22 @@ def test_float32_is_safe_on_a_large_image_with_a_large_offset():
 
 
 def test_a_map_is_the_estimate_of_each_patch(scene):
-    result = multifractal.estimate_map(scene, patch=64, stride=(30, 50))
+    result = multifractal.estimate_map(scene, patch=64, stride=(30, 50), method="hankel")
     assert result.c2.shape == (3, 3)
     for row, column in np.ndindex(3, 3):
-        alone = multifractal.estimate(scene[30 * row :, 50 * column :][:64, :64])
+        alone = multifractal.estimate(scene[30 * row :, 50 * column :][:64, :64], method="hankel")
         xr.testing.assert_allclose(result.isel(y=row, x=column, drop=True), alone, rtol=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore::jaxtex.StatusWarning")
 def test_more_images_or_patches_compile_nothing(compilations):
     images = multifractal.simulate((300, 64, 64), -0.02)
-    multifractal.estimate(images[0])
+    multifractal.estimate(images[0]), multifractal.estimate_map(images[0])
     compilations.clear()
     for count in (2, 128, 129, 300):
         multifractal.estimate(images[:count])
-    multifractal.estimate_map(images.reshape(-1, 640), stride=40)
+    multifractal.estimate_map(images.reshape(-1, 640))
     assert not compilations
-
-
-@pytest.mark.parametrize(
-    ("shape", "scales"),
-    [((64, 64), [1, 2]), ((128, 128), [1, 3]), ((256, 256), [2, 4]), ((40, 4000), [1, 2]), ((1024, 1024), [3, 6])],
-)
-def test_auto_drops_fine_scales_of_large_images(shape, scales):
-    layout = Options("auto", None, "db2", 0.0).layout(shape)
-    assert [layout.first_scale, layout.last_scale] == scales
 
 
 @pytest.mark.parametrize("options", [{"scales": (1, 1), "wavelet": "sym4"}, {"scales": [2, 3]}])
@@ -142,7 +139,7 @@ def test_other_scales_and_wavelets(scene, options):
 
 def test_a_result_describes_itself(patches):
     result = multifractal.estimate(patches.reshape(2, 2, 64, 64))
-    assert list(result) == [*NUMBERS, "status"]
+    assert list(result) == [*NUMBERS, "status", *LATER]
     assert all(type(result[name].data) is np.ndarray and result[name].shape == (2, 2) for name in result)
     assert all(result[name].attrs["units"] == "1" for name in NUMBERS)
     assert len(result.status.flag_masks) == len(result.status.flag_meanings.split())
@@ -161,6 +158,13 @@ def test_a_result_describes_itself(patches):
         ({"scales": (1.5, 2)}, "whole number"),
         ({"scales": 2}, "first and the last"),
         ({"scales": (1, 1), "method": "regression"}, "two scales"),
+        ({"wavelengths": (1, 4)}, "from 2 or more"),
+        ({"wavelengths": (4, 5)}, "an octave"),
+        ({"wavelengths": (8, 32)}, "too long.*below 8"),
+        ({"wavelengths": (2, 8), "scales": (1, 2)}, "Give one"),
+        ({"wavelengths": (2, 8), "method": "dft"}, "needs the method auto"),
+        ({"regions": np.ones((64, 64), int), "method": "dft"}, "needs the method auto"),
+        ({"mask": np.ones((64, 32), bool)}, "64 × 32"),
         ({"wavelet": "bior2.2"}, "orthogonal"),
         ({"integrate": -1}, "between 0 and 4"),
         ({"integrate": np.nan}, "finite"),

@@ -81,7 +81,7 @@ def test_a_masked_image_has_a_gradient_that_ignores_its_gap(patches):
         return multifractal.log_likelihood(-0.04, 0.3, multifractal.statistics(pixels, method="auto"))
 
     value_and_gradient = jax.jit(jax.value_and_grad(likelihood))
-    (value, gradient), step = value_and_gradient(image), 1e-8 * patches[1]
+    (value, gradient), step = value_and_gradient(image), 1e-6 * patches[1]
     assert np.isfinite(gradient).all()
     assert not gradient[:20, :20].any()
     assert value_and_gradient(image + step)[0] - value == pytest.approx(np.sum(np.array(gradient) * step), rel=1e-3)

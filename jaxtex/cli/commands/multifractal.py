@@ -12,17 +12,6 @@ from jaxtex.errors import InputError
 if TYPE_CHECKING:
     import xarray as xr
 
-_COLUMNS = (
-    ("c1", "{c1:.4f}"),
-    ("c2", "{c2:.4f}"),
-    ("sd", "{c2_sd:.4f}"),
-    ("95% interval of c2", "[{c2_low:.4f}, {c2_high:.4f}]"),
-)
-_SPECTRUM_COLUMNS = tuple(
-    (f"{name} [95% interval]", f"{{{name}:.4f}} [{{{name}_low:.4f}}, {{{name}_high:.4f}}]")
-    for name in ("c1", "c2", "c3")
-)
-
 
 def command(
     context: Context,
@@ -33,8 +22,11 @@ def command(
     spectrum: Annotated[bool, Option("--spectrum", help="Measure zeta(q), D(h) and c1 to c3 instead.")] = False,
     method: Annotated[str, Option(help="auto, or the paper's hankel, dft or regression.")] = "auto",
     scales: Annotated[tuple[int, int] | None, Option(metavar="J1 J2", help="The first and last scale.")] = None,
+    wavelengths: options.Wavelengths = None,
+    mask: options.Mask = None,
+    regions: options.Regions = None,
     wavelet: Annotated[str, Option(help="An orthogonal wavelet of PyWavelets.")] = "db2",
-    integrate: Annotated[float, Option(help="Order of fractional integration, for an image that is too rough.")] = 0.0,
+    integrate: Annotated[float, Option(help="Fractional integration of the leaders of a rough image.")] = 0.0,
     band: options.Band = None,
     variable: options.Variable = None,
     nodata: options.Nodata = None,
@@ -53,46 +45,34 @@ def command(
     sampler = options.dependent_options("--nuts", nuts, chains=chains, draws=draws, warmup=warmup)
     seeded = options.dependent_options("--nuts or --spectrum", nuts or spectrum, seed=seed)
     options.dependent_options("--patch", patch is not None, stride=stride, pool=pool or None)
-    if spectrum and (nuts or patch is not None or method != "auto"):
-        raise InputError("--spectrum measures whole images by regression, so it takes no --patch, --nuts or --method.")
+    if spectrum and (nuts or patch is not None or method != "auto" or wavelengths or regions):
+        raise InputError(
+            "--spectrum measures whole images by regression, so it takes no --patch, --nuts or --method. "
+            "Use --scales for --wavelengths, and --mask for --regions."
+        )
+    if regions and patch is not None:
+        raise InputError("--regions and --patch are two ways to cut an image. Give one, or use --mask with --patch.")
 
     from jaxtex import multifractal
+    from jaxtex.cli.areas import Areas
+    from jaxtex.cli.printing.multifractal_tables import print_table
     from jaxtex.cli.running.files import run_on_files
+
+    areas = Areas.of(files, mask, regions)
 
     def measure(image: "xr.DataArray") -> "xr.Dataset":
         settings: dict[str, Any] = {"scales": scales, "wavelet": wavelet, "integrate": integrate, **seeded}
-        settings["progress"] = patch is not None or image.ndim > 2
+        settings |= {"progress": patch is not None or image.ndim > 2, **areas.keywords(image)}
         if spectrum:
             return multifractal.spectrum(image, **settings)
-        settings["method"] = method
+        settings |= {"method": method, "wavelengths": wavelengths}
         if nuts:
             return multifractal.sample(image, patch=patch, stride=stride, pool=pool, **sampler, **settings)
         if patch is not None:
             return multifractal.estimate_map(image, patch=patch, stride=stride, pool=pool, **settings)
         return multifractal.estimate(image, **settings)
 
-    run_on_files(context, files, measure, print_table)
-
-
-def print_table(result: "xr.Dataset", name: str) -> None:
-    from jaxtex.cli.printing.tables import print_aligned, print_items
-    from jaxtex.results import is_map, summarise_draws
-
-    summary = summarise_draws(result)
-    attrs = summary.attrs
-    size = "{} × {}".format(*attrs["image_shape"])
-    subject = f"{summary.status.size} patches of {size}" if is_map(summary) else f"{size} pixels"
-    method = attrs["method"] + ", pooled" * ("pool_strength" in attrs)
-    print(f"{name}: {subject}, method {method}, scales {attrs['scales'][0]} to {attrs['scales'][1]}")
-    if "zeta" not in summary:
-        columns = (*_COLUMNS, ("p (c2 = 0)", "{p_value:.2g}")) if "p_value" in summary else _COLUMNS
-        print_items(summary, columns, spread_of=("c1", "c2", "c2_sd"))
-        return
-    print_items(summary, _SPECTRUM_COLUMNS, spread_of=("c1", "c2", "c3"))
-    if summary.status.size == 1:
-        whole = summary.squeeze().sel(q=summary.q % 1 == 0)
-        rows = [[key, *(f"{value:.3f}" for value in whole[key].values)] for key in ("zeta", "h", "D")]
-        print_aligned([["q", *(f"{q:g}" for q in whole.q.values)], *rows])
+    run_on_files(context, files, measure, print_table, other_inputs=areas.inputs)
 
 
 def simulator(process: str) -> Callable[..., None]:

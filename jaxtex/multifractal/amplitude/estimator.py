@@ -1,99 +1,99 @@
-"""Estimate each item by itself, in compiled chunks."""
+"""Run "auto" over images, the patches of a map, or regions."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxtex.batch import chunk_size_for, map_items
+from jaxtex.batch.jobs import Arrays
+from jaxtex.batch.regions import Regions
+from jaxtex.batch.windows import map_windows, patches_in_window
 from jaxtex.images import Items
-from jaxtex.multifractal.amplitude.fields import Fields, measure_fields
-from jaxtex.multifractal.amplitude.masks import masked_where_needed, needs_finest_scale, needs_masks
-from jaxtex.multifractal.amplitude.model import BandModel, amplitude_bands, band_model
-from jaxtex.multifractal.amplitude.posterior import fits_poorly, grid_size, log_widening, summarise_bands
-from jaxtex.multifractal.estimator import Estimator, Statistics, blank_unusable, finished
-from jaxtex.multifractal.fields.bands import band_powers
+from jaxtex.multifractal.amplitude.conclusion import BandStatistics, Details, Seen, conclude
+from jaxtex.multifractal.amplitude.measurement import Grid, places_with_spectra
+from jaxtex.multifractal.amplitude.model import BandModel
+from jaxtex.multifractal.amplitude.plan import plan_for
+from jaxtex.multifractal.amplitude.posterior import summarise_bands
+from jaxtex.multifractal.amplitude.regions import in_chunks, see_regions
+from jaxtex.multifractal.amplitude.rows import first_rows
+from jaxtex.multifractal.amplitude.scenes import Scene, see_window, survey
+from jaxtex.multifractal.amplitude.whole_images import reduce_images, see_images
+from jaxtex.multifractal.estimator import Estimator, finished
 from jaxtex.multifractal.fields.layout import Layout
-from jaxtex.multifractal.fields.quality import with_flag
-from jaxtex.multifractal.fields.significance import p_value
-from jaxtex.multifractal.fields.slopes import valid_count
 from jaxtex.status import Status
-from jaxtex.wavelets import filter_bank
 
-_TOO_LITTLE = "Too little of it is left. Crop it to a textured part, or start from a finer scale"
+_Finish = Callable[[BandStatistics], dict[str, Array]]
 
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class BandStatistics(Statistics):
-    band_model: BandModel  # follows each image's mask
-
-    def model(self) -> tuple[Any, Any, Any]:
-        return self.band_model.basis(), self.band_model.edges(), self.band_model.weights
-
-    def log_widening(self, parameters: Array) -> Array:
-        return log_widening(parameters, self.periodogram, self.band_model)
-
-
-@jax.jit(static_argnames=("layout", "masked"))
-def reduce_images(images: Float[Any, "*batch y x"], layout: Layout, masked: bool = True) -> BandStatistics:
-    return reduce_fields(measure_fields(images, layout, masked=masked), layout, masked)
+_TOO_LITTLE = "Too little of it is left. Crop it to a textured part, or choose shorter wavelengths"
+_ADVICE = {
+    Status.MISSING: _TOO_LITTLE,
+    Status.FLAT: _TOO_LITTLE,
+    Status.LITTLE_DATA: "Use larger patches or regions, or shorter wavelengths",
+    Status.NEARLY_FLAT: "Leave that area out with mask (--mask)",
+    Status.OUTLIER: "Leave it out with mask (--mask) or nodata (--nodata)",
+    Status.SATURATED: "Clipped areas are left out, so c2 describes the rest",
+    Status.NOISY: "Choose longer wavelengths (--wavelengths), which need larger patches",
+    Status.EDGES: "Measure the areas between them with regions (--regions)",
+    Status.RESAMPLED: "Measure the image as it was before, or choose longer wavelengths (--wavelengths)",
+    Status.POOR_FIT: "It may have no single c2: fix a band with wavelengths (--wavelengths), and quote it with c2",
+}
 
 
-def reduce_fields(fields: Fields, layout: Layout, masked: bool) -> BandStatistics:
-    bank, by_scale = filter_bank(layout.wavelet), fields.log_amplitudes
-    powers = [band_powers(logs, amplitude_bands(logs.shape)) for logs in by_scale.values()]
-    models = [band_model(logs, bank, scale, masked=masked) for scale, logs in by_scale.items()]
-    status = with_flag(fields.status, fits_poorly(powers, models), Status.POOR_FIT)
-    periodogram = blank_unusable(powers[0], status[..., None])
-    return BandStatistics(periodogram, blank_unusable(fields.c1, status), status, layout, models[0])
+def _summary(stats: BandStatistics) -> dict[str, Array]:
+    return finished(summarise_bands(stats.periodogram, stats.band_model), stats)
 
 
-@jax.jit(static_argnames=("layout", "masked"))
-def estimate_chunk(images: Array, layout: Layout, masked: bool) -> dict[str, Array]:
-    """The variables of an estimate, and the few numbers that pooling needs."""
-    fields = measure_fields(images, layout, masked=masked)
-    stats, logs = reduce_fields(fields, layout, masked), fields.log_amplitudes[layout.first_scale]
-    cells = math.prod(logs.shape[-2:])
-    values = summarise_bands(stats.periodogram, stats.band_model, grid_size(layout))
-    ratios = stats.periodogram / stats.band_model.noise
-    values["p_value"] = p_value(ratios, amplitude_bands(logs.shape), valid_count(logs) / cells, cells)
-    return finished(values, stats)
+def _leaves(stats: BandStatistics) -> dict[str, Array]:
+    model = {f"model_{name}": values for name, values in stats.band_model._asdict().items()}
+    return {"periodogram": stats.periodogram, "status": stats.status, **stats.reported(), **model}
 
 
-def _estimate(items: Items, layout: Layout, progress: bool, lazy: bool) -> dict[str, np.ndarray]:
-    return map_items(
-        lambda pixels, _: masked_where_needed(estimate_chunk, pixels, layout),
-        items,
-        chunk_size=chunk_size_for(layout.shape),
-        progress=progress,
-        lazy=lazy,
-    )
+@jax.jit(static_argnames=("places", "fixed", "finish"))
+def finish_rows(seen: Seen, places: tuple[int, ...], fixed: int | None, finish: _Finish = _summary) -> dict[str, Array]:
+    stats, by_band = conclude(seen, places, fixed)
+    return finish(stats) | {f"by_band_{name}": values for name, values in by_band.items() if len(places) > 1}
 
 
-def _reduce_one(image: np.ndarray, layout: Layout) -> BandStatistics:
-    masked = bool(needs_masks(image[np.newaxis])[0])
-    stats = reduce_images(image, layout, masked)
-    if masked and needs_finest_scale(np.asarray(stats.status), layout):
-        stats = reduce_images(image, replace(layout, first_scale=1), masked)
-        return replace(stats, status=with_flag(stats.status, True, Status.LITTLE_DATA))
-    return stats
+def _each(finish: _Finish, subject: Items | Regions, layout: Layout, progress: bool, lazy: bool) -> Arrays:
+    plan = plan_for(layout)
+    if isinstance(subject, Regions):
+        on_rows = partial(finish_rows, places=tuple(range(len(plan.scales))), fixed=plan.fixed, finish=finish)
+        with jax.enable_x64(True):
+            found = in_chunks(on_rows, see_regions(subject, plan, progress))
+        return {name: values.reshape(subject.items.batch_shape + values.shape[1:]) for name, values in found.items()}
+
+    def on_chunk(pixels: np.ndarray, _: np.ndarray) -> Any:
+        return finish_rows(see_images(pixels, plan), places_with_spectra(plan), plan.fixed, finish)
+
+    if subject.stride is None:
+        return map_items(on_chunk, subject, chunk_size=chunk_size_for(layout.shape), progress=progress, lazy=lazy)
+    grid = Grid(patches_in_window(subject), subject.stride)
+
+    def on_window(window: np.ndarray, scene: Scene) -> Arrays:
+        found = finish_rows(see_window(window, scene, plan, grid, scene.place), (scene.place,), scene.place, finish)
+        found = first_rows(jax.device_get(found), math.prod(grid.counts))
+        return {name: values.reshape(grid.counts + values.shape[1:]) for name, values in found.items()}
+
+    return map_windows(on_window, partial(survey, plan), subject, progress=progress, lazy=lazy)
 
 
-def _first_scale(shape: tuple[int, int]) -> int:
-    # Noise and rounding spoil the finest scales first, and a larger image can afford to skip them.
-    return round(math.log2(math.prod(shape)) / 2) // 2 - 2
+def _reduce_each(subject: Items | Regions, layout: Layout, progress: bool) -> BandStatistics:
+    found: dict[str, Any] = _each(_leaves, subject, layout, progress, False)
+    model = BandModel(*(found[f"model_{name}"] for name in BandModel._fields))
+    details = Details(*(found[name] for name in Details._fields))
+    return BandStatistics(found["periodogram"], found["c1"], found["status"], layout, model, details)
 
 
 AUTO = Estimator(
-    _first_scale,
-    _estimate,
+    partial(_each, _summary),
     reduce_images,
-    _reduce_one,
-    advice={Status.MISSING: _TOO_LITTLE, Status.FLAT: _TOO_LITTLE},
-    target_acceptance=0.96,  # the posterior can end in a long plateau and a steep wall, which needs shorter steps
-    pools=True,
+    _reduce_each,
+    _ADVICE,
+    target_acceptance=0.9,
+    models_camera=True,
 )

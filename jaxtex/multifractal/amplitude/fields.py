@@ -1,81 +1,49 @@
-"""From pixels to log-leaders and log-amplitudes by scale, with c1 and the flags that they earn."""
+"""The local amplitude of a texture in one band: the root mean square of 4 × 4 filtered pixels, at every second one."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
-from jaxtex.multifractal.amplitude.amplitudes import mean_square
-from jaxtex.multifractal.amplitude.masks import Repaired, leave_out
-from jaxtex.multifractal.fields import quality
-from jaxtex.multifractal.fields.layout import Layout
-from jaxtex.multifractal.fields.slopes import mean_slope
-from jaxtex.wavelets import FilterBank, filter_bank
-from jaxtex.wavelets.leaders import pyramid, without_offset
+from jaxtex.multifractal.amplitude.boxes import blocks_to_cells, filtered, pair_sums
+from jaxtex.multifractal.amplitude.edges import find_edges
 
-
-class Fields(NamedTuple):
-    """The logarithms are NaN where they are left out."""
-
-    logs: dict[int, Array]
-    log_amplitudes: dict[int, Array]
-    c1: Float[Array, "*batch"]
-    status: Int[Array, "*batch"]
+_QUIETEST = 0.3  # times the noise; only rounding, which turns faint areas flat, leaves a cell less
+_FEWEST_OF_SIXTEEN = 11.5  # filtered pixels that a cell needs; with fewer its logarithm is noisier and biased
 
 
-class _Magnitudes(NamedTuple):
-    leaders: dict[int, Array]
-    coefficients: dict[int, Array]
-    mean_squares: dict[int, Array]
+class Field(NamedTuple):
+    logs: Float[Array, "batch y x"]  # NaN where they are left out
+    inverse_energy: Float[Array, "batch y x"]  # smoothed; times the noise, the noise's share
+    on_edges: Bool[Array, "batch y x"]  # left out or not
+    textured: Bool[Array, "batch y x"]  # neither missing nor flat
+    coherence: Float[Array, "batch y x"]  # of the gradients; an edge has 1 or more
 
 
-def measure_fields(
-    images: Float[Array, "*batch y x"], layout: Layout, *, masked: bool, levels: int | None = None
-) -> Fields:
-    """Fields at scales 1 to `levels`, by default the last that the layout needs. Clean images need not be `masked`."""
-    levels = levels or layout.slope_scales[-1]
-    repaired = leave_out(images) if masked else None
-    pixels = images if repaired is None else repaired.pixels
-    bank, extent = filter_bank(layout.wavelet), quality.Extent.of(pixels)
-    # Squares of pixels in their own units could overflow.
-    span = jnp.where(extent.span > 0, extent.span, 1)[..., None, None]
-    found = _magnitudes(without_offset(pixels), bank, layout, levels, span)
-    spoilt = jax.tree.map(lambda _: False, found) if repaired is None else _reach(repaired, bank, layout, levels)
-    floor = extent.rounding[..., None, None]
-    logs = {j: _valid_log(x, spoilt.leaders[j] | ~(x > floor * layout.gain(j))) for j, x in found.leaders.items()}
-    log_amplitudes = {
-        j: _valid_log(x, spoilt.mean_squares[j] | ~(x > (floor / span * 2 ** (j - 1)) ** 2)) / 2
-        for j, x in found.mean_squares.items()
-    }
-    coefficients = {j: jnp.where(spoilt.coefficients[j], jnp.nan, x) for j, x in found.coefficients.items()}
-    status = quality.assess_masked(
-        images, extent, logs, coefficients, log_amplitudes[layout.first_scale], layout, masked
+def amplitude_field(
+    source: Float[Array, "batch y x"], taps: Float[Array, "batch tap"], floor: Array, noise: Array, chance: Array
+) -> Field:
+    """`source` is NaN where it is left out, and amplitudes under `floor` are rounding. `chance` is for `find_edges`."""
+    details = filtered(source, list(taps.T[..., None, None]))
+    known = ~jnp.isnan(details)
+    details = lax.optimization_barrier(jnp.where(known, details, 0))
+    squares, counts = pair_sums(details**2), pair_sums(known.astype(floor.dtype))
+    total, count = filtered(squares, (1, 1)), filtered(counts, (1, 1))
+    energy, least = total / jnp.maximum(count, 1), floor[:, None, None] ** 2
+    textured = (count > _FEWEST_OF_SIXTEEN) & (energy > least)
+
+    # Blocks of 8 × 8 filtered pixels, at every fourth one.
+    margins = ((0, 0), *((0, 1 + (side + 1) % 2) for side in squares.shape[1:]))
+    block_total, block_count = (filtered(pair_sums(jnp.pad(x, margins)), (1, 1)) for x in (squares, counts))
+    smooth = block_total / jnp.maximum(block_count, 1)
+    smooth = jnp.where(smooth > least, smooth, 0)
+    edges, left_out, coherence = (
+        blocks_to_cells(values, energy.shape) for values in find_edges(details, smooth, chance)
     )
-    c1 = jnp.where(quality.has_slope(logs, layout), mean_slope(logs, layout) - layout.integration, jnp.nan)
-    return Fields(logs, log_amplitudes, c1, status)
-
-
-def _reach(repaired: Repaired, bank: FilterBank, layout: Layout, levels: int) -> _Magnitudes:
-    """Which values the gaps spoil. Filters of ones carry a pixel to every value that it enters."""
-    taps = len(bank.low)
-    ones = replace(bank, low=(1.0,) * taps, high=(1.0,) * taps)
-    marks = _magnitudes(repaired.ignored.astype(jnp.float32), ones, layout, levels, 1.0)
-    spoilt = jax.tree.map(lambda values: values > 0, marks)
-    if layout.first_scale == 1:  # a bridged line is smoother than the texture, which the finest amplitude would show
-        spoilt.mean_squares[1] |= mean_square(repaired.bridged.astype(jnp.float32), ones) >= taps**2 / 4
-    return spoilt
-
-
-def _magnitudes(images: Array, bank: FilterBank, layout: Layout, levels: int, span: Array | float) -> _Magnitudes:
-    by_scale = dict(enumerate(pyramid(images, bank, levels, layout.integration), start=1))
-    return _Magnitudes(
-        {scale: level.leaders for scale, level in by_scale.items()},
-        {scale: by_scale[scale].magnitudes for scale in layout.slope_scales},
-        {j: mean_square(by_scale[j].source / span, bank) for j in layout.amplitude_scales},
+    kept = textured & (left_out == 0)
+    logs = jnp.where(
+        kept, jnp.log(jnp.where(kept, jnp.maximum(energy, _QUIETEST * noise[:, None, None]), 1)) / 2, jnp.nan
     )
-
-
-def _valid_log(values: Array, invalid: Array) -> Array:
-    return jnp.where(invalid, jnp.nan, jnp.log(jnp.where(invalid, 1, values)))  # the inner one keeps gradients finite
+    inverse = 1 / jnp.where(textured, jnp.maximum(blocks_to_cells(smooth, energy.shape), energy / 8), 1)
+    return lax.optimization_barrier(Field(logs, inverse, (edges > 0) & textured, textured, coherence))

@@ -1,34 +1,27 @@
 """The model of "auto": the log-amplitude is a log-correlated field plus the noise of a Gaussian texture.
 
-    E[power in band b] = −c2 F_b + n G_b        n = c20 + c2 Λ
+    E[power in ring b] = −c2 F_b + n G_b        n = c20 + c2 Λ
 
-F and G are exact for the shape of the field, and follow its mask. Λ makes c20 + c2 ln 2^j the field's variance.
+G follows from the correlation of the filtered pixels. F is the spectrum of −ln r, times the root of G's shape.
+Both follow the field's shape and mask. Λ makes c20 + c2 ln 2^j the field's variance.
 """
 
 import math
 from functools import lru_cache
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy import fft
 
-from jaxtex.multifractal.amplitude.amplitudes import gaussian_covariance
-from jaxtex.multifractal.fields.bands import Bands, band_powers, bands_for, expected_spectrum
-from jaxtex.wavelets import FilterBank
+from jaxtex.multifractal.amplitude.passbands import BOTH_SIGNS, LAGS
+from jaxtex.multifractal.fields.bands import Bands, bands_for, capped_shapes, cosine_coefficients, expected_spectrum
 
 _HIGHEST_FREQUENCY = math.pi / math.sqrt(2)
-# These were chosen by simulation: see docs/multifractal-method.md.
-_CORE = 0.56  # cells: the covariance is −c2 ln(1 / √(r² + core²)) / gain
-_GAIN = 1.06
+_CORE = 0.33  # cells: the distance that stands for 0 in −ln r, so that the grid adds nothing to its spectrum
+_SLOPE_ORDER = 1.2  # half-periods across the field; below it lies only the slope, which uneven light sets
 INDEPENDENT_SHARE = 0.6  # of the coefficients, since the field is not Gaussian
-_MODEL_ERROR, _MODEL_ERROR_CELLS, _LEAST_MODEL_ERROR = 0.197, 29**2, 0.1  # relative, for a field of so many cells
-_FINEST_SCALE_ERROR = 1.2  # times as much at scale 1, where the pixel grid shapes the coefficients
-
-_PROBE_CELLS = 2**18
-_FEWEST_PROBES, _MOST_PROBES = 2, 16
+_CELL_OVERLAP = np.array([4, 3, 2, 1, 0]) / 16  # of two cells along an axis, by their distance in filtered pixels
 
 
 class BandModel(NamedTuple):
@@ -39,6 +32,10 @@ class BandModel(NamedTuple):
     weights: Float[Array, "*batch band"]  # ν
     log_range: Float[Array, "*batch"]  # Λ
     model_error: Float[Array, "*batch"]  # the relative error of c2 that no amount of sampling shows
+    artefact: Float[Array, "*batch"]  # the absolute error of c2 that the camera may add
+    gaussian_noise: Float[Array, "*batch"]  # the n of a Gaussian texture
+    valid_share: Float[Array, "*batch"]
+    cells: Float[Array, "*batch"]
 
     def basis(self) -> Float[Array, "*batch 2 band"]:
         """The coefficients of c2 and c20."""
@@ -57,59 +54,109 @@ class BandModel(NamedTuple):
         return (self.signal / self.noise).max(-1)
 
 
-def amplitude_bands(shape: tuple[int, ...]) -> Bands:
-    return bands_for(shape[-2:], _HIGHEST_FREQUENCY)
+class Rings(NamedTuple):
+    """Constants for one shape of field. Rings are counted from the finest."""
+
+    bands: Bands
+    ramps: tuple[np.ndarray, np.ndarray]  # the cosine transform of a slope along each axis, over its first term
+    signal: np.ndarray  # (ring,): the spectrum of −ln r
+    noise: np.ndarray  # (lag, lag, ring): times the squared correlation, the spectrum of the squared amplitude
+    mixing: np.ndarray  # (ring, ring, ring): how a mask's power in the second moves a field's from the third
+    lowest: int  # rings from here on are not used
+    log_range: float
 
 
-def band_model(logs: Float[Array, "*batch y x"], bank: FilterBank, scale: int, *, masked: bool) -> BandModel:
-    """The model of log-amplitudes that are NaN where they are left out."""
-    shape, dtype = (logs.shape[-2], logs.shape[-1]), logs.dtype
-    bands, spectra = amplitude_bands(shape), _spectra(shape, bank)
-    valid = ~jnp.isnan(logs)
-    share = valid.mean((-2, -1), dtype=dtype)
-    whole = np.array([bands.average(spectrum) for spectrum in spectra], dtype)
-    expected = jnp.broadcast_to(whole, (*share.shape, *whole.shape))
-    if masked:
-        # The first mask hides nothing. In the ratio to it, most of the probes' own randomness cancels.
-        kept = jnp.concatenate([jnp.ones((1, *shape), bool), valid.reshape(-1, *shape)])[:, None]
-        probes = _probes(shape, bank).astype(dtype)
-        totals = jax.lax.map(lambda probe: band_powers(jnp.where(kept, probe, jnp.nan), bands), probes).sum(0)
-        expected *= (totals[1:] / totals[0]).reshape(expected.shape)
-    signal, noise = jnp.moveaxis(expected, -2, 0)
-    # A larger field rests on longer distances, where textures agree better with the model.
-    model_error = _MODEL_ERROR * (share * math.prod(shape) / _MODEL_ERROR_CELLS) ** -0.125
-    model_error *= _FINEST_SCALE_ERROR if scale == 1 else 1
-    return BandModel(
-        signal,
-        noise,
-        bands.weights(INDEPENDENT_SHARE * share),
-        jnp.full_like(share, scale * math.log(2) + spectra[0].mean()),
-        jnp.maximum(model_error, _LEAST_MODEL_ERROR),
+@lru_cache(maxsize=64)
+def rings_for(shape: tuple[int, int]) -> Rings:
+    bands = bands_for(shape, _HIGHEST_FREQUENCY)
+    kept = bands.labels.shape
+    distance = np.maximum(np.hypot(*np.indices(shape)), _CORE)
+    signal = np.maximum(expected_spectrum(-np.log(distance), shape, shape), 0)
+    signal[0, 0] = 0
+    down, along = (_lag_spectra(side, count) for side, count in zip(shape, kept, strict=True))
+    noise = np.stack([down @ (bands.labels == ring) @ along.T / count for ring, count in enumerate(bands.counts)], -1)
+    orders = bands.frequencies * math.sqrt(math.prod(shape)) / math.pi
+    unused = np.count_nonzero(orders < _SLOPE_ORDER)
+    ramps = tuple(_ramp(side, count) for side, count in zip(shape, kept, strict=True))
+    mixing = _mixing(len(bands.counts))
+    return Rings(
+        bands, ramps, bands.average(signal)[::-1], noise[..., ::-1], mixing, len(orders) - unused, signal.mean()
     )
 
 
+def ring_powers(logs: Float[Array, "*batch y x"]) -> tuple[Array, Array]:
+    """The powers of the valid cells, less their mean and slope; and the share of the mask's power in each ring."""
+    rings, dtype = rings_for(logs.shape[-2:]), logs.dtype
+    valid = (~jnp.isnan(logs)).astype(dtype)
+    known, count = jnp.where(valid > 0, logs, 0), jnp.maximum(valid.sum((-2, -1), keepdims=True), 1)
+    field, mask = (
+        cosine_coefficients(values, rings.bands)
+        for values in (known - valid * known.sum((-2, -1), keepdims=True) / count, valid)
+    )
+    down, along = (ramp.astype(dtype) for ramp in rings.ramps)
+    first_row, first_column = (np.arange(len(ramp)) == 0 for ramp in rings.ramps)
+    field -= field[..., 1:2, :1] * (down[:, None] * first_column) + field[..., :1, 1:2] * (first_row[:, None] * along)
+    powers = rings.bands.sums(field**2)[..., ::-1] / rings.bands.counts[::-1].astype(dtype)
+    return powers * math.prod(logs.shape[-2:]) / count[..., 0], rings.bands.sums(mask**2)[..., ::-1] / count[..., 0]
+
+
+def expected_powers(
+    shape: tuple[int, int], squared_correlation: Array, share: Array, mask_powers: Array
+) -> tuple[Array, Array]:
+    """F and G for fields of which `share` is valid."""
+    rings, dtype = rings_for(shape), share.dtype
+
+    def summed(table: np.ndarray) -> Array:
+        return jnp.tensordot(squared_correlation, table.astype(dtype), 2, precision="highest")
+
+    noise, variance = summed(rings.noise), cell_variance(squared_correlation)[..., None] / 2
+    smoothing = jnp.sqrt(noise / summed(np.outer(BOTH_SIGNS, BOTH_SIGNS) / 4)[..., None])
+    both = jnp.stack([rings.signal.astype(dtype) * smoothing, noise / variance], -2)
+
+    # A mask convolves the spectrum with its own, and the mean that is taken off is that of the valid cells.
+    moved = jnp.einsum("bmf,...sf->...sbm", rings.mixing.astype(dtype), both, precision="highest")
+    mask, share = mask_powers[..., None, :], share[..., None, None]
+    cells = math.prod(shape) / rings.bands.counts[::-1].astype(dtype)
+    fine = jnp.maximum(1 - share - mask.sum(-1, keepdims=True), 0)
+    scattered = share * both + (moved * mask[..., None, :]).sum(-1) + fine * both[..., :1]
+    mean = (both * mask).sum(-1, keepdims=True) / (jnp.maximum(share, 1e-3) * math.prod(shape))
+    masked = jnp.maximum(scattered - mean * mask * cells, 0.2 * scattered)
+    return masked[..., 0, :], masked[..., 1, :]
+
+
+def ring_frequencies(count: int) -> np.ndarray:
+    """In radians a cell."""
+    return _HIGHEST_FREQUENCY * 2 ** (-np.arange(count) / 2 - 0.25)
+
+
+def ring_weights(coefficients: Float[Array, "*batch ring"]) -> Float[Array, "*batch ring"]:
+    return capped_shapes(INDEPENDENT_SHARE * coefficients / 2, ring_frequencies(coefficients.shape[-1]))
+
+
+def cell_variance(squared_correlation: Float[Array, "*batch lag lag"]) -> Float[Array, "*batch"]:
+    """Of the squared amplitude of a Gaussian texture, over its squared mean."""
+    overlap = BOTH_SIGNS * _CELL_OVERLAP.take(np.arange(LAGS), mode="clip")
+    return 2 * (squared_correlation * np.outer(overlap, overlap).astype(squared_correlation.dtype)).sum((-2, -1))
+
+
+def _lag_spectra(side: int, count: int) -> np.ndarray:
+    """Over (lag, frequency): the cosine spectrum of the cells along one axis, for a correlation at ± that lag alone."""
+    cells, lags = 2 * np.arange(LAGS), np.arange(LAGS)[:, None]
+    overlaps = sum(_CELL_OVERLAP.take(np.abs(cells + sign * lags), mode="clip") for sign in (1, -1))
+    rows = overlaps * BOTH_SIGNS[:, None] / 2
+    return np.concatenate([expected_spectrum(row[None], (1, side), (1, count)) for row in rows])
+
+
+def _ramp(side: int, count: int) -> np.ndarray:
+    places = np.arange(side) + 0.5
+    terms = np.cos(np.pi * np.outer(np.arange(count), places) / side) @ (places - side / 2)
+    return terms / terms[1]
+
+
 @lru_cache(maxsize=16)
-def _spectra(shape: tuple[int, int], bank: FilterBank) -> np.ndarray:
-    covariances = _covariances(np.arange(shape[0]), np.arange(shape[1]), bank)
-    spectra = np.maximum([expected_spectrum(covariance, shape, shape) for covariance in covariances], 0)
-    spectra[:, 0, 0] = 0
-    return spectra
-
-
-def _probes(shape: tuple[int, int], bank: FilterBank) -> np.ndarray:
-    """Stationary fields with the covariances behind F and G, over (probe, 2, y, x). They show what a mask does."""
-    count = np.clip(_PROBE_CELLS // math.prod(shape), _FEWEST_PROBES, _MOST_PROBES)
-    torus = 2 * shape[0], 2 * shape[1]
-    rows, columns = [np.minimum(np.arange(side), side - np.arange(side)) for side in torus]
-    amplitudes = np.sqrt(np.maximum(fft.rfft2(_covariances(rows, columns, bank)).real, 0))
-    rng, probes = np.random.default_rng(0), []
-    for _ in range(count):
-        phases = np.exp(1j * np.angle(fft.rfft2(rng.normal(size=torus))))
-        probes.append(fft.irfft2(amplitudes * phases, torus)[:, : shape[0], : shape[1]])
-    return np.stack(probes)
-
-
-def _covariances(rows: np.ndarray, columns: np.ndarray, bank: FilterBank) -> np.ndarray:
-    noise = np.pad(gaussian_covariance(bank), (0, 1))
-    signal = -np.log(rows[:, None] ** 2 + columns**2 + _CORE**2) / (2 * _GAIN)
-    return np.stack([signal, noise.take(rows, 0, mode="clip").take(columns, 1, mode="clip")])
+def _mixing(count: int) -> np.ndarray:
+    """The chance that a frequency of one ring, less one of a second, lies in a third. Below all rings lies the mean."""
+    radii = 2 ** (-(np.arange(count)[:, None] + (np.arange(3) + 0.5) / 3) / 2)
+    turns = np.exp(1j * np.pi * (np.arange(48) + 0.5) / 48)
+    gaps = np.abs(radii[:, None, :, None, None] - radii[None, :, None, :, None] * turns).reshape(count, count, -1)
+    return (np.maximum(np.floor(-2 * np.log2(gaps)), 0)[..., None] == np.arange(count)).mean(2)

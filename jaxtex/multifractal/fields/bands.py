@@ -28,11 +28,21 @@ class Bands:
         rows, columns = self.labels.shape
         return np.bincount(self.labels.ravel(), spectrum[:rows, :columns].ravel())[:-1] / self.counts
 
+    def sums(self, values: Float[Array, "*batch row column"]) -> Float[Array, "*batch band"]:
+        flat, labels = values.reshape(*values.shape[:-2], -1), self.labels.ravel()
+        if labels.size * len(self.counts) <= _LARGEST_MATRIX:
+            members = labels[:, None] == np.arange(len(self.counts))
+            return jnp.matmul(flat, members.astype(values.dtype), precision="highest")
+        return jnp.moveaxis(jax.ops.segment_sum(jnp.moveaxis(flat, -1, 0), labels, len(self.counts)), 0, -1)
+
     def weights(self, independent_share: Float[Array, "*batch"]) -> Float[Array, "*batch band"]:
-        """The shape of the gamma law of each band's power: half its coefficients, capped by the model's error."""
-        misfit = (_MISFIT * self.frequencies**_MISFIT_EXPONENT).astype(independent_share.dtype)
         halves = independent_share[..., None] * (self.counts / 2).astype(independent_share.dtype)
-        return halves / (1 + halves * misfit**2)
+        return capped_shapes(halves, self.frequencies)
+
+
+def capped_shapes(halves: Float[Array, "*batch band"], frequencies: np.ndarray) -> Float[Array, "*batch band"]:
+    """The shape of the gamma law of each band's power: half its coefficients, capped by the model's error."""
+    return halves / (1 + halves * (_MISFIT * frequencies**_MISFIT_EXPONENT).astype(halves.dtype) ** 2)
 
 
 @lru_cache(maxsize=64)
@@ -52,11 +62,16 @@ def band_powers(fields: Float[Array, "*batch y x"], bands: Bands) -> Float[Array
     count = valid.sum((-2, -1), keepdims=True, dtype=fields.dtype)
     known = jnp.where(valid, fields, 0)
     coefficients = jnp.where(valid, known - known.sum((-2, -1), keepdims=True) / count, 0)
-    for kept in bands.labels.shape[::-1]:
-        coefficients = _cosine_transform(coefficients, kept).swapaxes(-2, -1)
-    squares = jnp.moveaxis(coefficients.reshape(*fields.shape[:-2], -1) ** 2, -1, 0)
+    squares = jnp.moveaxis(cosine_coefficients(coefficients, bands).reshape(*fields.shape[:-2], -1) ** 2, -1, 0)
     sums = jnp.moveaxis(jax.ops.segment_sum(squares, bands.labels.ravel(), len(bands.counts)), 0, -1)
     return sums / bands.counts.astype(fields.dtype) * (math.prod(fields.shape[-2:]) / count[..., 0])
+
+
+def cosine_coefficients(fields: Float[Array, "*batch y x"], bands: Bands) -> Float[Array, "*batch _ _"]:
+    """Those that `bands` label."""
+    for kept in bands.labels.shape[::-1]:
+        fields = _cosine_transform(fields, kept).swapaxes(-2, -1)
+    return fields
 
 
 def expected_spectrum(covariance: np.ndarray, shape: tuple[int, int], kept: tuple[int, ...]) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Which scales and frequencies an image of a given shape offers."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -16,7 +16,6 @@ SHORT_RANGE = 3  # the lag at which the covariance model changes form
 _FEWEST_LEADERS = 4  # along a side; fewer have no frequency at or below π/2
 # With fewer, r_j = 3 makes f a multiple of g at every scale in use, and the posterior of c2 has no mean.
 _FEWEST_AT_FIRST_SCALE = 16
-_FEWEST_TO_CHECK = 100  # leaders at a scale whose own c2 says anything
 _MOST_INTEGRATION = 4.0
 
 
@@ -30,7 +29,8 @@ class Layout:
     last_scale: int
     wavelet: str
     integration: float = 0.0
-    given: bool = field(default=True, compare=False)  # whether the caller chose the scales; compiled code ignores it
+    given: bool = True  # whether the caller chose the scales
+    wavelengths: tuple[float, float] | None = None
 
     @property
     def scales(self) -> range:
@@ -43,12 +43,6 @@ class Layout:
             return self.scales
         first = min(self.first_scale, usable_scale_count(self.shape, self.wavelet) - 1)
         return range(first, first + 2)
-
-    @property
-    def amplitude_scales(self) -> range:
-        """For "auto": the scale that gives c2, and up to two coarser ones that are large enough to check it."""
-        checks = [j for j in self.scales[1:3] if math.prod(self.leader_shape(j)) >= _FEWEST_TO_CHECK]
-        return range(self.first_scale, self.first_scale + 1 + len(checks))
 
     def gain(self, scale: int) -> float:
         """What fractional integration multiplies the coefficients by."""

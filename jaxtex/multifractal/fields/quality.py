@@ -6,23 +6,20 @@ from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxtex.multifractal.fields.layout import Layout
-from jaxtex.multifractal.fields.slopes import mean_slope, valid_count
+from jaxtex.multifractal.fields.slopes import mean_slope
 from jaxtex.status import UNUSABLE, Status
 
 _Statuses = TypeVar("_Statuses", Array, np.ndarray)
 
 _IMAGE_AXES = (-2, -1)
-_CLIPPED_FRACTION = 0.01  # of the pixels at one extreme value
+CLIPPED_FRACTION = 0.01  # of the pixels at one extreme value
 _CLIPPING_SAMPLE = 2**16  # pixels that are enough to measure that fraction
 _CONTRAST_RATIOS = (10.0, 100.0)  # to the typical leader: always plausible, never plausible
 _UPPER_TAIL = 1.1  # leaders are maxima, and stray further up than down
 LEAST_VARIANCE = 1e-4  # of log-leaders; white noise has 0.03, an exact pattern or polynomial has none
-_FEWEST_CELLS = 100  # valid amplitudes that give an estimate
-_LITTLE_SHARE, _FEW_CELLS, _AMPLE_CELLS = 0.25, 200, 2000  # a smaller share of them is doubtful, within these counts
-_FEWEST_LEADERS = 16
 
 
 class Extent(NamedTuple):
@@ -46,36 +43,6 @@ class Extent(NamedTuple):
         return stored + max(epsilon, 1e-11) * self.span
 
 
-def assess_masked(
-    images: Array,
-    extent: Extent,
-    logs: dict[int, Array],
-    coefficients: dict[int, Array],
-    log_amplitudes: Array,
-    layout: Layout,
-    masked: bool,
-) -> Int[Array, "*batch"]:
-    """The status of images whose fields are NaN where they are left out."""
-    cells, total = valid_count(log_amplitudes), math.prod(log_amplitudes.shape[-2:])
-    textured = jnp.nanvar(log_amplitudes, _IMAGE_AXES) > LEAST_VARIANCE
-    usable = textured & (cells >= _FEWEST_CELLS)
-    little = cells < np.clip(_LITTLE_SHARE * total, _FEW_CELLS, _AMPLE_CELLS)
-    little |= ~has_slope(logs, layout)
-    doubtful = doubts(extent, logs[1], coefficients, layout) | jnp.where(little, Status.LITTLE_DATA.value, 0)
-    status = jnp.where(usable, doubtful, Status.FLAT.value)
-    if not masked:
-        return (status | saturation(images, extent)).astype(jnp.int32)
-    finite = jnp.where(jnp.isfinite(sampled := _sample(images)), sampled, jnp.nan)
-    status |= saturation(images, Extent(jnp.nanmin(finite, _IMAGE_AXES), jnp.nanmax(finite, _IMAGE_AXES)))
-    missing = ~usable & jnp.isnan(finite).any(_IMAGE_AXES)
-    return jnp.where(missing, Status.MISSING.value, status).astype(jnp.int32)
-
-
-def has_slope(logs: dict[int, Array], layout: Layout) -> Array:
-    """Whether the gaps leave enough of a second scale for c1."""
-    return valid_count(logs[layout.slope_scales[1]]) >= _FEWEST_LEADERS
-
-
 def with_flag(status: _Statuses, raised: Array | bool, flag: Status) -> _Statuses:
     """Add a doubt to the images that have an estimate."""
     return status | flag.value * ((status & UNUSABLE.value == 0) & raised).astype(status.dtype)
@@ -88,7 +55,7 @@ def _sample(images: Array) -> Array:
 
 def saturation(images: Array, extent: Extent) -> Array:
     shares = [(_sample(images) == end[..., None, None]).mean(_IMAGE_AXES, dtype=jnp.float32) for end in extent]
-    return jnp.where((reduce(jnp.maximum, shares) > _CLIPPED_FRACTION) & (extent.span > 0), Status.SATURATED.value, 0)
+    return jnp.where((reduce(jnp.maximum, shares) > CLIPPED_FRACTION) & (extent.span > 0), Status.SATURATED.value, 0)
 
 
 def doubts(extent: Extent, finest: Array, coefficients: dict[int, Array], layout: Layout) -> Array:

@@ -5,13 +5,14 @@ With R_b the power in band b over its shape under that hypothesis, the statistic
 """
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
-from jaxtex.multifractal.fields.bands import Bands, band_powers, bands_for, expected_spectrum
+from jaxtex.multifractal.fields.bands import band_powers, bands_for, expected_spectrum
 from jaxtex.multifractal.quadrature.quantiles import normal_score
 
 _CROSSOVER = 2.4  # over the root of the field's side: where a weak c2 lifts the power to twice the noise
@@ -20,11 +21,10 @@ _LEADER_OVERLAP = (1, 2 / 3, 1 / 3)  # of the 3 × 3 neighbourhoods of two leade
 
 
 def p_value(
-    ratios: Float[Array, "*batch band"], bands: Bands, valid_share: Float[Array, "*batch"], cells: int
+    ratios: Float[Array, "*batch band"], weights: Float[Array, "*batch band"], frequencies: np.ndarray, cells: Any
 ) -> Float[Array, "*batch"]:
     """The chance that a monofractal texture has as much of its power at low frequencies, or more."""
-    weights = bands.weights(valid_share**2)  # a mask also ties neighbouring bands together
-    emphasis = (1 / (1 + (bands.frequencies * cells**0.25 / _CROSSOVER) ** 2)).astype(ratios.dtype)
+    emphasis = (1 / (1 + (frequencies * cells**0.25 / _CROSSOVER) ** 2)).astype(ratios.dtype)
     observed = (weights * ratios * emphasis).sum(-1, keepdims=True) / (weights * ratios).sum(-1, keepdims=True)
     mean, variance, third = ((weights * (emphasis - observed) ** power).sum(-1) for power in (1, 2, 3))
     return ndtr(-normal_score(-mean / jnp.sqrt(variance), 2 * third / variance**1.5))
@@ -35,4 +35,9 @@ def leader_p_value(logs: Float[Array, "*batch y x"]) -> Float[Array, "*batch"]:
     bands = bands_for(shape, min(math.pi / 2, 2 * math.pi * _LEADER_PERIODS / math.sqrt(math.prod(shape))))
     covariance = np.outer(_LEADER_OVERLAP, _LEADER_OVERLAP)
     null = bands.average(expected_spectrum(covariance, shape, bands.labels.shape)).astype(logs.dtype)
-    return p_value(band_powers(logs, bands) / null, bands, jnp.ones(logs.shape[:-2], logs.dtype), math.prod(shape))
+    return p_value(
+        band_powers(logs, bands) / null,
+        bands.weights(jnp.ones(logs.shape[:-2], logs.dtype)),
+        bands.frequencies,
+        math.prod(shape),
+    )

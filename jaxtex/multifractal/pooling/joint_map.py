@@ -10,10 +10,10 @@ from scipy.special import softmax
 
 from jaxtex.images import Items
 from jaxtex.inference import Outcome
-from jaxtex.multifractal.amplitude.posterior import TYPICAL_C2
+from jaxtex.multifractal.amplitude.camera.choice import TYPICAL_C2
 from jaxtex.multifractal.pooling.model import OFFSET, Pool, find_mode, laplace_variance
 from jaxtex.multifractal.pooling.strength import choose_strengths
-from jaxtex.multifractal.quadrature.mixture import summarise_mixture
+from jaxtex.multifractal.quadrature.mixture import summarise_mixture, with_shift
 from jaxtex.status import Status
 
 _LAPLACE_VALUES = 2**21  # that the draws for the variance may hold in all
@@ -64,7 +64,7 @@ def estimate(pool: Pool, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]
         draws = int(np.clip(_LAPLACE_VALUES // pool.excess.size, _FEWEST_DRAWS, _MOST_DRAWS))
         mode, variance = pool.at_patches(minimum.position), laplace_variance(pool, minimum.position, draws)
         summary = jax.device_get(_summarise(mode, variance, pool.gain_shape))
-    pooled = {name: np.where(usable, value, np.nan) for name, value in summary.items()}
+    pooled = {name: np.where(usable, value, np.nan) for name, value in with_shift(summary, values["artefact"]).items()}
     unfinished = usable & (int(minimum.outcome) != Outcome.CONVERGED)
     status = values["status"] | np.where(unfinished, Status.FIT_UNFINISHED.value, 0).astype(np.int32)
     return {**pooled, "c20": intercept(pooled["c2"], values), "status": status}

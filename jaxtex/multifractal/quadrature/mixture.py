@@ -1,5 +1,7 @@
 """The mean, mode, sd and interval of c2 from a posterior on a grid."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
@@ -19,6 +21,17 @@ def summarise_mixture(
     narrowed = (values.astype(dtype) for values in (probabilities, means * (shape - 1), c2, sd))
     low, high = ratio_quantiles(*narrowed, shape=jnp.asarray(shape, dtype), levels=(0.025, 0.975))
     return {"c2": c2, "c2_sd": sd, "c2_low": low, "c2_high": high}
+
+
+def with_shift(summary: dict[str, Any], sd: Any) -> dict[str, Any]:
+    """Add an independent normal error to the standard deviation, and in quadrature to each arm of the interval."""
+    c2, reach = summary["c2"], 1.96 * sd
+    return {
+        **summary,
+        "c2_sd": (summary["c2_sd"] ** 2 + sd**2) ** 0.5,
+        "c2_low": c2 - ((c2 - summary["c2_low"]) ** 2 + reach**2) ** 0.5,
+        "c2_high": c2 + ((summary["c2_high"] - c2) ** 2 + reach**2) ** 0.5,
+    }
 
 
 def value_at_peak(heights: Array, values: Array) -> Array:

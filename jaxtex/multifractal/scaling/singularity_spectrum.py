@@ -1,5 +1,6 @@
 """The verb `spectrum`."""
 
+import math
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
@@ -9,10 +10,9 @@ import numpy as np
 import xarray as xr
 
 from jaxtex import arguments, results
-from jaxtex.batch import as_items, map_items
+from jaxtex.batch import map_items
 from jaxtex.errors import InputError
 from jaxtex.multifractal import dataset
-from jaxtex.multifractal.amplitude.masks import needs_masks
 from jaxtex.multifractal.fields.layout import Layout, usable_scale_count
 from jaxtex.multifractal.scaling.structure_functions import block_sums, resample_weights, scaling_of
 from jaxtex.status import UNUSABLE, Status
@@ -20,7 +20,15 @@ from jaxtex.status import UNUSABLE, Status
 _RESAMPLES = 500
 _WIDENING = 1.5  # blocks miss the dependence over longer distances, and give two thirds of the true spread
 _LARGEST_ORDER = 50
-_MOST_CONVEXITY = 0.02  # no cascade has D > 2; this is what c2 = +0.04 would give
+_LARGEST_DIMENSION = 2.005  # no set in a plane has more than 2, as printed to two places
+_TOO_LITTLE = "Too little of it is left. Crop it to a textured part, or start from a finer scale"
+_ADVICE = {
+    Status.MISSING: _TOO_LITTLE,
+    Status.FLAT: _TOO_LITTLE,
+    Status.LITTLE_DATA: "Start from a finer scale",
+    Status.TOO_ROUGH: "Raise integrate (--integrate), or start from a coarser scale if noise is the cause",
+    Status.POOR_FIT: "Its D(h) exceeds 2, which no texture can. Choose other scales from the plot",
+}
 _QUANTITIES = {
     "c1": ((), "first log-cumulant c1 (typical regularity)"),
     "c2": ((), "second log-cumulant c2 (multifractality)"),
@@ -46,6 +54,7 @@ def spectrum(
     scales: tuple[int, int] | None = None,
     wavelet: str = "db2",
     integrate: float = 0.0,
+    mask: Any = None,
     seed: int = 0,
     progress: bool = False,
 ) -> xr.Dataset:
@@ -55,8 +64,8 @@ def spectrum(
 
     Wendt, Roux, Jaffard and Abry, "Wavelet leaders and bootstrap for multifractal analysis of images", 2009.
 
-    `q` lists the orders, by default −5 to 5 in steps of 0.5. `seed` is that of the block bootstrap. The other options,
-    the masks and the flags are those of `estimate` with its default method.
+    `q` lists the orders, by default −5 to 5 in steps of 0.5. `seed` is that of the block bootstrap. The other options
+    are those of `estimate`. Missing, flat and clipped areas are left out.
 
     Returns:
         `c1`, `c2` and `c3`; `zeta`, `h` and `D` over `q`; and what their slopes come from, `cumulant` over
@@ -68,8 +77,11 @@ def spectrum(
     1.5 2.0
     """
     orders, seed = _checked_orders(q), arguments.random_seed(seed)
-    items, options = as_items(images), dataset.Options("auto", scales, wavelet, integrate)
-    layout = dataset.layout_for(items, options)
+    options = dataset.Options("auto", scales, wavelet, integrate)
+    subject = dataset.Subject.of(images, options, mask)
+    items = subject.items
+    # Noise and rounding spoil the finest scales first, and a larger image can afford to skip them.
+    layout = dataset.layout_for(items, options, first=round(math.log2(math.prod(items.image_shape)) / 2) // 2 - 2)
     if layout is not None and len(layout.scales) < 2:
         raise InputError("The spectrum needs at least two scales.")
     count = 1 if layout is None else usable_scale_count(layout.shape, wavelet)
@@ -78,7 +90,7 @@ def spectrum(
     values = map_items(
         lambda pixels, _: _measure(pixels, layout, weights, axes), items, chunk_size=1, progress=progress
     )
-    dataset.report_status(values["status"], items, options)
+    dataset.report_status(values["status"], items, options, _ADVICE)
 
     variables: dict[Hashable, xr.Variable] = {}
     for name, (dims, meaning) in _QUANTITIES.items():
@@ -86,8 +98,13 @@ def spectrum(
         own = {key: values[key] for key in descriptions}
         variables |= results.item_variables(replace(items, dims=(*items.dims, *dims)), own, descriptions)
     variables |= results.item_variables(items, values, {})
-    settings = {**dataset.settings(items, layout, options), "method": "spectrum", "resamples": _RESAMPLES, "seed": seed}
-    return results.dataset(items, variables, settings, coords=axes)
+    settings = {
+        **dataset.settings(subject, layout, options, values),
+        "method": "spectrum",
+        "resamples": _RESAMPLES,
+        "seed": seed,
+    }
+    return results.with_inputs(results.dataset(items, variables, settings, coords=axes), mask)
 
 
 def _measure(
@@ -95,7 +112,7 @@ def _measure(
 ) -> dict[str, np.ndarray]:
     status = Status.TOO_SMALL.value
     if layout is not None:
-        sums = jax.device_get(block_sums(pixels[0], axes["q"], layout, bool(needs_masks(pixels)[0])))
+        sums = jax.device_get(block_sums(pixels[0], axes["q"], layout))
         status = int(sums["status"])
     if layout is None or status & UNUSABLE:
         rows = {
@@ -108,7 +125,7 @@ def _measure(
         resampled = row[..., :1] + _WIDENING * (row[..., 1:] - row[..., :1])
         summary = row[..., 0], resampled.std(-1), *np.quantile(resampled, [0.025, 0.975], axis=-1)
         values |= {name + ending: value for ending, value in zip(_ENDINGS, summary, strict=True)}
-    if (values["D_low"] > 2 + _MOST_CONVEXITY * (axes["q"] ** 2 + 1)).any():
+    if (values["D"] > _LARGEST_DIMENSION).any():
         status |= Status.POOR_FIT.value
     return {name: np.asarray(value)[np.newaxis] for name, value in {**values, "status": np.int32(status)}.items()}
 

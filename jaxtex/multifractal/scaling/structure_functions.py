@@ -11,27 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtex.multifractal.amplitude.estimator import reduce_fields
-from jaxtex.multifractal.amplitude.fields import measure_fields
 from jaxtex.multifractal.fields.layout import Layout, usable_scale_count
-from jaxtex.multifractal.fields.quality import has_slope
 from jaxtex.multifractal.fields.slopes import line_weights
-from jaxtex.status import UNUSABLE, Status
+from jaxtex.multifractal.scaling.leader_fields import masked_leaders
 
 _BLOCKS_A_SIDE = 8
 _LEAST_BLOCK = 8  # leaders of the first scale along its side; a smaller one would cut their overlap
 _FEWEST_LEADERS = 4  # for a third cumulant
 
 
-@jax.jit(static_argnames=("layout", "masked"))
-def block_sums(image: Float[Array, "y x"], q: Float[Array, " q"], layout: Layout, masked: bool) -> dict[str, Array]:
+@jax.jit(static_argnames="layout")
+def block_sums(image: Float[Array, "y x"], q: Float[Array, " q"], layout: Layout) -> dict[str, Array]:
     """Over (scale, ..., block), with x = ln ℓ − centre: Σ x^n for n ≤ 3, and Σ e^(qx − peak) times 1 and x."""
-    fields = measure_fields(image, layout, masked=masked, levels=usable_scale_count(layout.shape, layout.wavelet))
-    by_scale = [_sums_at(logs.astype(q.dtype), q, scale, layout) for scale, logs in fields.logs.items()]
-    sums = jax.tree.map(lambda *values: jnp.stack(values), *by_scale)
-    status = reduce_fields(fields, layout, masked).status
-    gaps = jnp.where(jnp.isfinite(image).all(), Status.FLAT.value, Status.MISSING.value)
-    return {**sums, "status": jnp.where(has_slope(fields.logs, layout) | (status & UNUSABLE.value != 0), status, gaps)}
+    fields, status = masked_leaders(image, layout, usable_scale_count(layout.shape, layout.wavelet))
+    by_scale = [_sums_at(logs.astype(q.dtype), q, scale, layout) for scale, logs in fields.items()]
+    return {**jax.tree.map(lambda *values: jnp.stack(values), *by_scale), "status": status}
 
 
 def resample_weights(layout: Layout, resamples: int, seed: int) -> np.ndarray:

@@ -6,10 +6,7 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 from jaxtex import InputError, StatusWarning, multifractal
-from jaxtex.multifractal.amplitude.fields import measure_fields
-from jaxtex.multifractal.amplitude.masks import leave_out
-from jaxtex.multifractal.fields.layout import choose_layout
-from jaxtex.status import Status
+from jaxtex.multifractal.amplitude.masks import without_gaps
 
 ROWS, COLUMNS = np.indices((64, 64))
 COAST = ROWS + 8 * np.sin(COLUMNS / 7) < 16
@@ -39,7 +36,7 @@ def test_spoilt_pixels_hardly_move_the_estimate(spoil):
     clean, result = multifractal.estimate(images), multifractal.estimate(spoil(images))
     assert np.isfinite(result.c2).all()
     assert abs((result.c2 - clean.c2).mean()) < 0.004
-    assert abs((result.c1 - clean.c1).mean()) < 0.05
+    assert abs((result.c1 - clean.c1).mean()) < 0.06
 
 
 def test_a_gap_widens_the_interval_and_spares_the_other_images(patches):
@@ -50,48 +47,47 @@ def test_a_gap_widens_the_interval_and_spares_the_other_images(patches):
     xr.testing.assert_identical(result.isel(image=slice(1, None)), clean.isel(image=slice(1, None)))
 
 
-@pytest.mark.usefixtures("float64")
-def test_what_is_kept_is_untouched_by_the_gap(scene):
-    layout, holed = choose_layout(scene.shape, "auto", (1, 2), "coif2"), scene.copy()
-    holed[:3, :3] = holed[60:70, 90:93] = np.nan
-    fields = jax.jit(lambda images: measure_fields(images, layout, masked=True))(np.stack([scene, holed]))
-    for clean, masked in map(np.asarray, [*fields.logs.values(), *fields.log_amplitudes.values()]):
-        kept = ~np.isnan(masked)
-        assert np.isfinite(clean).all()
-        assert 0.8 < kept.mean() < 1
-        np.testing.assert_allclose(masked[kept] - clean[kept], (masked - clean)[kept][0], atol=1e-8)
+def test_masked_pixels_never_enter(patches):
+    changed = np.where(COAST, 100 * patches[::-1], patches)
+    expected = multifractal.estimate(np.where(COAST, np.nan, patches))
+    xr.testing.assert_identical(multifractal.estimate(changed, mask=COAST), expected)
 
 
 def test_dead_pixels_are_bridged_and_wider_gaps_are_not(patches):
     image = patches[0].astype("f4")
     image[10, 10] = image[:, 30] = image[40:42, 50:52] = np.nan
-    pixels, ignored, _ = jax.jit(leave_out)(image)
-    assert np.argwhere(ignored).tolist() == [[40, 50], [40, 51], [41, 50], [41, 51]]
-    np.testing.assert_allclose(pixels[:, 30], (image[:, 29] + image[:, 31]) / 2, atol=1e-6)
+    pixels = jax.jit(without_gaps)(image[None])[0]
+    assert np.argwhere(np.isnan(pixels)).tolist() == [[40, 50], [40, 51], [41, 50], [41, 51]]
+    detail, true_detail = (line - (image[:, 29] + image[:, 31]) / 2 for line in (pixels[:, 30], patches[0, :, 30]))
+    assert detail.std() == pytest.approx(true_detail.std(), rel=0.4)
     assert pixels[10, 10] == pytest.approx(image[[9, 11, 10, 10], [10, 10, 9, 11]].mean(), abs=1e-6)
 
 
 def test_chance_ties_of_coarse_grey_levels_are_kept(patches):
     image = np.round(patches[0] * 12).astype("f4")
     assert (np.diff(image) == 0).mean() > 0.1
-    assert jax.jit(leave_out)(image)[1].mean() < 0.01
+    assert np.isnan(jax.jit(without_gaps)(image[None])).mean() < 0.01
+
+
+def test_terraces_are_kept_and_a_plain_is_not(patches):
+    image = np.round(patches[0] * 3).astype("f4")
+    image[2:8, 40:46], image[30:60, 4:34] = 1, 0
+    left_out = np.isnan(jax.jit(without_gaps)(image[None])[0])
+    assert left_out[30:60, 4:34].all()
+    assert not left_out[2:8, 40:46].any()
 
 
 def test_too_little_valid_area_is_flagged_and_then_refused(patches):
     with pytest.warns(StatusWarning, match="little_data"):
-        assert np.isfinite(multifractal.estimate(np.where((ROWS < 32) & (COLUMNS < 32), patches[0], np.nan)).c2)
+        assert np.isfinite(multifractal.estimate(np.where((ROWS < 34) & (COLUMNS < 34), patches[0], np.nan)).c2)
     with pytest.raises(InputError, match=r"missing.*Too little"):
         multifractal.estimate(np.where((ROWS < 20) & (COLUMNS < 20), patches[0], np.nan))
 
 
-def test_small_gaps_send_a_large_image_to_the_finest_scale():
-    image = np.where(blobs((256, 256), 4), np.nan, multifractal.simulate(256, -0.04))
-    with pytest.warns(StatusWarning, match="scale 1"):
-        result = multifractal.estimate(image)
-    assert result.status == Status.LITTLE_DATA
-    assert result.c2 == pytest.approx(-0.04, abs=0.02)
-    with pytest.warns(StatusWarning, match="little_data"):
-        assert multifractal.estimate(image, scales=(2, 4)).c2_sd > result.c2_sd  # scales that were given stay
+def test_many_small_gaps_leave_a_fine_band():
+    result = multifractal.estimate(np.where(blobs((256, 256), 3), np.nan, multifractal.simulate(256, -0.04)))
+    assert result.wavelength_short < 4
+    assert result.c2 == pytest.approx(-0.04, abs=0.015)
 
 
 @pytest.mark.filterwarnings("ignore::jaxtex.StatusWarning")

@@ -89,17 +89,15 @@ def test_scales_that_disagree_are_a_poor_fit():
         assert multifractal.estimate(skimage.data.brick()[:256, :256] * 1.0).status & Status.POOR_FIT.value
 
 
-@pytest.mark.parametrize("method", ["auto", "hankel"])
-def test_fractional_integration_recovers_a_rough_image(method):
+def test_fractional_integration_recovers_a_rough_image_and_auto_needs_none():
     smooth = multifractal.simulate((64, 64, 64), -0.04)
     rough = np.fft.ifft2(np.fft.fft2(smooth) * np.hypot(*np.meshgrid(*[np.fft.fftfreq(64)] * 2)) ** 1.2).real
     with pytest.warns(StatusWarning, match="64 too_rough"):
-        plain = multifractal.estimate(rough, method=method)
-    result = multifractal.estimate(rough, method=method, integrate=1.2)
-    assert not result.status.any()
-    assert plain.c1.mean() > 0  # leaders cannot shrink with scale
-    assert result.c1.mean() == pytest.approx(0.76 - 1.2, abs=0.1)
-    assert result.c2.mean() == pytest.approx(-0.04, abs=0.01)
+        assert multifractal.estimate(rough, method="hankel").c1.mean() > 0  # leaders cannot shrink with scale
+    for result in (multifractal.estimate(rough, method="hankel", integrate=1.2), multifractal.estimate(rough)):
+        assert not result.status.any()
+        assert result.c1.mean() == pytest.approx(0.76 - 1.2, abs=0.1)
+        assert result.c2.mean() == pytest.approx(-0.04, abs=0.01)
 
 
 def test_too_small(scene):

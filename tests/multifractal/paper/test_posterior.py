@@ -21,19 +21,10 @@ def varied_images(side):
 
 def slow_summary(stats):
     """The same integral on a far finer and wider grid, with the exact incomplete gamma function."""
-    periodogram, bands = stats.periodogram, getattr(stats, "band_model", None)
-    if bands is None:
-        model, repeats, error = spectral_density(stats.layout), np.ones_like(periodogram), 0
-        basis, edges = model.basis, model.edges
-    else:
-        basis, edges, repeats, error = (
-            np.array(bands.basis()),
-            np.array(bands.edges()),
-            bands.weights,
-            bands.model_error,
-        )
+    periodogram, model = stats.periodogram, spectral_density(stats.layout)
+    basis, edges, repeats = model.basis, model.edges, np.ones_like(periodogram)
     count = repeats.sum()
-    shape = 1 / (1 / (count - 2) + error**2)
+    shape = count - 2
     logits = np.linspace(-20, 30, 10_000)
     mixes = expit(np.stack([-logits, logits], axis=-1))
     densities = mixes @ np.maximum(edges @ basis, 0)
@@ -55,16 +46,14 @@ def slow_summary(stats):
     return {"c2": c2, "c20": c20, "c2_sd": sd, "c2_mode": mode, "c2_low": low, "c2_high": high}
 
 
-@pytest.mark.parametrize(("side", "method"), [(40, "hankel"), (64, "auto"), (64, "hankel"), (160, "dft")])
+@pytest.mark.parametrize(("side", "method"), [(40, "hankel"), (64, "hankel"), (160, "dft")])
 def test_against_a_slow_quadrature(side, method):
     images = varied_images(side)
     result, stats = multifractal.estimate(images, method=method), statistics(images, method=method)
     for index in range(len(images)):
         expected = slow_summary(jax.tree.map(lambda values, index=index: np.asarray(values)[index], stats))
         for name, value in expected.items():
-            tolerance = (
-                0.002 if name in ("c2", "c2_sd") else 0.05 if method != "auto" else 0.08
-            )  # its gamma law is far from normal
+            tolerance = 0.002 if name in ("c2", "c2_sd") else 0.05
             assert abs(result[name][index] - value) < tolerance * expected["c2_sd"], (index, name)
 
 

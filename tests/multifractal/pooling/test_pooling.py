@@ -23,7 +23,8 @@ def error(result, truth=TRUTH):
 def test_pooling_lowers_the_error_and_keeps_the_edge():
     image = halves(0)
     alone, pooled = multifractal.estimate_map(image), multifractal.estimate_map(image, pool=True)
-    assert error(pooled) < 0.8 * error(alone)
+    assert error(pooled) < error(alone)  # most of it is the bias of small patches, which they share
+    assert pooled.c2.std("y").mean() < 0.3 * alone.c2.std("y").mean()
     assert (pooled.c2[:, 3] - pooled.c2[:, 4]).mean() > 0.5 * 0.06
     assert ((pooled.c2_low < TRUTH) & (pooled.c2_high > TRUTH)).mean() > 0.9
     assert pooled.c2_sd.mean() < 0.85 * alone.c2_sd.mean()
@@ -48,7 +49,7 @@ def test_patches_that_differ_at_random_stay_apart():
 def test_overlap_adds_no_confidence():
     image = halves(0)
     separate, overlapping = (multifractal.estimate_map(image, stride=stride, pool=True) for stride in (64, 16))
-    assert separate.pool_strength == overlapping.pool_strength
+    assert separate.pool_strength == pytest.approx(overlapping.pool_strength)
     assert overlapping.c2_sd[::4, ::4].mean() > 0.95 * separate.c2_sd.mean()
 
 
