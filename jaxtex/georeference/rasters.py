@@ -73,8 +73,9 @@ def ground_transform(grid: Grid, dims: Sequence[Hashable]) -> np.ndarray | None:
 
 
 def cell_transform(grid: Grid, dims: Sequence[Hashable]) -> np.ndarray:
+    """`ground_transform` for a caller that cannot do without it."""
     if (transform := ground_transform(grid, dims)) is None:
-        raise InputError("No regular grid places these pixels.")
+        raise InputError("No regular grid places these pixels. Warp the image onto one first.")
     return transform
 
 
