@@ -5,7 +5,7 @@ and x. Any other is placed by the mapping's `GeoTransform`, `gcps` or `rpcs`, wh
 leaves those stale, so two coordinates, the anchors, tell which of these rows and columns each pixel is.
 """
 
-from jaxtex.georeference.grids import anchored, refreshed, regridded, with_patch_grid
+from jaxtex.georeference.grids import anchored, refreshed, regridded
 from jaxtex.georeference.mapping import (
     ANCHORS,
     crs_of,
@@ -37,5 +37,4 @@ __all__ = [
     "raster_placement",
     "refreshed",
     "regridded",
-    "with_patch_grid",
 ]

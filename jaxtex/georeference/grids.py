@@ -92,11 +92,6 @@ def regridded(
     }
 
 
-def with_patch_grid(mapping: xr.Variable, *_: Any) -> xr.Variable:
-    """`results.pixel_dataset` refreshes the mapping."""
-    return mapping
-
-
 def _anchors(dims: Sequence[Hashable], positions: Sequence[np.ndarray]) -> dict[str, Any]:
     return {
         name: (dim, along, {"long_name": f"{name.removeprefix('grid_')} by which the grid mapping counts"})
