@@ -11,8 +11,11 @@ from typer import Exit, Option
 
 from jaxtex.cli.options import Json, Seed
 
-# Differences are judged against each result's own error bar.
+# Differences are judged against each result's own error bar. Rounding sends chains their own ways, so draws also get
+# several times the Monte Carlo error of their mean.
 _TOLERANCE = 0.1
+_MONTE_CARLO_ERRORS = 4
+_PATCH = 64
 
 
 def command(
@@ -20,7 +23,7 @@ def command(
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
-    """Check each GPU against the CPU, and time both."""
+    """Check each GPU against the CPU, and time both on batches of every family."""
     import jax
 
     from jaxtex.cli.printing.messages import tell
@@ -38,13 +41,18 @@ def command(
         for device in found:
             result, seconds = _warm(run, device)
             gap = _largest_gap(result, expected, name)
-            record = {"work": work, "device": f"{device.device_kind} {device.id}", "gap_in_sd": gap}
+            record = {
+                "work": work,
+                "device": f"{device.device_kind} {device.id}",
+                "items": result.status.size,
+                "gap_in_sd": gap,
+            }
             records.append(record | {"agrees": gap <= _TOLERANCE, "seconds": seconds, "cpu_seconds": cpu_seconds})
     if as_json:
         print("\n".join(json.dumps({key: plain(value) for key, value in record.items()}) for record in records))
     else:
-        cells = "{work}|{device}|{gap_in_sd:.1e}|{agrees}|{seconds:.3f}|{cpu_seconds:.3f}"
-        titles = ["", "device", "largest gap (sd)", "agrees", "seconds", "on the CPU"]
+        cells = "{work}|{device}|{items}|{gap_in_sd:.1e}|{agrees}|{seconds:.3f}|{cpu_seconds:.3f}"
+        titles = ["", "device", "items", "largest gap (sd)", "agrees", "seconds", "on the CPU"]
         print_aligned([titles, *(cells.format_map(record).split("|") for record in records)])
     if not all(record["agrees"] for record in records):
         tell(f"error: a result differs from the CPU's by over {_TOLERANCE} sd. Set JAX_PLATFORMS=cpu to use the CPU.")
@@ -57,12 +65,17 @@ def _cases(size: int, seed: int) -> Iterator[tuple[str, str, Callable[[], Any]]]
 
     from jaxtex import carma, fbm, flow, multifractal
 
-    walk = multifractal.simulate((size, size), -0.04, seed=seed).astype(np.float32)
-    yield "multifractal map", "c2", partial(multifractal.estimate_map, walk, stride=8)
     axis = carma.Axis([-0.2 + 1j, -0.2 - 1j], [-1])
-    yield "carma fit", "pole_real", partial(carma.estimate, carma.simulate(carma.Model(axis, axis), size, seed=seed))
+    walk = multifractal.simulate((size, size), -0.04, seed=seed).astype(np.float32)
+    texture = carma.simulate(carma.Model(axis, axis), size, seed=seed)
     field = fbm.simulate((size, size), 0.5, seed=seed)
     noisy = np.random.default_rng(seed).normal(field, 0.1 * field.std()).astype(np.float32)
+    yield "multifractal map", "c2", partial(multifractal.estimate_map, walk, stride=8)
+    yield "roughness map", "hurst", partial(fbm.estimate, noisy, patch=_PATCH, stride=16)
+    yield "carma map", "pole_real", partial(carma.estimate, texture, patch=_PATCH, stride=32)
+    yield "multifractal NUTS", "c2", partial(multifractal.sample, walk, patch=_PATCH, stride=32, seed=seed)
+    yield "roughness NUTS", "hurst", partial(fbm.sample, noisy, patch=_PATCH, seed=seed)
+    yield "carma NUTS", "pole_real", partial(carma.sample, texture, patch=_PATCH, stride=128, seed=seed)
     yield "restoration", "restored", partial(fbm.restore, noisy)
     pair = flow.simulate(size, seed=seed)
     fixed: dict[str, Any] = {"smoothing": 2.0, "divergence_free": True, "uncertainty": True}
@@ -79,6 +92,12 @@ def _warm(run: Callable[[], Any], device: Any) -> tuple[Any, float]:
 
 
 def _largest_gap(result: Any, expected: Any, name: str) -> float:
+    from jaxtex.results import summarise_draws
+
+    result, expected = summarise_draws(result), summarise_draws(expected)
     if (result[name].isnull() != expected[name].isnull()).any():
         return float("inf")
-    return float((abs(result[name] - expected[name]) / expected[f"{name}_sd"]).max())
+    gaps = abs(result[name] - expected[name]) / expected[f"{name}_sd"]
+    if "ess_bulk" in expected:
+        gaps = (gaps - _MONTE_CARLO_ERRORS * (1 / result.ess_bulk + 1 / expected.ess_bulk) ** 0.5).clip(min=0)
+    return float(gaps.max())
