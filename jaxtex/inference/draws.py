@@ -1,22 +1,16 @@
-"""What the `sample` verbs share: a key for each item, and the Dataset that ArviZ reads as it is."""
+"""What the `sample` verbs share: blank draws, and the Dataset that ArviZ reads as it is."""
 
 from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import asdict
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
-from jaxtyping import PRNGKeyArray
 
 from jaxtex import results
 from jaxtex.images import Items
 from jaxtex.inference.diagnostics import DIAGNOSTICS
 from jaxtex.inference.settings import SamplerSettings
-
-
-def item_key(seed: int, position: int) -> PRNGKeyArray:
-    return jax.random.fold_in(jax.random.key(seed), position)
 
 
 def no_draws(

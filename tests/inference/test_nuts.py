@@ -126,7 +126,7 @@ def test_absurd_settings_are_refused(family, options, message):
     assert SamplerSettings.checked(1000, 9999, 1, 0.8).iterations == 10**7
 
 
-@pytest.mark.parametrize("family", [multifractal, carma])
+@pytest.mark.parametrize("family", [multifractal, carma, fbm])
 def test_draws_that_would_not_fit_in_memory_are_refused(family):
     with pytest.raises(InputError, match=r"200,000 images would be .* the limit is 1,000,000,000"):
         family.sample(np.broadcast_to(0.0, (200_000, 64, 64)))
