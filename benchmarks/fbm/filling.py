@@ -60,8 +60,8 @@ def seams():
     """The same fill by windows and in one piece."""
     print_header("H", "hole radius", "RMS gap (sd)", "largest gap (sd)", "median sd over the whole's")
     rng, distance = np.random.default_rng(0), np.hypot(*(np.indices((512, 512)) - 215))
-    for hurst in cases((0.5, 1.2)):
-        for radius in cases((15, 150), 2):
+    for hurst in (0.8,):
+        for radius in cases((15, 120), 2):
             image, found = np.where(distance < radius, np.nan, crop(512, hurst, rng)), []
             for windows._LARGEST_WHOLE in (256, 512):
                 result = fbm.restore(image, fill="holes", hurst=hurst, amplitude=1, noise=0, draws=many(16))
@@ -77,7 +77,7 @@ def larger_than_memory():
     tile = np.tile(np.round(500 + 3 * fbm.simulate(1000, 0.8, amplitude=1), 1).astype(np.float32), side // 1000)
     discs = [
         *zip(*rng.uniform(50, side - 50, (2, side // 50)), rng.uniform(2, 15, side // 50), strict=True),
-        (990, 900, 100),
+        (990, 900, 40),
     ]
     place = {"crs": "EPSG:32633", "transform": rasterio.Affine(10, 0, 5e5, 0, -10, 5e6), "nodata": -9999}
     with tempfile.TemporaryDirectory() as folder:

@@ -43,10 +43,9 @@ def denoise():
         return 20 * np.log10(np.array([1, *others]) / ours)
 
     print_header("128 × 128 at 23.4 dB", "jaxtex (dB)", "lead over the Laplacian", "lead over BM3D")
-    print_row(
-        "fBm, H = 0",
-        *map(mean_and_error, np.transpose([gains(field) for field in fbm.simulate((many(8), 128, 128), 0)])),
-    )
+    for hurst in cases((0, 0.25, 0.5, 1)):
+        found = np.transpose([gains(field) for field in fbm.simulate((many(8), 128, 128), hurst)])
+        print_row(f"fBm, H = {hurst}", *map(mean_and_error, found))
     print_row("photograph", *(f"{gain:.2f}" for gain in gains(data.camera()[64:192, 192:320].astype(float))))
 
 

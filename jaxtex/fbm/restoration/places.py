@@ -24,13 +24,13 @@ class Places(NamedTuple):
 
     def halved(self) -> "Places":
         """Those that remain in every second row and column."""
-        rows, columns = self._on_lattice(2)
+        rows, columns = self._on_lattice()
         height, width = ((side + 1) // 2 for side in self.shape)
         return Places((height, width), rows // 2 * width + columns // 2)
 
-    def deep(self, depth: int, spacing: int) -> "Places":
-        """Those on a lattice that have only other places within `depth` rows and columns."""
-        rows, columns = self._on_lattice(spacing)
+    def deep(self, depth: int) -> "Places":
+        """Those of every second row and column that have only other places within `depth` rows and columns."""
+        rows, columns = self._on_lattice()
         centres = rows * self.shape[1] + columns
         for row in range(-depth, depth + 1):
             starts = centres + row * self.shape[1] - depth
@@ -38,9 +38,9 @@ class Places(NamedTuple):
             centres = centres[(ends < self.flat.size) & (self.flat.take(ends, mode="clip") == starts + 2 * depth)]
         return Places(self.shape, centres)
 
-    def _on_lattice(self, spacing: int) -> tuple[np.ndarray, np.ndarray]:
-        rows, columns = np.divmod(self.flat[self.flat % self.shape[1] % spacing == 0], self.shape[1])
-        return rows[rows % spacing == 0], columns[rows % spacing == 0]
+    def _on_lattice(self) -> tuple[np.ndarray, np.ndarray]:
+        rows, columns = np.divmod(self.flat[self.flat % self.shape[1] % 2 == 0], self.shape[1])
+        return rows[rows % 2 == 0], columns[rows % 2 == 0]
 
 
 def find_holes(image: xr.Variable) -> Places:

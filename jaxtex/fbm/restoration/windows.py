@@ -1,7 +1,7 @@
 """Fill the holes of a large image by overlapping windows, whose fills fade into each other.
 
 Known pixels screen a narrow hole from all that lies further off, so windows agree on it. A wide hole is first filled
-on every second row and column, and so on down. A lattice of those values then anchors its depths in every window.
+on every second row and column, and so on down. Those values then anchor its depths in every window.
 """
 
 import itertools
@@ -22,7 +22,7 @@ from jaxtex.fbm.restoration.places import Places, Window
 SIDE = 256
 _LARGEST_WHOLE = 512  # an image with no longer side is one window
 _MARGIN, _FADE = 32, 32  # a window has no say near its mirrored borders, and then a growing one
-_DEPTH, _SPACING = 16, 8  # of anchors. What they leave is no wider than the margin
+_DEPTH = 16  # of anchors. What they leave is no wider than the margin
 _WINDOWS_A_STEP = 32
 _MOST_AT_ONCE = 4  # each may take 150 MB
 _FEWEST_KNOWN = 1000  # pixels for a window's own amplitude
@@ -69,7 +69,7 @@ def spans(length: int, side: int) -> list[tuple[slice, np.ndarray]]:
 def fill_places(image: xr.Variable, holes: Places, wanted: Places, method: Method, progress: bool = False) -> Fill:
     """The `wanted` ones among the `holes` of `image`. Only windows that hold some are read."""
     down, along = (spans(length, side) for length, side in zip(image.shape, method.shape, strict=True))
-    anchors = holes.deep(_DEPTH, _SPACING) if len(down) * len(along) > 1 else holes._replace(flat=holes.flat[:0])
+    anchors = holes.deep(_DEPTH) if len(down) * len(along) > 1 else holes._replace(flat=holes.flat[:0])
     coarse = Fill(np.zeros(0), np.zeros(0), True)
     if anchors.flat.size:
         halved = method._replace(law=method.law.halved())

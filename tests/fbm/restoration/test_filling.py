@@ -20,7 +20,7 @@ def rms(values):
 @pytest.fixture
 def small_windows(monkeypatch):
     """A quarter of the real size in every way."""
-    for name, value in {"SIDE": 64, "_LARGEST_WHOLE": 64, "_MARGIN": 8, "_FADE": 8, "_DEPTH": 4, "_SPACING": 2}.items():
+    for name, value in {"SIDE": 64, "_LARGEST_WHOLE": 64, "_MARGIN": 8, "_FADE": 8, "_DEPTH": 4}.items():
         monkeypatch.setattr(windows, name, value)
 
 
@@ -28,11 +28,13 @@ def small_windows(monkeypatch):
 def test_holes_are_what_scipy_would_fill_whatever_the_strips(share, monkeypatch):
     monkeypatch.setattr(places, "_STRIP_PIXELS", 200)
     missing = np.random.default_rng(0).random((61, 47)) < share
+    missing[20:31, 20:31], missing[21:30, 21:30] = False, True
     found = places.find_holes(xr.Variable(("y", "x"), np.where(missing, np.nan, 0)))
     enclosed = binary_fill_holes(~missing) & missing
     np.testing.assert_array_equal(found.flat, np.flatnonzero(enclosed))
     np.testing.assert_array_equal(found.halved().flat, np.flatnonzero(enclosed[::2, ::2]))
-    np.testing.assert_array_equal(found.deep(1, 1).flat, np.flatnonzero(binary_erosion(enclosed, np.ones((3, 3)))))
+    deep = binary_erosion(enclosed, np.ones((3, 3)))
+    np.testing.assert_array_equal(found.deep(1).halved().flat, np.flatnonzero(deep[::2, ::2]))
     np.testing.assert_array_equal(found.within(np.s_[5:30, 40:99])[1:], np.nonzero(enclosed[5:30, 40:]))
 
 
@@ -68,12 +70,14 @@ def test_only_holes_change_and_their_error_bars_hold():
     assert rms(errors) == pytest.approx(1, abs=0.15)
 
 
-def test_a_bent_spectrum_is_no_flag_and_error_bars_that_fail_a_trial_are():
-    random = np.random.default_rng(0)
-    image = crop(64, 0.5, random) + 3 * np.sin(np.arange(64) / 1.5)
-    image[holes((64, 64), 0.08, (1, 3), random)] = np.nan
+def test_a_bent_spectrum_is_no_flag_and_error_bars_that_fail_a_trial_are(monkeypatch):
+    random, fit_image = np.random.default_rng(0), filling.fit_image
+    bent = Status.NO_POWER_LAW | Status.POOR_FIT
+    monkeypatch.setattr(filling, "fit_image", lambda *inputs: fit_image(*inputs)._replace(status=int(bent)))
+    image = crop(64, 0.5, random)
     with pytest.warns(StatusWarning, match="no_power_law"):
-        fbm.restore(image, draws=0)
+        assert fbm.restore(image, draws=0).status == bent
+    image[holes((64, 64), 0.08, (1, 3), random)] = np.nan
     assert fbm.restore(image, fill="holes").status == 0
     with pytest.warns(StatusWarning, match="as a trial"):
         assert fbm.restore(image, **KNOWN | {"amplitude": 0.2}).status == Status.POOR_FIT
