@@ -13,9 +13,11 @@ from jaxtex.carma.fitting.batched.newton import Local, step
 
 _TOLERANCE = 2e-4  # in ln L, which is a fiftieth of a standard error
 _MOST_STEPS = 60
-# With these four, about 1% of the patches of photographs miss the best optimum of descents from every start.
+# With the next five, about 1% of the patches of photographs miss the best optimum of descents from every start.
 _MOST_STARTS = 10
-_MARGIN = 0.15  # in ln L a pixel: a start that scores so much worse than the best, on both axes, is not tried
+# A start is not tried if it scores this much worse than the best on both axes, in ln L a pixel. The second term, over
+# the side of the image, allows for the borders, which the scores ignore.
+_MARGIN, _BORDER_MARGIN = 0.05, 6.4
 _HOPE = 10  # a descent that is behind by so many times its next gain is given up
 _NEAR = 0.5  # so is one that is behind and comes so near the best point, since it would end there
 _FIRST_RADIUS, _LARGEST_RADIUS = 1.0, 2.0
@@ -34,10 +36,10 @@ class _State(NamedTuple):
 
 
 def best_optimum(
-    examine: Callable[[Array], Local], starts: Float[Array, "2 kind 3"], excess: Float[Array, "2 kind"], box: Box
+    examine: Callable[[Array], Local], starts: Float[Array, "2 kind 3"], excess: Array, box: Box, side: int
 ) -> Local:
     """The starts of each axis are in order of merit, and `excess` is their score less that of the first."""
-    count = (excess[:, :_MOST_STARTS].min(0) <= _MARGIN).sum()
+    count = (excess[:, :_MOST_STARTS].min(0) <= _MARGIN + _BORDER_MARGIN / side).sum()
 
     def advance(state: _State) -> _State:
         found, fresh = examine(state.trial), state.steps == 0

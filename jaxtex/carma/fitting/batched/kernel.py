@@ -69,7 +69,7 @@ def _fit_image(image: Float[Array, "y x"], box: Box, words: Dictionary, aperture
         log_determinant = width * both.log_determinant[0][:, None] + height * both.log_determinant[1]
         return newton.expand(point, cosines.quadratic_forms(both, transformed), log_determinant, image.size)
 
-    best = best_optimum(examine, *ranked_starts(transformed.squares, words), box)
+    best = best_optimum(examine, *ranked_starts(transformed.squares, words), box, min(height, width))
     y, x = recursions(models_at(best.point, box.free, aperture))
     partly, along_y = whiten_columns(y, image)
     residuals, along_x = whiten_columns(x, partly)
