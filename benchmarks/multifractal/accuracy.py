@@ -3,14 +3,15 @@
 import numpy as np
 import xarray as xr
 
-from benchmarks.multifractal.processes import STANDARD, UNSEEN, draw
+from benchmarks.multifractal.processes import PROCESSES, draw
 from benchmarks.reporting import cases, many, print_header, print_row, run
 from jaxtex import multifractal
 from jaxtex.status import Status
 
-METHODS = ("auto", "hankel", "dft", "regression")
+METHODS = ("auto", "hankel", "regression")
+NAMES = ["c2", "c2_low", "c2_high", "status"]
 TRUTHS = (-0.02, -0.04, -0.08)
-IMAGES_FOR_EACH_C2 = {64: 512, 128: 256, 256: 96, 512: 48, 1024: 8}
+IMAGES_FOR_EACH_C2 = {64: 256, 128: 96, 256: 32, 512: 10}
 
 
 def study(process, side):
@@ -18,7 +19,7 @@ def study(process, side):
     by_truth = []
     for position, c2 in enumerate(TRUTHS):
         images = draw(process, side, c2, many(IMAGES_FOR_EACH_C2[side]), seed=100 * side + position)
-        results = [multifractal.estimate(images, method=method) for method in METHODS]
+        results = [multifractal.estimate(images.astype(np.float32), method=method)[NAMES] for method in METHODS]
         by_truth.append(xr.concat(results, xr.DataArray(list(METHODS), dims="method")))
     return xr.concat(by_truth, xr.DataArray(list(TRUTHS), dims="truth"))
 
@@ -40,11 +41,12 @@ def report(name, side, results):
 def accuracy():
     print_header("N", "process", *METHODS, "mean of auto", "half-width", "`poor_fit`")
     for side in cases(IMAGES_FOR_EACH_C2):
-        for title, processes in (("**these five**", STANDARD), ("**these three**", UNSEEN)):
+        for title, processes in (("**these eight**", PROCESSES), ("", ("decimated",))):
             results = [study(process, side) for process in processes]
             for process, result in zip(processes, results, strict=True):
                 report(process, side, result)
-            report(title, side, xr.concat(results, "image"))
+            if title:
+                report(title, side, xr.concat(results, "image"))
 
 
 if __name__ == "__main__":

@@ -48,18 +48,21 @@ def with_artefacts(count):
 
 def gaps():
     print_header("left out", "mean c2", "sd of c2", "interval covers", "flagged", "no estimate")
-    for name, images in with_gaps(multifractal.simulate((many(96), 256, 256), -0.04, seed=3), np.random.default_rng(3)):
-        result = multifractal.estimate(images)
+    for name, images in with_gaps(multifractal.simulate((many(48), 256, 256), -0.04, seed=3), np.random.default_rng(3)):
+        result = multifractal.estimate(images.astype(np.float32))
         shares = (result.c2_low < -0.04) & (result.c2_high > -0.04), result.status != 0, result.c2.isnull()
         print_row(name, f"{result.c2.mean():.4f}", f"{result.c2.std():.4f}", *(f"{x.mean():.0%}" for x in shares))
 
 
 def artefacts():
     print_header("artefact", "true c2", "auto", "flagged", "p < 0.05", "auto, `scales=(2, 3)`", "hankel")
-    for name, c2, images in with_artefacts(many(200)):
-        result = multifractal.estimate(images)
+    for name, c2, images in with_artefacts(many(96)):
+        result = multifractal.estimate(images.astype(np.float32))
         shares = (f"{share.mean():.0%}" for share in (result.status != 0, result.p_value < 0.05))
-        others = (multifractal.estimate(images, **options) for options in ({"scales": (2, 3)}, {"method": "hankel"}))
+        others = (
+            multifractal.estimate(images.astype(np.float32), **options)
+            for options in ({"scales": (2, 3)}, {"method": "hankel"})
+        )
         print_row(name, c2, f"{result.c2.mean():.3f}", *shares, *(f"{other.c2.mean():.3f}" for other in others))
 
 

@@ -28,7 +28,7 @@ def compressed(grey, quality):
 
 def reprojected(image, degrees=0.0, zoom=1.0, resampling="bilinear"):
     """Turned and zoomed about its centre by GDAL. Beyond its border the scene repeats."""
-    margin = len(image) // 4
+    margin = max(image.shape) // 4
     source, result = np.pad(image, margin, "wrap"), np.empty_like(image)
     centred = [Affine.translation(-grid.shape[1] / 2, -grid.shape[0] / 2) for grid in (source, result)]
     north_up = Affine.scale(10, -10)

@@ -5,14 +5,15 @@ from scipy import fft, ndimage
 
 from jaxtex import multifractal
 
-# The constants of "auto" were chosen on other seeds of the first five, and never on the last three.
-STANDARD = ("mrw", "crops", "cascade", "log-poisson", "fif")
-UNSEEN = ("sharp mrw", "off-grid cascade", "discs")
+# The constants of "auto" were chosen on other seeds of these.
+PROCESSES = ("mrw", "crops", "cascade", "log-poisson", "fif", "sharp mrw", "off-grid cascade", "discs")
 
 
 def draw(process, side, c2, count, seed):
     if process in ("mrw", "cascade", "log-poisson"):
         return multifractal.simulate((count, side, side), c2, process=process, seed=seed)
+    if process == "decimated":  # every second pixel, and so with aliases
+        return multifractal.simulate((count, 2 * side, 2 * side), c2, seed=seed)[:, ::2, ::2]
     if process == "crops":
         across = 8 if side <= 128 else 4 if side <= 512 else 2
         large = multifractal.simulate((-(-count // across**2), across * side, across * side), c2, seed=seed)

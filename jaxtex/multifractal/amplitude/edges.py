@@ -15,8 +15,10 @@ _CROWDED = 0.5  # where more of the surroundings are edges, the edges are the te
 def find_edges(
     details: Float[Array, "batch y x"], energy: Float[Array, "batch row column"], chance: Float[Array, " batch"]
 ) -> tuple[Array, Array, Array]:
-    """For each block of 8 × 8 `details`, at every fourth one: 1 on an edge; 1 on one that stands alone; and
-    the squared coherence, over what an edge needs. `energy` is 0 in a block without texture, and `chance` is `cell_variance`.
+    """Mark edges, and those that stand alone, with 1; and give the squared coherence, over what an edge needs.
+
+    All are for blocks of 8 × 8 `details`, at every fourth one. `energy` is 0 in a block without texture, and `chance`
+    is `cell_variance`.
     """
     falling, rising = details[:, 1:, 1:] - details[:, :-1, :-1], details[:, 1:, :-1] - details[:, :-1, 1:]
 

@@ -25,6 +25,7 @@ from jaxtex.multifractal.amplitude.scenes import Scene, see_window, survey
 from jaxtex.multifractal.amplitude.whole_images import reduce_images, see_images
 from jaxtex.multifractal.estimator import Estimator, finished
 from jaxtex.multifractal.fields.layout import Layout
+from jaxtex.programs import program
 from jaxtex.status import Status
 
 _Finish = Callable[[BandStatistics], dict[str, Array]]
@@ -53,7 +54,7 @@ def _leaves(stats: BandStatistics) -> dict[str, Array]:
     return {"periodogram": stats.periodogram, "status": stats.status, **stats.reported(), **model}
 
 
-@jax.jit(static_argnames=("places", "fixed", "finish"))
+@program("places", "fixed", "finish")
 def finish_rows(seen: Seen, places: tuple[int, ...], fixed: int | None, finish: _Finish = _summary) -> dict[str, Array]:
     stats, by_band = conclude(seen, places, fixed)
     return finish(stats) | {f"by_band_{name}": values for name, values in by_band.items() if len(places) > 1}

@@ -22,6 +22,7 @@ from jaxtex.multifractal.amplitude.pixels import Levels, clipping
 from jaxtex.multifractal.amplitude.plan import FEWEST_FOR_SLOPE, Plan
 from jaxtex.multifractal.amplitude.rows import LEAST_ROWS, first_rows
 from jaxtex.multifractal.amplitude.scenes import joined, look_at
+from jaxtex.programs import program
 
 _CHUNK_PIXELS = 2**17  # fewer than in a batch, since each of the padded shapes may hold few pieces
 _SMALLEST = 64, 64
@@ -77,7 +78,7 @@ def _cameras(look: tuple[Array, Array, Evidence], plan: Plan) -> tuple[Levels, C
     return _tuned(*look, fit_camera(look[2]), plan)
 
 
-@jax.jit(static_argnames="plan")
+@program("plan")
 def _tuned(
     lowest: Array, highest: Array, evidence: Evidence, camera: Camera, plan: Plan
 ) -> tuple[Levels, Camera, Tuning]:
@@ -85,7 +86,7 @@ def _tuned(
     return Levels.between(lowest, highest), camera, tune_all(camera, plan, cells)
 
 
-@jax.jit(static_argnames=("plan", "rings"))
+@program("plan", "rings")
 def _measure(pixels: Array, levels: Levels, noise: Array, tunings: Tuning, plan: Plan, rings: int) -> Any:
     """A piece has zeros at the scales that it is too small for."""
     own = tuple(bands for bands in plan.candidates if min(plan.field_shape(bands[0].scale)) >= FEWEST_FOR_SLOPE)

@@ -22,6 +22,7 @@ from jaxtex.multifractal.amplitude.measurement import Grid, measure
 from jaxtex.multifractal.amplitude.pixels import Levels, clipped_at, textured_range
 from jaxtex.multifractal.amplitude.plan import FEWEST_CELLS, Plan
 from jaxtex.multifractal.amplitude.rows import LEAST_ROWS, filled_up, first_rows
+from jaxtex.programs import program
 
 _SAMPLE_SIDE, _SAMPLES_AT_ONCE = 16 * TILE, 8
 _ENOUGH_PIXELS = 2**19  # the camera's error is then that of its model
@@ -46,7 +47,7 @@ class Look(NamedTuple):
     evidence: Evidence
 
 
-@jax.jit
+@program()
 def look_at(pieces: Float[Array, "batch y x"]) -> Look:
     pixels = without_gaps(pieces)
     ends = textured_range(pixels)
@@ -86,7 +87,7 @@ def survey(plan: Plan, layer: xr.Variable) -> Scene:
     return Scene(levels, clipped_at(padded), camera, tunings, int(place))
 
 
-@jax.jit(static_argnames="plan")
+@program("plan")
 def _settle(lowest: Array, highest: Array, camera: Camera, plan: Plan) -> tuple[Levels, Camera, Tuning, Any]:
     camera, cells = first_rows(camera, 1), jnp.array([plan.cells()], lowest.dtype)
     tunings = tune_all(camera, plan, cells)
@@ -94,7 +95,7 @@ def _settle(lowest: Array, highest: Array, camera: Camera, plan: Plan) -> tuple[
     return Levels.between(lowest, highest), camera, tunings, best if plan.fixed is None else plan.fixed
 
 
-@jax.jit(static_argnames=("plan", "grid", "place"))
+@program("plan", "grid", "place")
 def see_window(window: Float[Array, "y x"], scene: Scene, plan: Plan, grid: Grid, place: int) -> Seen:
     """Over the patches in C order, with rows added by `filled_up`."""
     count = math.prod(grid.counts)

@@ -17,6 +17,7 @@ from jaxtex.multifractal.amplitude.pixels import Levels, clipping, normalised
 from jaxtex.multifractal.amplitude.plan import Plan, plan_for
 from jaxtex.multifractal.amplitude.rows import filled_up, first_rows
 from jaxtex.multifractal.fields.layout import Layout
+from jaxtex.programs import program
 
 
 def see_images(images: Float[Any, "batch y x"], plan: Plan) -> Seen:
@@ -25,7 +26,7 @@ def see_images(images: Float[Any, "batch y x"], plan: Plan) -> Seen:
     return _measure(pixels, levels, raw, fit_camera(evidence), plan)
 
 
-@jax.jit
+@program()
 def _prepare(images: Array) -> tuple[Array, Levels, Pixels, Evidence]:
     pixels, levels = normalised(images)
     known = jnp.isfinite(images).sum((1, 2), dtype=images.dtype)
@@ -33,7 +34,7 @@ def _prepare(images: Array) -> tuple[Array, Levels, Pixels, Evidence]:
     return pixels, levels, raw, filled_up(gather_evidence(pixels))
 
 
-@jax.jit(static_argnames="plan")
+@program("plan")
 def _measure(pixels: Array, levels: Levels, raw: Pixels, camera: Camera, plan: Plan) -> Seen:
     camera = first_rows(camera, len(pixels))
     tunings = tune_all(camera, plan, raw.known[:, None] * jnp.asarray(plan.cells(), pixels.dtype))

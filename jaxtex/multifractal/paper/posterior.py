@@ -18,7 +18,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
-from scipy.special import expit
 
 from jaxtex.multifractal.fields.layout import Layout
 from jaxtex.multifractal.paper.spectral_density import spectral_density
@@ -90,6 +89,8 @@ def summarise_posterior(
 
 
 def _mixes(logits: np.ndarray) -> np.ndarray:
+    from scipy.special import expit  # slow to import, and only the paper's methods need it
+
     return expit(np.stack([-logits, logits], axis=-1))
 
 

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 
 import numpy as np
-from scipy.special import j0, j1
 
 from jaxtex.multifractal.fields.layout import SHORT_RANGE, Layout, kept_frequencies
 
@@ -48,6 +47,8 @@ def covariance_basis(lag: np.ndarray, scale: int, correlation_range: int) -> np.
 
 def radial_basis(frequency: np.ndarray, scale: int, correlation_range: int) -> np.ndarray:
     """f and g: the Hankel transform of `covariance_basis`, for 0 < frequency < 30."""
+    from scipy.special import j0  # slow to import, and only "hankel" needs it
+
     short = _interpolate_cubic(_short_range_table(), frequency / _TABLE_STEP + 1)
     long = 2 * np.pi * (j0(correlation_range * frequency) - j0(SHORT_RANGE * frequency)) / frequency**2
     return np.stack([long + _short_range_weight(scale, correlation_range) * short, short])
@@ -76,6 +77,8 @@ def _dft_basis(down: np.ndarray, along: np.ndarray, scale: int, correlation_rang
 @cache
 def _short_range_table() -> np.ndarray:
     """g at −1, 0, 1, 2, ... table steps."""
+    from scipy.special import j0, j1
+
     frequency = np.arange(-_TABLE_STEP, _TABLE_END + 3 * _TABLE_STEP, _TABLE_STEP)
     nodes, weights = np.polynomial.legendre.leggauss(48)  # enough for the 14 periods of J0 at the table's end
     lag, weights = SHORT_RANGE * (nodes + 1) / 2, SHORT_RANGE * weights / 2

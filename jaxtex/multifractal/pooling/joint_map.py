@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import softmax
 
 from jaxtex.images import Items
 from jaxtex.inference import Outcome
@@ -79,7 +78,7 @@ def intercept(c2: np.ndarray, values: dict[str, np.ndarray]) -> np.ndarray:
 def _summarise(mode: jax.Array, variance: jax.Array, gain_shape: jax.Array) -> dict[str, jax.Array]:
     def one(patch: tuple[jax.Array, jax.Array]) -> dict[str, jax.Array]:
         means = OFFSET - jnp.exp(patch[0] + jnp.sqrt(patch[1]) * _SCORES)
-        return summarise_mixture(jnp.asarray(softmax(-(_SCORES**2) / 2))[None], means[None], gain_shape, jnp.float32)
+        return summarise_mixture(jax.nn.softmax(-(_SCORES**2) / 2)[None], means[None], gain_shape, jnp.float32)
 
     summary = jax.lax.map(one, (mode.ravel(), variance.ravel()), batch_size=min(_AT_ONCE, mode.size))
     summary = {name: value.reshape(mode.shape).astype(mode.dtype) for name, value in summary.items()}

@@ -1,10 +1,11 @@
 """Quantiles of A / G, where A is tabulated on a grid and G ~ Gamma(k) is independent of it."""
 
+from statistics import NormalDist
+
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import erf, erfinv
 from jaxtyping import Array, Float
-from scipy.special import erfinv as exact_erfinv
 
 _NEWTON_STEPS = 3
 
@@ -31,7 +32,7 @@ def ratio_quantiles(
     """
     # Near x = 0 the term xG no longer blurs the steps between grid points, so each point gets a width of its own.
     least_variance = jnp.gradient(numerators, axis=-1) ** 2 / 8  # type: ignore[operator]
-    targets = jnp.asarray([[exact_erfinv(2 * level - 1)] for level in levels], weights.dtype)
+    targets = jnp.asarray([[NormalDist().inv_cdf(level) / 2**0.5] for level in levels], weights.dtype)
 
     def probit(quantiles: Array) -> Array:
         x = quantiles[..., None]

@@ -18,6 +18,7 @@ from jaxtyping import Array, Float
 from jaxtex.camera import fit_spectrum, spectrum
 from jaxtex.multifractal.amplitude.camera.tiles import RING_COUNTS, TILE, Evidence, ring_response
 from jaxtex.multifractal.amplitude.passbands import NODES
+from jaxtex.programs import program
 
 # Which of blur, aliases and noise each camera has, and the deviance by which it must beat the first.
 _CAMERAS = np.array([[0, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 1]])
@@ -44,7 +45,7 @@ class Camera(NamedTuple):
     moire: Float[Array, " batch"]
 
 
-@jax.jit
+@program()
 def fit_camera(evidence: Evidence) -> Camera:
     dtype, count = evidence.powers.dtype, len(evidence.powers)
     k, response, aliases = (values.astype(dtype) for values in (NODES[:, None], ring_response(), _ALIASES))

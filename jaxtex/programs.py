@@ -1,0 +1,95 @@
+"""`jax.jit` for the large kernels behind the verbs, which would otherwise make every command slow to start.
+
+JAX's own cache spares the compilation, but only after the function has been traced, which takes a second or more.
+When the command line names a folder, the finished program is kept there under a key that needs no tracing.
+"""
+
+import hashlib
+import inspect
+import os
+import pickle
+import platform
+import re
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, partial, wraps
+from pathlib import Path
+from typing import Any, TypeVar, cast
+from uuid import uuid4
+
+import jax
+
+FOLDER_VARIABLE = "JAXTEX_PROGRAMS"
+# For these many small loops, the older CPU emitters that JAX 0.10 still has compile twice as fast and run no slower.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def program(*static: str) -> Callable[[_Function], _Function]:
+    """Like `jax.jit(static_argnames=static)`. The `repr` of a static argument must say all that it holds."""
+
+    def decorate(function: _Function) -> _Function:
+        nested = jax.jit(function, static_argnames=static)  # JAX takes compiler options at the top level only
+        outermost = jax.jit(function, static_argnames=static, compiler_options=_OPTIONS)
+        signature, lock = inspect.signature(function), threading.Lock()
+        loaded: dict[str, Callable[..., Any]] = {}
+
+        @wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((args, kwargs))):
+                return nested(*args, **kwargs)
+            folder = os.environ.get(FOLDER_VARIABLE)
+            if not folder or jax.device_count() > 1 or jax.default_backend() != "cpu":
+                return outermost(*args, **kwargs)
+            given = signature.bind(*args, **kwargs).arguments
+            fixed = {name: given.pop(name) for name in static if name in given}
+            leaves, tree = jax.tree.flatten(given)
+            key = re.sub(r" at 0x\w+", "", repr((fixed, tree, [jax.typeof(leaf) for leaf in leaves], _settings())))
+            with lock:
+                if key not in loaded:
+                    name = f"{function.__name__}-{hashlib.sha256((function.__module__ + key).encode()).hexdigest()}"
+                    loaded[key] = _kept(Path(folder) / f"{name}-program", partial(function, **fixed), given)
+            return loaded[key](**given)
+
+        return cast(_Function, call)
+
+    return decorate
+
+
+def _kept(path: Path, function: Callable[..., Any], given: dict[str, Any]) -> Callable[..., Any]:
+    from jax.experimental import serialize_executable
+
+    from jaxtex.paths import replacing
+
+    with suppress(Exception):  # absent or cut short: it is made again
+        digest, stored = path.read_bytes().split(b" ", 1)
+        if digest.decode() == hashlib.sha256(stored).hexdigest():
+            return serialize_executable.deserialize_and_load(*pickle.loads(stored))
+
+    def fresh(**given: Any) -> Any:
+        return function(**given)
+
+    # Code that comes from JAX's own cache cannot be stored again, so this goes under a name that it has never seen.
+    fresh.__name__ = f"fresh{uuid4().hex}"
+    compiled = jax.jit(fresh, compiler_options=_OPTIONS).lower(**given).compile()
+    for duplicate in path.parent.glob(f"*{fresh.__name__}*"):
+        duplicate.unlink(missing_ok=True)
+    with suppress(Exception), replacing(path) as temporary:  # a full disk only makes the next run slower
+        stored = pickle.dumps(serialize_executable.serialize(compiled))
+        temporary.write_bytes(hashlib.sha256(stored).hexdigest().encode() + b" " + stored)
+    return compiled
+
+
+def _settings() -> tuple[Any, ...]:
+    return _installation(), jax.enable_x64.value, jax.config.read("jax_disable_most_optimizations")
+
+
+@cache
+def _installation() -> str:
+    """All else that a program depends on. Machines that share a home folder may have different processors."""
+    sources = sorted((str(path), path.stat().st_mtime_ns) for path in Path(__file__).parent.rglob("*.py"))
+    flags = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX_")))
+    found = sources, flags, jax.__version__, jax.devices()[0].client.platform_version, platform.node()
+    return hashlib.sha256(repr(found).encode()).hexdigest()
