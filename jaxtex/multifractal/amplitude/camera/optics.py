@@ -27,7 +27,6 @@ _TYPICAL_EXPONENT, _EXPONENT_SD = 3.2, 1.0
 _MOST_BLUR = 16.0  # a variance; the tiles can show no more
 _INDEPENDENT_SHARE = 0.6  # of the coefficients, since the contrast varies within a class
 _RING_ERROR = 0.03  # relative; no scene is exactly a power law
-_ALIASES = 1 + (NODES / NODES[-1]) ** 2  # they rise towards the corner of the spectrum
 _MOST_ALIASES = 1.5  # times those of a point sample
 _STEPS = 8
 
@@ -48,7 +47,7 @@ class Camera(NamedTuple):
 @program()
 def fit_camera(evidence: Evidence) -> Camera:
     dtype, count = evidence.powers.dtype, len(evidence.powers)
-    k, response, aliases = (values.astype(dtype) for values in (NODES[:, None], ring_response(), _ALIASES))
+    k, response = NODES[:, None].astype(dtype), ring_response().astype(dtype)
     seen = (evidence.tiles > 0)[..., None]
     powers = evidence.powers / jnp.where(seen, evidence.weights, 1)
     powers = jnp.where(seen, jnp.maximum(powers, 1e-30), response @ k[:, 0] ** -_TYPICAL_EXPONENT)
@@ -60,8 +59,7 @@ def fit_camera(evidence: Evidence) -> Camera:
 
     def expected(parameters: Array) -> Array:
         log_level, exponent, blur, aliased, noise, log_contrast = parameters
-        lit = jnp.matmul(response, spectrum(log_level, exponent, blur, 0, k), precision="highest")
-        lit += (response @ aliases)[:, None] * _alias_floor(log_level, exponent, blur, aliased)
+        lit = jnp.matmul(response, _scene(log_level, exponent, blur, aliased, k), precision="highest")
         return jnp.concatenate([lit + noise, lit * jnp.exp(log_contrast) + noise])
 
     observed = for_each_camera(powers / unit[:, None, None])
@@ -93,9 +91,7 @@ def fit_camera(evidence: Evidence) -> Camera:
     means = (chances * parameters).sum(1)
     spreads = (chances * (variances * dispersion + (parameters - means[:, None]) ** 2)).sum(1)
     log_level, exponent, blur, aliased, _, log_contrast = parameters[..., None]
-    scenes = spectrum(
-        log_level, exponent, blur, _alias_floor(log_level, exponent, blur, aliased) * aliases, k[:, 0]
-    ) * jnp.exp(log_contrast / 2)
+    scenes = _scene(log_level, exponent, blur, aliased, k[:, 0]) * jnp.exp(log_contrast / 2)
     return Camera(
         unit[:, None] * (chances[..., None] * scenes).sum(0),
         means[1],
@@ -108,10 +104,13 @@ def fit_camera(evidence: Evidence) -> Camera:
     )
 
 
-def _alias_floor(log_level: Array, exponent: Array, blur: Array, share: Array) -> Array:
-    """A `share` of what sampling at points would fold onto k = 0: Σ S(2πm), with an integral beyond the nearest m."""
+def _scene(log_level: Array, exponent: Array, blur: Array, aliased: Array, k: np.ndarray) -> Array:
+    """With the share `aliased` of what sampling at points would fold in: Σ S(k + 2πm), over all m but 0."""
+    # At k = 0: the eight nearest m, and an integral beyond them. Then a fit to its rise along the diagonal.
     lattice = 4 + 4 * 2 ** (-exponent / 2) + 2 * np.pi * 1.7 ** (2 - exponent) / jnp.maximum(exponent - 2, 0.15)
-    return share * lattice * jnp.exp(log_level - exponent * math.log(2 * np.pi) - blur * np.pi**2)
+    folded = lattice + 2 ** (exponent - 0.9) * (k**2 / (2 * math.pi**2))
+    nearest = jnp.exp(log_level - exponent * math.log(2 * math.pi) - blur * math.pi**2)
+    return spectrum(log_level, exponent, blur, aliased * nearest * folded, k)
 
 
 def _first_guess(observed: Array, has: Array, response: Array) -> Array:
