@@ -11,6 +11,8 @@ FEWEST_PAIRS, MOST_PAIRS = 3, 16
 _CELL = 16  # pixels a side; each decision rests on 3 × 3 cells
 _SKEWED = 0.5  # particles are skewed towards their own side of the background; dye and noise are not
 _ESTIMATE_ERROR = 4.0  # the tracer's energy that leaks into the estimate, at most, times the count of frames squared
+_CHANCE = 0.015  # of the squared steps of a difference: about three standard deviations of a match over nine cells
+_CROWDED = 3.0  # changes that take no notice of a pattern give 1
 _ABOVE_NOISE = 0.05  # of the white noise: many times what chance gives to neighbouring pixels
 _ABOVE_COMPRESSION = 0.03  # of the pattern's energy, for a tracer that is not skewed: JPEG's noise is not white
 
@@ -95,12 +97,39 @@ def _worth_removing(stack: np.ndarray, mean: np.ndarray, image: np.ndarray, own:
     measures = _shared(_cells(image)), (_shared(start + end) - _shared(start - end)) / 4
     pattern = np.minimum(*(_nearby(own.moves * measure) for measure in measures))
     near = _Energies(*map(_nearby, own))
-    is_tracer = (abs(near.cubes) > _SKEWED * near.total**1.5) | (near.tracer > _ABOVE_COMPRESSION * pattern)
+    is_glaring = near.tracer <= _ABOVE_COMPRESSION * pattern
+    is_tracer = (abs(near.cubes) > _SKEWED * near.total**1.5) | ~is_glaring
     is_slow = own.creep > np.maximum(own.tracer, _ABOVE_NOISE * own.total)
     moves = near.moves & is_tracer & ~is_slow
     error = _ESTIMATE_ERROR * (near.tracer + near.creep) / len(stack) ** 2
     matters = pattern > np.maximum(error, _ABOVE_NOISE * (near.total - near.tracer))
-    return moves & ndimage.maximum_filter(moves & matters, 3)
+    # Slow particles also twinkle as they cross the light sheet. Then the changes lie on the pattern, not all over it.
+    twinkles = (_crowding(stack, mean, image) > _CROWDED) & ~is_glaring
+    return moves & ndimage.maximum_filter(moves & matters & ~twinkles & _stays_in_place(start, end), 3)
+
+
+def _crowding(stack: np.ndarray, mean: np.ndarray, image: np.ndarray) -> np.ndarray:
+    """The variance in time on the details of `image`, over that in the whole of the cells. Flicker does not count."""
+    details, shape = _cells(image), _cells(mean)
+    shape /= np.sqrt(np.sum(shape**2, (2, 3), keepdims=True)) + 1e-20
+    variance = np.zeros_like(details)
+    for frame in stack:
+        change = _cells(np.nan_to_num(frame - mean))
+        variance += (change - shape * np.sum(shape * change, (2, 3), keepdims=True)) ** 2
+    on_details, overall, weight = (_nearby(one.mean((2, 3))) for one in (variance * details**2, variance, details**2))
+    return on_details / (overall * weight + 1e-30)
+
+
+def _stays_in_place(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """Whether the cells match best without a shift. A tracer that has not gone far matches better with one."""
+    losses, chance = [], np.zeros(start.shape[:2])
+    for ahead, behind in ((np.s_[..., 1:, :], np.s_[..., :-1, :]), (np.s_[..., 1:], np.s_[..., :-1])):
+        unshifted = (start[ahead] * end[ahead] + start[behind] * end[behind]) / 2
+        shifted = start[ahead] * end[behind], start[behind] * end[ahead]
+        losses.append(np.minimum(*(_nearby((unshifted - one).mean((2, 3))) for one in shifted)))
+        chance += _CHANCE * _nearby(np.mean(((start - end)[ahead] - (start - end)[behind]) ** 2, (2, 3)))
+    # A straight edge loses nothing by a shift along itself.
+    return (np.maximum(*losses) > chance) & (np.minimum(*losses) > -chance)
 
 
 def _energies(stack: np.ndarray, mean: np.ndarray) -> _Energies:

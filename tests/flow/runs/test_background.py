@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
+from scipy import ndimage
 
-from benchmarks.flow.scenes import double_frame, film, pattern, uniform
+from benchmarks.flow.scenes import double_frame, film, pattern, seeded, spots, uniform
 from jaxtex.flow.runs.background import at_brightness_of, what_stands_still
 
 SHAPE = (96, 112)
@@ -32,6 +33,29 @@ def test_nothing_is_removed_from_clean_frames(count):
 @pytest.mark.parametrize(("speed", "count"), [(0, 10), (0.02, 16), (0.1, 10), (0.3, 5), (1, 3)])
 def test_slow_particles_are_no_background(speed, count):
     assert what_stands_still(film(np.random.default_rng(0), uniform(speed, 0), SHAPE, count)).share == 0
+
+
+@pytest.mark.parametrize("speed", [1.5, 8])
+def test_coarse_dye_that_has_not_gone_far_is_no_background(speed):
+    dye = pattern(np.random.default_rng(0), (96, 200), grain=3)
+    changing = [pattern(np.random.default_rng(seed), SHAPE, grain=2) / 2 for seed in (1, 2, 3)]
+    frames = [ndimage.shift(dye, (0, -speed * step))[:, :112] + new for step, new in enumerate(changing)]
+    assert what_stands_still(frames).share < 0.25
+
+
+def test_slow_particles_that_twinkle_are_no_background():
+    random = np.random.default_rng(0)
+    positions, brightness = seeded(random, SHAPE, 0.02)
+    frames = [spots(positions, brightness * random.uniform(0.3, 1.7, brightness.shape), SHAPE) for _ in range(4)]
+    assert what_stands_still(frames).share == 0
+
+
+def test_a_straight_reflection_is_found():
+    line = np.exp(-((np.arange(96, dtype=np.float32)[:, None] - 40) ** 2) / 4)
+    assert (
+        np.std((what_stands_still(particles(6) + line * np.float32([0.8, 1.2] * 3)[:, None, None]).image - line)[32:48])
+        < 0.08
+    )
 
 
 def test_slow_particles_stay_beside_a_pattern_that_goes():
