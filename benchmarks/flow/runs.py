@@ -15,7 +15,7 @@ import numpy as np
 from scipy.interpolate import RectBivariateSpline
 
 import jaxtex
-from benchmarks.flow import scenes
+from benchmarks.flow import run_scenes as scenes
 from benchmarks.flow.peers import openpiv, vectors
 from benchmarks.reporting import QUICK, cases, many, print_header, print_row, run, timed
 from jaxtex import flow

@@ -7,7 +7,7 @@ import rasterio
 import xarray as xr
 
 import jaxtex
-from benchmarks.flow.scenes import double_frame, pattern, uniform
+from benchmarks.flow.run_scenes import double_frame, pattern, uniform
 from jaxtex import flow
 
 FIXED = "--smoothing 3 --divergence-free no"

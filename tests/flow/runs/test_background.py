@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from benchmarks.flow.scenes import double_frame, film, pattern, seeded, spots, uniform
+from benchmarks.flow.run_scenes import double_frame, film, pattern, seeded, spots, uniform
 from jaxtex.flow.runs.background import at_brightness_of, what_stands_still
 
 SHAPE = (96, 112)

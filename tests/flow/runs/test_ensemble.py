@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from benchmarks.flow.scenes import channel, double_frame, on_pixels, pattern
+from benchmarks.flow.run_scenes import channel, double_frame, on_pixels, pattern
 from jaxtex import InputError, StatusWarning, flow
 from jaxtex.flow.runs.steady import sums
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from benchmarks.flow.scenes import double_frame, pattern, uniform, vortices
+from benchmarks.flow.run_scenes import double_frame, pattern, uniform, vortices
 from jaxtex import InputError, StatusWarning, flow
 from jaxtex.flow.runs.run import _warn_if_alternating
 
