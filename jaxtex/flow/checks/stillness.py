@@ -7,13 +7,14 @@ and once dark, so it is anticorrelated with itself at their shift.
 import numpy as np
 from scipy import ndimage
 
-from jaxtex.flow.frames.correlation import PEAK, TILE, correlations, features, highest, peaks
+from jaxtex.flow.frames.correlation import TILE, correlations, features, highest, peaks
 from jaxtex.flow.frames.filters import in_whole, on_pixels, pooled
 from jaxtex.flow.frames.matching import Match, as_recorded
 
 _AT_REST = 0.5  # pixels
 _RESTING_SHARE = 0.3  # of a tile
 _LEAST_ECHO = 0.1  # it is 0.5 if every particle is in both frames and there is no noise
+_LEAST_SHIFT = 2.75  # pixels; nearer lie the dark sides of details that are not round, such as streaks of noise
 _LEAST_TILES = 4  # side by side, which chance does not give
 _WIDESPREAD = 0.25  # of the tiles at rest
 
@@ -38,5 +39,5 @@ def hidden_motion(matched: Match) -> np.ndarray:
 
 def _echoes(planes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # A quarter turn takes out the dark ring that every detail has around it.
-    shift, height = highest(np.rot90(planes, axes=(1, 2)) - planes, mirrored=True)
-    return abs(shift), height * (np.hypot(*shift) > PEAK)
+    shift, height = highest(np.minimum(np.rot90(planes, axes=(1, 2)), 0) - planes, mirrored=True)
+    return abs(shift), height * (np.hypot(*shift) > _LEAST_SHIFT)

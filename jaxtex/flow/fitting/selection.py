@@ -26,6 +26,9 @@ _PLASTIC = 1.324717957  # its powers give an even lattice in two dimensions
 # Where only chance parts two flows, the simpler wins. Chance falls as the root of the number of pixels: on 256², twice
 # the smoothing, or no divergence, is worth 0.7% of the error.
 _PREFERENCE = 2.5
+# Where the frames hardly correlate, steps are short, and a rough flow keeps some of what its start saw of the hidden
+# pixels. That flatters it by up to this much.
+_REMEMBERED = 0.03
 _PATIENCE = 1.02  # a rise of the error by less may be chance, and does not end the walk upwards
 _EFFORT = Effort(steps=3, tolerance=0.03, iterations=8)
 _FORGETTING = Effort(steps=2, tolerance=0.1, iterations=16)
@@ -50,7 +53,10 @@ def choose(
     light = next(jax.device_put(np.asarray(start.gain) / np.asarray(start.contrast)) for start in starts.values())
     folds = [_split(*summits, overlap, fold) for fold in range(min(int(_ENOUGH / (overlap.sum() + 1)) + 1, _FOLDS))]
 
-    preference = _PREFERENCE / math.sqrt(len(folds) * overlap.sum() + 1)
+    preference = (
+        _PREFERENCE / math.sqrt(len(folds) * overlap.sum() + 1)
+        + _REMEMBERED * _mismatch(next(iter(starts.values()))) ** 3
+    )
 
     def attempt(prior: Prior, start: Sequence[Match], effort: Effort = _EFFORT) -> Trial:
         error, fits = 0.0, []
@@ -101,6 +107,12 @@ def _walk(best: Trial, attempt: Callable[[Prior, Sequence[Match]], Trial], patie
 
 def _nearest_rung(length: float) -> float:
     return min(_LADDER, key=lambda rung: abs(math.log(rung / length)))
+
+
+def _mismatch(matched: Match) -> float:
+    """One minus the correlation of the warped frames."""
+    first, second = np.asarray(matched.frames) * np.asarray(matched.overlap)
+    return float(np.sum((second - first) ** 2) / (np.sum(first**2 + second**2) + 1e-20))
 
 
 def _summits(matched: Match) -> tuple[np.ndarray, np.ndarray]:
