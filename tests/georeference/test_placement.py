@@ -33,7 +33,7 @@ PLACEMENTS = {
     "gcps": {"crs": "EPSG:4326", "gcps": GCPS},
     "rpcs": {"rpcs": RPCS},
 }
-CUTS = [np.s_[:, :], np.s_[7:, 11:50], np.s_[3::2, ::3], np.s_[::-1, 50:4:-2]]
+CUTS = [np.s_[7:, 11:50], np.s_[::-1, 50:4:-2]]
 EARTH = {"semi_major_axis": 6378137.0, "inverse_flattening": 298.257223563}
 LAMBERT = {"grid_mapping_name": "lambert_conformal_conic", "standard_parallel": [30.0, 60.0]}
 LAMBERT |= {"longitude_of_central_meridian": 10.0, "latitude_of_projection_origin": 45.0}

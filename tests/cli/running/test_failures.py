@@ -10,7 +10,7 @@ import pytest
 import jaxtex
 from jaxtex import multifractal
 from jaxtex.batch.checkpoints import Checkpoints
-from jaxtex.cli.commands import multifractal as command
+from jaxtex.cli.running import files
 from jaxtex.paths import exclusive
 
 MOSAIC = """<VRTDataset rasterXSize="64" rasterYSize="64"><VRTRasterBand dataType="Float32" band="1"><SimpleSource>
@@ -120,9 +120,9 @@ def test_a_resumed_run_writes_again_what_another_has_replaced(run, failing):
     assert jaxtex.load("a.nc").identical(own)
 
 
-def test_whatever_a_table_prints_is_text(run, monkeypatch):
-    monkeypatch.setattr(command, "print_table", lambda *_: print("step 1 \x1b]0;title\x07"))
-    assert run("multifractal scene.tif --patch 64")[1] == "step 1 \\x1b]0;title\\x07\n"
+def test_whatever_a_table_prints_is_text(run, failing, monkeypatch):
+    monkeypatch.setattr(files, "deliver", lambda *_: print("step 1 \x1b]0;title\x07"))
+    assert run("multifractal a.npy")[1] == "step 1 \\x1b]0;title\\x07\n"
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
