@@ -13,13 +13,13 @@ from jaxtex.carma.fitting.batched.newton import Local, step
 
 _TOLERANCE = 2e-4  # in ln L, which is a fiftieth of a standard error
 _MOST_STEPS = 60
-# With the next five, about 1% of the patches of photographs miss the best optimum of descents from every start.
-_MOST_STARTS = 10
+# With the next five, 1 to 2% of the patches of photographs miss the best optimum of descents from every start.
+_MOST_STARTS = 8
 # A start is not tried if it scores this much worse than the best on both axes, in ln L a pixel. The second term, over
 # the side of the image, allows for the borders, which the scores ignore.
-_MARGIN, _BORDER_MARGIN = 0.05, 6.4
-_HOPE = 10  # a descent that is behind by so many times its next gain is given up
-_NEAR = 0.5  # so is one that is behind and comes so near the best point, since it would end there
+_MARGIN, _BORDER_MARGIN = 0.04, 2.5
+_HOPE = 6  # a descent that is behind by so many times its next gain is given up
+_NEAR = 0.6  # so is one that is behind and comes so near the best point, since it would end there
 _FIRST_RADIUS, _LARGEST_RADIUS = 1.0, 2.0
 
 
