@@ -101,7 +101,7 @@ def moments(field: Array) -> Array:
 
 def derivatives(modes: np.ndarray, basis: Basis) -> np.ndarray:
     """∂v/∂x − ∂u/∂y and ∂u/∂x + ∂v/∂y. For the waves, they are i|k| times the two kinds of modes."""
-    (u_x, u_y), (v_x, v_y) = modes[TREND].real[:, 1:] / np.float32(basis.shape[::-1])
+    (u_x, u_y), (v_x, v_y) = modes[TREND].real[:, 1:] / np.array(basis.shape[::-1], np.float32)
     of_waves = fft.irfft2(1j * np.asarray(basis.length) / np.asarray(basis.scale) * modes)
     return of_waves + np.array([v_x - u_y, u_x + v_y])[:, None, None]
 

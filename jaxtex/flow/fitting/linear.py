@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,8 @@ from jaxtex.flow.modes import TREND, Basis, Prior, inner, moments, ramps, trend_
 _SHORT_WAVE_CURVATURE = 8.0  # above that of the data, so that the short waves do not overshoot
 _TREND_DAMPING = 1e-5  # of the whole curvature: a trend that the data do not show, as along stripes, stays as it is
 _FLATTEST = 1e-3  # likewise for waves, whose curvature can round to less than 0
+
+_Field = TypeVar("_Field", Array, np.ndarray)
 
 
 @jax.jit
@@ -97,7 +100,7 @@ def _extend(
     return length * step, jnp.sqrt(2 * length * gain / (jnp.sum(curvature[0] + curvature[2]) + 1e-30))
 
 
-def pull(curvature: Array, flow: Array) -> Array:
+def pull(curvature: _Field, flow: _Field) -> _Field:
     return curvature[:2] * flow[0] + curvature[1:] * flow[1]
 
 

@@ -52,7 +52,7 @@ def _whitening(matched: Match) -> np.ndarray | None:
     redness, seen = slow / (fast + 0.3 * fast.mean() + 1e-20), pooled(overlap) > 0
     if not seen.any():
         return None
-    worst = smoothed(np.float32(seen & (redness >= np.quantile(redness[seen], 1 - _WORST))), _PLACE / 2)
+    worst = smoothed((seen & (redness >= np.quantile(redness[seen], 1 - _WORST))).astype(np.float32), _PLACE / 2)
     power = abs(fft.rfft2(interpolated(worst) * residual)) ** 2
     position = np.hypot(*wave_numbers(residual.shape)) * (_RINGS / _REFERENCE)
     ring = np.rint(position).astype(int).ravel()

@@ -4,12 +4,12 @@ Light is measured after the warp, on the pixels that both frames show. Measured 
 frames near every border and wherever the flow deforms them, and that difference would be mistaken for motion.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 from scipy import ndimage
 
 from jaxtex.flow.frames.filters import laplacian
@@ -40,13 +40,13 @@ def meet(splines: Array, flow: Array) -> tuple[Array, Array]:
 flow_of = jax.jit(Basis.to_flow)
 
 
-def match(level: Level, modes: Array) -> Match:
+def match(level: Level, modes: ArrayLike) -> Match:
     return match_flow(level, flow_of(level.basis, modes), modes)
 
 
-def match_flow(level: Level, flow: Array, modes: Array) -> Match:
+def match_flow(level: Level, flow: ArrayLike, modes: ArrayLike) -> Match:
     """The match of any flow. `modes` are only kept with it."""
-    return Match(modes, flow, *_compare(level, flow))
+    return Match(cast(Array, modes), cast(Array, flow), *_compare(level, flow))
 
 
 @jax.jit

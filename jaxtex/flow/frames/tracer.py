@@ -55,5 +55,5 @@ def holes(frames: np.ndarray) -> np.ndarray:
     cores = ndimage.distance_transform_edt(np.pad(blank, 1))[1:-1, 1:-1] > radius
     if cores.any():
         inside = on_pixels(ndimage.distance_transform_edt(~cores) <= radius + _RIM)
-        found = np.pad(inside, [(0, side % CELL) for side in found.shape], "edge")
+        found = np.pad(inside, np.array([(0, side % CELL) for side in frames.shape[1:]]), "edge")
     return found
