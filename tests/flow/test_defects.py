@@ -21,7 +21,7 @@ def moved(frame, field):
 @pytest.mark.parametrize(
     ("defect", "limit"),
     [
-        ({"pattern": 0.8, "density": 0.02}, 0.2),
+        ({"pattern": 0.8, "density": 0.02}, 0.1),
         ({"shadow": 0.7}, 0.1),
         ({"jitter": 0.4}, 0.25),
         ({"lost": 0.6, "density": 0.15}, 0.3),
@@ -33,7 +33,7 @@ def test_defects_do_not_mislead(simulated, error_of, defect, limit, options):
     result = flow.estimate(first, second, **options)
     assert result.status == 0
     assert result.valid_fraction > 0.8
-    assert result.local_smoothing.median() > 2.5
+    assert result.smoothing > 4
     assert error_of(result, truth) < limit
 
 

@@ -33,7 +33,7 @@ def cleaned(canvas: np.ndarray, matched: Match, robust: bool) -> np.ndarray | No
     total, weight = filtered(np.stack([np.where(known, canvas, 0), known]), gaussian_gain(canvas.shape, _GROUND))
     ground = total / np.maximum(weight, 1e-3)
     frames = np.where(known, canvas, ground)
-    if gate:
+    if gate and gain is None:  # a still pattern would pass the gate in pieces that no filter can remove
         frames = (frames - ground) * _above_noise(filtered(frames - ground, gaussian_gain(canvas.shape, 1)), known)
     elif cap:
         frames = tracer.capped(frames - ground, known)
