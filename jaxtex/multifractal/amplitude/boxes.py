@@ -29,7 +29,12 @@ def box_sum(values: Array, side: int) -> Array:
     return filtered(lax.optimization_barrier(padded), (1,) * side)
 
 
+def block_sums(pairs: Array) -> Array:
+    """Over 4 × 4 of `pairs`, at every second one. One last row or column may go unused."""
+    return filtered(pair_sums(pairs), (1, 1))
+
+
 def blocks_to_cells(blocks: Array, shape: tuple[int, ...]) -> Array:
-    """Block j holds cells 2j to 2j + 2. Each cell gets the mean of the one or two blocks that hold it."""
-    doubled = jnp.pad(blocks.repeat(2, 1).repeat(2, 2), ((0, 0), (1, 1), (1, 1)), "edge")
-    return filtered(lax.optimization_barrier(doubled), (0.5, 0.5))[:, : shape[1], : shape[2]]
+    """Block j holds cells 2j to 2j + 2. Each cell gets the sum of the blocks that hold it."""
+    doubled = jnp.pad(blocks, ((0, 0), (1, 2), (1, 2))).repeat(2, 1).repeat(2, 2)[:, 1:, 1:]
+    return filtered(lax.optimization_barrier(doubled), (1, 1))[:, : shape[1], : shape[2]]

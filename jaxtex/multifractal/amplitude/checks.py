@@ -15,7 +15,7 @@ from jaxtex.status import Status
 _FEW_CELLS = 200  # where gaps leave fewer, and under half of the field
 _STRAY_SHARE = 0.15  # of the field's variance; a larger one moves c2 by more than its model error
 _FAINTEST = math.log(2e-7)  # of the range: pixels that were once float32 keep its rounding in any later type
-_MOSTLY_EDGES = 0.4
+_MOSTLY_EDGES = 0.3  # of the blocks
 # Of the cells that are kept, weighted by amplitude: textures have 0.25, and the corners between edges 0.5.
 _MOST_COHERENCE, _COHERENCE_SCATTER = 0.38, 3.0
 _EDGE_C2 = -0.1  # ridges and fibres are coherent too, but only edges between even areas make c2 so strong
@@ -37,14 +37,14 @@ def flags(
 ) -> Int[Array, " batch"]:
     usable = (tally.cells >= FEWEST_CELLS) & (spectrum.variance > LEAST_VARIANCE)
     typical = tally.logs / jnp.maximum(tally.cells, 1) + jnp.log(tuning.energy) / 2
-    cells, coherence = jnp.maximum(tally.cells, 1), tally.coherent_amplitude / jnp.maximum(tally.amplitude, 1e-30)
-    corners = (coherence > _MOST_COHERENCE + _COHERENCE_SCATTER / jnp.sqrt(cells)) & (c2 < _EDGE_C2)
+    most_coherence = _MOST_COHERENCE * tally.cells + _COHERENCE_SCATTER * jnp.sqrt(tally.cells)
+    corners = (tally.coherence > most_coherence) & (c2 < _EDGE_C2)
     raised = {
         Status.LITTLE_DATA: tally.cells < jnp.minimum(_FEW_CELLS, spectrum.total / 2),
         Status.OUTLIER: spectrum.spikes > _STRAY_SHARE * spectrum.variance,
         Status.NEARLY_FLAT: (spectrum.faint > _STRAY_SHARE * spectrum.variance) | (typical < _FAINTEST),
         Status.SATURATED: pixels.clipped > CLIPPED_FRACTION,
-        Status.EDGES: (tally.on_edges > _MOSTLY_EDGES * tally.textured) | corners,
+        Status.EDGES: (tally.on_edges > _MOSTLY_EDGES * tally.cells) | corners,
         Status.RESAMPLED: tuning.moire > jnp.maximum(_MOST_MOIRE, _MOIRE_SHARE * jnp.abs(c2)),
         Status.NOISY: tally.clear < _LEAST_CLEAR * tally.cells,
         Status.POOR_FIT: misfit > _MOST_DEVIANCE,

@@ -26,7 +26,7 @@ _ATTENUATION = 2.0  # noise lowers c2 by the scene's share of the energy, to thi
 _LEAST_CLEAR = 0.15  # a smaller share is not corrected for
 _MODEL_ERROR, _MODEL_ERROR_CELLS, _LEAST_MODEL_ERROR = 0.24, 28**2, 0.14  # relative, for a field of so many cells
 _MOST_MODEL_ERROR = 0.5  # with more, the posterior would have no variance
-_MISSED_EDGES = 0.02  # in c2, times the share of the edges that were found
+_MISSED_EDGES = 0.035  # in c2, times the share of the edges that were found
 
 
 class Details(NamedTuple):
@@ -109,7 +109,7 @@ def _band_models(tally: Tally, spectrum: Spectrum, tuning: Tuning, camera: Camer
         ring_weights(coefficients),
         spectrum.log_range,
         jnp.minimum(jnp.sqrt(process**2 + correction), _MOST_MODEL_ERROR),
-        tuning.artefact + _MISSED_EDGES * tally.on_edges / jnp.maximum(tally.textured, 1),
+        tuning.artefact + _MISSED_EDGES * tally.on_edges / cells,
         cell_variance(tuning.squared_correlation) / 4,
         cells / spectrum.total,
         cells,

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxtex.multifractal.amplitude.boxes import box_sum, filtered, pair_sums
+from jaxtex.multifractal.amplitude.boxes import block_sums, box_sum, pair_sums
 
 _SURROUNDINGS = 7  # blocks a side
 _COHERENT = 1.3  # an edge's squared coherence, over the variance of a cell's energy, which sets what chance gives
@@ -24,8 +24,10 @@ def find_edges(
 
     def pooled(values: Array) -> Array:
         pairs = pair_sums(values)
-        margins = [(0, 2 * side + 2 - have) for side, have in zip(energy.shape[1:], pairs.shape[1:], strict=True)]
-        return filtered(pair_sums(jnp.pad(pairs, [(0, 0), *margins])), (1, 1))
+        margins = [
+            (0, max(2 * side + 2 - have, 0)) for side, have in zip(energy.shape[1:], pairs.shape[1:], strict=True)
+        ]
+        return block_sums(jnp.pad(jnp.where(jnp.isnan(pairs), 0, pairs), [(0, 0), *margins]))
 
     down, up, both = pooled(falling**2), pooled(rising**2), pooled(falling * rising)
     direction = jnp.stack([down - up, 2 * both]) / jnp.where(down + up > 0, down + up, 1)

@@ -12,6 +12,7 @@ from jaxtex.multifractal.amplitude.boxes import filtered
 from jaxtex.multifractal.amplitude.camera.choice import Tuning
 from jaxtex.multifractal.amplitude.fields import Field, amplitude_field
 from jaxtex.multifractal.amplitude.model import cell_variance, expected_powers, ring_powers, rings_for
+from jaxtex.multifractal.amplitude.patches import Patches
 from jaxtex.multifractal.amplitude.plan import FEWEST_CELLS, Plan
 
 _RING_COUNTS = 10, 18  # any coarser rings have too few coefficients to matter
@@ -26,16 +27,14 @@ class Grid(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """Sums over the cells of a patch."""
+    """Sums over the kept cells of a patch."""
 
-    cells: Array  # that are kept
-    textured: Array  # those, and the edges that are left out
-    on_edges: Array
+    cells: Array
     logs: Array  # of the amplitude, over what the camera's spectrum predicts
     clear: Array  # the scene's share of the energy
     sensitivity: Array  # how fast that falls as the noise rises
-    amplitude: Array
-    coherent_amplitude: Array
+    coherence: Array  # of the gradients, with more weight on loud cells
+    on_edges: Array  # the share of the textured area that is, left out or not
 
 
 class Spectrum(NamedTuple):
@@ -73,13 +72,14 @@ def measure(
             field = amplitude_field(
                 source, tuning.taps, floor * 2 ** (scale - 1), noise, cell_variance(tuning.squared_correlation)
             )
-            cells = [
-                _cell_indices(*along, 2**scale)
-                for along in zip(grid.counts, grid.stride, shape, field.logs.shape[1:], strict=True)
-            ]
-            tallies.append(_tally(field, cells, noise, tuning))
+            rows, columns = (
+                _starts(*along, 2**scale) for along in zip(*grid, shape, field.logs.shape[1:], strict=True)
+            )
+            cells = Patches(rows, columns, shape)
+            count, total = cells.sums(field.kept), cells.sums(field.logs)
+            tallies.append(_tally(field, cells, count, total, noise, tuning))
             if place in places:
-                spectra.append(_spectrum(field.logs, cells, tuning, scale, rings or ring_count(plan)))
+                spectra.append(_spectrum(field, cells, count, total, tuning, scale, rings or ring_count(plan)))
     return tuple(jax.tree.map(lambda *values: jnp.stack(values, 3), *each) for each in (tallies, spectra))
 
 
@@ -95,52 +95,50 @@ def ring_count(plan: Plan) -> int:
     )
 
 
-def _cell_indices(count: int, stride: int, side: int, available: int, spacing: int) -> np.ndarray:
-    """Over (patch, cell) along one axis. A patch that starts between two cells takes the nearer."""
-    starts = np.minimum((np.arange(count) * stride + (spacing - 1) // 2) // spacing, available - side)
-    return (starts[:, None] + np.arange(side)).astype(np.int32)
+def _starts(count: int, stride: int, side: int, available: int, spacing: int) -> np.ndarray:
+    """The first cell of each patch along one axis. A patch that starts between two cells takes the nearer."""
+    return np.minimum((np.arange(count) * stride + (spacing - 1) // 2) // spacing, available - side)
 
 
-def _tally(field: Field, cells: list[np.ndarray], noise: Array, tuning: Tuning) -> Tally:
-    dtype, kept = field.logs.dtype, ~jnp.isnan(field.logs)
-    clear = jnp.where(kept, jnp.maximum(1 - noise[:, None, None] * field.inverse_energy, 0), 0)
+def _tally(field: Field, cells: Patches, count: Array, total: Array, noise: Array, tuning: Tuning) -> Tally:
+    blocks, textured = cells.in_blocks(field.energy.shape[1:]), (field.energy > 0).astype(count.dtype)
+    kept, energy = textured - field.left_out, jnp.where(field.energy > 0, field.energy, 1)
+    clear = jnp.maximum(1 - noise[:, None, None] / energy, 0)
+
+    def over_cells(weights: Array, *each: Array) -> list[Array]:
+        factor = count / jnp.where((area := blocks.sums(weights)) > 0, area, 1)
+        return [factor * blocks.sums(weights * values) for values in each]
+
     # The mean logarithm of a χ² variable lies below the logarithm of its mean.
     predicted = jnp.log(tuning.energy) / 2 - cell_variance(tuning.squared_correlation) / 4
-    logs = jnp.where(kept, field.logs - predicted[:, None, None], 0)
-    down, along = (
-        (indices[..., None] == np.arange(side)).any(1).astype(dtype)
-        for indices, side in zip(cells, kept.shape[1:], strict=True)
+    clear, sensitivity = over_cells(kept, clear, (clear > 0) / energy)
+    (coherence,), (on_edges,) = (
+        over_cells(kept * jnp.sqrt(energy), field.coherence),
+        over_cells(textured, field.on_edge),
     )
-    each = kept, field.textured, field.on_edges, logs, clear, jnp.where(clear > 0, field.inverse_energy, 0)
-    amplitude = jnp.where(kept, jax.lax.rsqrt(field.inverse_energy), 0)
-    stacked = jnp.stack([values.astype(dtype) for values in (*each, amplitude, amplitude * field.coherence)])
-    return Tally(*jnp.einsum("fwyx,py,qx->fwpq", stacked, down, along, precision="highest"))
+    return Tally(count, total - count * predicted[:, None, None], clear, sensitivity, coherence, on_edges)
 
 
-def _spectrum(logs: Array, cells: list[np.ndarray], tuning: Tuning, scale: int, most_rings: int) -> Spectrum:
-    shape, dtype = (cells[0].shape[1], cells[1].shape[1]), logs.dtype
-    if shape == logs.shape[1:] and len(cells[0]) * len(cells[1]) == 1:
-        patches = logs[:, None, None]
-    else:
-        patches = logs[:, cells[0]][..., cells[1]].swapaxes(2, 3)
-    valid = ~jnp.isnan(patches)
-    count = jnp.maximum(valid.sum((-2, -1), dtype=dtype), 1)
-    known = jnp.where(valid, patches, 0)
-    centred = jnp.where(valid, known - (known.sum((-2, -1)) / count)[..., None, None], 0)
-    variance, spikes, faint = (
-        jnp.where(chosen, centred**2, 0).sum((-2, -1)) / count
-        for chosen in (valid, centred > _STRAY, centred < -_STRAY)
-    )
-    rings, share = rings_for(shape), count / math.prod(shape)
-    powers, mask_powers = ring_powers(patches)
-    signal, noise = expected_powers(shape, tuning.squared_correlation[:, None, None], share, mask_powers)
-    counts = np.where(np.arange(powers.shape[-1]) < rings.lowest, rings.bands.counts[::-1], 0).astype(dtype)
+def _spectrum(
+    field: Field, cells: Patches, count: Array, total: Array, tuning: Tuning, scale: int, most_rings: int
+) -> Spectrum:
+    count, size = jnp.maximum(count, 1), math.prod(cells.shape)
+    mean = total / count
+    # Each cell is compared with the mean of the patches that hold it.
+    offsets = field.kept * (field.logs - cells.spread(mean, field.logs.shape[1:]))
+    spikes, faint = (cells.sums(jnp.where(sign * offsets > _STRAY, offsets**2, 0)) / count for sign in (1, -1))
+    level = field.logs.sum((1, 2), keepdims=True) / jnp.maximum(field.kept.sum((1, 2), keepdims=True), 1)
+    centred = field.kept * (field.logs - level)  # keeps the rounding of a large mean out of the sums
+    variance = cells.sums(centred**2) / count - (mean - level) ** 2
+    rings, share = rings_for(cells.shape), count / size
+    powers, mask_powers = ring_powers(centred, field.kept, mean - level, count, cells)
+    signal, noise = expected_powers(cells.shape, tuning.squared_correlation[:, None, None], share, mask_powers)
 
     def padded(values: Array, mode: str) -> Array:
         values = values[..., : min(rings.lowest, most_rings)]
         return jnp.pad(values, [(0, 0)] * 3 + [(0, most_rings - values.shape[-1])], mode)
 
-    coefficients = padded(share[..., None] * counts, "constant")
+    coefficients = padded(share[..., None] * rings.bands.counts[::-1].astype(share.dtype), "constant")
     powers, signal, noise = (padded(values, "edge") for values in (powers, signal, noise))
-    total, log_range = (jnp.full_like(count, x) for x in (math.prod(shape), scale * math.log(2) + rings.log_range))
+    total, log_range = (jnp.full_like(count, x) for x in (size, scale * math.log(2) + rings.log_range))
     return Spectrum(powers, signal, noise, coefficients, variance, spikes, faint, total, log_range)

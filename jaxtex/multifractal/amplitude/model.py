@@ -15,7 +15,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtex.multifractal.amplitude.passbands import BOTH_SIGNS, LAGS
-from jaxtex.multifractal.fields.bands import Bands, bands_for, capped_shapes, cosine_coefficients, expected_spectrum
+from jaxtex.multifractal.amplitude.patches import Patches
+from jaxtex.multifractal.fields.bands import Bands, bands_for, capped_shapes, expected_spectrum
 
 _HIGHEST_FREQUENCY = math.pi / math.sqrt(2)
 _CORE = 0.33  # cells: the distance that stands for 0 in −ln r, so that the grid adds nothing to its spectrum
@@ -84,20 +85,26 @@ def rings_for(shape: tuple[int, int]) -> Rings:
     )
 
 
-def ring_powers(logs: Float[Array, "*batch y x"]) -> tuple[Array, Array]:
-    """The powers of the valid cells, less their mean and slope; and the share of the mask's power in each ring."""
-    rings, dtype = rings_for(logs.shape[-2:]), logs.dtype
-    valid = (~jnp.isnan(logs)).astype(dtype)
-    known, count = jnp.where(valid > 0, logs, 0), jnp.maximum(valid.sum((-2, -1), keepdims=True), 1)
-    field, mask = (
-        cosine_coefficients(values, rings.bands)
-        for values in (known - valid * known.sum((-2, -1), keepdims=True) / count, valid)
-    )
+def ring_powers(logs: Array, kept: Array, means: Array, counts: Array, patches: Patches) -> tuple[Array, Array]:
+    """For each patch: the powers of its kept cells, less their mean and slope; and the share of its mask's power.
+
+    `logs` are 0 where cells are not `kept`. `means` and `counts` are those of each patch.
+    """
+    rings, dtype = rings_for(patches.shape), logs.dtype
+    field, mask = (patches.cosines(values, rings.bands.labels.shape) for values in (logs, kept))
+    field -= mask * jnp.moveaxis(means, 2, 0).reshape(len(field), 1, 1, -1)
     down, along = (ramp.astype(dtype) for ramp in rings.ramps)
-    first_row, first_column = (np.arange(len(ramp)) == 0 for ramp in rings.ramps)
-    field -= field[..., 1:2, :1] * (down[:, None] * first_column) + field[..., :1, 1:2] * (first_row[:, None] * along)
-    powers = rings.bands.sums(field**2)[..., ::-1] / rings.bands.counts[::-1].astype(dtype)
-    return powers * math.prod(logs.shape[-2:]) / count[..., 0], rings.bands.sums(mask**2)[..., ::-1] / count[..., 0]
+    slopes = (
+        np.outer(np.arange(len(along)) == 0, down)[..., None],
+        np.outer(along, np.arange(len(down)) == 0)[..., None],
+    )
+    field -= field[:, :1, 1:2] * slopes[0] + field[:, 1:2, :1] * slopes[1]
+
+    def by_ring(values: Array) -> Array:
+        sums = rings.bands.sums(values**2)[:, ::-1]
+        return sums.reshape(*sums.shape[:2], *means.shape[:2]).transpose(2, 3, 0, 1) / counts[..., None]
+
+    return by_ring(field) * (math.prod(patches.shape) / rings.bands.counts[::-1]).astype(dtype), by_ring(mask)
 
 
 def expected_powers(

@@ -28,12 +28,12 @@ class Bands:
         rows, columns = self.labels.shape
         return np.bincount(self.labels.ravel(), spectrum[:rows, :columns].ravel())[:-1] / self.counts
 
-    def sums(self, values: Float[Array, "*batch row column"]) -> Float[Array, "*batch band"]:
-        flat, labels = values.reshape(*values.shape[:-2], -1), self.labels.ravel()
-        if labels.size * len(self.counts) <= _LARGEST_MATRIX:
-            members = labels[:, None] == np.arange(len(self.counts))
-            return jnp.matmul(flat, members.astype(values.dtype), precision="highest")
-        return jnp.moveaxis(jax.ops.segment_sum(jnp.moveaxis(flat, -1, 0), labels, len(self.counts)), 0, -1)
+    def sums(self, values: Float[Array, "first across down last"]) -> Float[Array, "first band last"]:
+        flat, labels = values.reshape(len(values), -1, values.shape[-1]), self.labels.T.ravel()
+        if labels.size * len(self.counts) > _LARGEST_MATRIX:
+            return jax.ops.segment_sum(flat.swapaxes(0, 1), labels, len(self.counts)).swapaxes(0, 1)
+        members = (labels == np.arange(len(self.counts))[:, None]).astype(values.dtype)
+        return jnp.matmul(jnp.broadcast_to(members, (len(flat), *members.shape)), flat, precision="highest")
 
     def weights(self, independent_share: Float[Array, "*batch"]) -> Float[Array, "*batch band"]:
         halves = independent_share[..., None] * (self.counts / 2).astype(independent_share.dtype)
@@ -62,16 +62,11 @@ def band_powers(fields: Float[Array, "*batch y x"], bands: Bands) -> Float[Array
     count = valid.sum((-2, -1), keepdims=True, dtype=fields.dtype)
     known = jnp.where(valid, fields, 0)
     coefficients = jnp.where(valid, known - known.sum((-2, -1), keepdims=True) / count, 0)
-    squares = jnp.moveaxis(cosine_coefficients(coefficients, bands).reshape(*fields.shape[:-2], -1) ** 2, -1, 0)
+    for kept in bands.labels.shape[::-1]:
+        coefficients = cosine_transform(coefficients, kept).swapaxes(-2, -1)
+    squares = jnp.moveaxis(coefficients.reshape(*fields.shape[:-2], -1) ** 2, -1, 0)
     sums = jnp.moveaxis(jax.ops.segment_sum(squares, bands.labels.ravel(), len(bands.counts)), 0, -1)
     return sums / bands.counts.astype(fields.dtype) * (math.prod(fields.shape[-2:]) / count[..., 0])
-
-
-def cosine_coefficients(fields: Float[Array, "*batch y x"], bands: Bands) -> Float[Array, "*batch _ _"]:
-    """Those that `bands` label."""
-    for kept in bands.labels.shape[::-1]:
-        fields = _cosine_transform(fields, kept).swapaxes(-2, -1)
-    return fields
 
 
 def expected_spectrum(covariance: np.ndarray, shape: tuple[int, int], kept: tuple[int, ...]) -> np.ndarray:
@@ -90,10 +85,14 @@ def expected_spectrum(covariance: np.ndarray, shape: tuple[int, int], kept: tupl
     return spectrum
 
 
-def _cosine_transform(values: Array, kept: int) -> Array:
+def cosine_transform(values: Array, kept: int) -> Array:
     side = values.shape[-1]
     if side * kept > _LARGEST_MATRIX:
         return dct(values, norm="ortho")[..., :kept]
+    return jnp.matmul(values, cosine_matrix(side, kept).astype(values.dtype), precision="highest")
+
+
+def cosine_matrix(side: int, kept: int) -> np.ndarray:
     matrix = np.cos(np.pi * np.outer(np.arange(side) + 0.5, np.arange(kept)) / side) * math.sqrt(2 / side)
     matrix[:, 0] /= math.sqrt(2)
-    return jnp.matmul(values, matrix.astype(values.dtype), precision="highest")
+    return matrix

@@ -12,6 +12,7 @@ from jaxtex.multifractal.amplitude import model
 from jaxtex.multifractal.amplitude.boxes import filtered
 from jaxtex.multifractal.amplitude.fields import amplitude_field
 from jaxtex.multifractal.amplitude.passbands import LAGS, NODES, Passband, filters_for, ladder, power_response
+from jaxtex.multifractal.amplitude.patches import Patches
 from jaxtex.multifractal.fields.bands import band_powers, bands_for, expected_spectrum
 from jaxtex.wavelets import filter_bank
 
@@ -23,6 +24,26 @@ COVARIANCES = (
     -np.log(np.maximum(np.hypot(*np.indices(SHAPE)), 0.33)),
     np.pad(np.outer([1, 0.5], [1, 0.5]), ((0, 15), (0, 22))),  # of cells of white filtered pixels
 )
+
+
+def ring_powers(logs, kept, starts=(0,)):
+    patches = Patches(np.array(starts), np.array(starts), SHAPE)
+
+    def powers(logs, kept):
+        return model.ring_powers(
+            logs * kept, kept, patches.sums(logs * kept) / patches.sums(kept), patches.sums(kept), patches
+        )
+
+    return jax.jit(powers)(logs, kept * 1.0)
+
+
+def test_patches_that_share_their_transforms_have_their_own_powers():
+    rng = np.random.default_rng(0)
+    logs, kept = rng.normal(size=(2, 30, 40)), rng.random((2, 30, 40)) < 0.9
+    shared = ring_powers(logs, kept, starts=(0, 5, 13))
+    alone = ring_powers(*(values[:, 13:30, 5:29] for values in (logs, kept)))
+    for many, one in zip(shared, alone, strict=True):
+        np.testing.assert_allclose(many[:, 2, 1], one[:, 0, 0], atol=1e-12)
 
 
 def dense_powers(covariance, valid):
@@ -39,7 +60,7 @@ def test_the_amplitude_is_the_root_mean_square_of_the_filtered_pixels(scene):
     details = correlate2d(scene, np.outer(taps, taps), "valid")
     expected = np.log(correlate2d(details**2, np.full((4, 4), 1 / 16), "valid")[::2, ::2]) / 2
     field = jax.jit(amplitude_field)(scene[None], taps[None], nothing, nothing, nothing + 0.2)
-    kept = ~np.asarray(field.on_edges[0])
+    kept = np.asarray(field.kept[0] > 0)
     assert kept.mean() > 0.97
     np.testing.assert_allclose(field.logs[0][kept], expected[kept], rtol=1e-8)
 
@@ -90,7 +111,7 @@ def test_the_model_follows_a_mask():
         [rows >= 0, rows + columns > 14, np.hypot(rows - 8, columns - 12) < 8, (rows // 3 + columns // 4) % 3 > 0]
     )
     shares, rings = masks.mean((1, 2)), model.rings_for(SHAPE)
-    mask_powers = jax.jit(model.ring_powers)(np.where(masks, 0, np.nan))[1]
+    mask_powers = ring_powers(0.0 * masks, masks)[1][:, 0, 0]
     signal, noise = jax.jit(model.expected_powers, static_argnums=0)(SHAPE, WHITE, shares, mask_powers)
     exact = [np.array([rings.bands.average(dense_powers(one, valid))[::-1] for valid in masks]) for one in COVARIANCES]
     np.testing.assert_allclose(noise[0], exact[1][0], rtol=1e-8)
@@ -103,7 +124,7 @@ def test_the_model_follows_a_mask():
 
 def test_a_slope_in_contrast_leaves_no_power():
     ramp = np.add.outer(0.3 * np.arange(17), -0.2 * np.arange(24))
-    np.testing.assert_allclose(jax.jit(model.ring_powers)(ramp)[0], 0, atol=1e-20)
+    np.testing.assert_allclose(ring_powers(ramp[None], np.ones((1, *SHAPE)))[0], 0, atol=1e-20)
 
 
 @pytest.mark.filterwarnings("ignore::jaxtex.StatusWarning")

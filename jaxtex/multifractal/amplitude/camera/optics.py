@@ -59,7 +59,11 @@ def fit_camera(evidence: Evidence) -> Camera:
 
     def expected(parameters: Array) -> Array:
         log_level, exponent, blur, aliased, noise, log_contrast = parameters
-        lit = jnp.matmul(response, _scene(log_level, exponent, blur, aliased, k), precision="highest")
+        lit = jnp.matmul(
+            _scene(log_level[:, None], exponent[:, None], blur[:, None], aliased[:, None], k[:, 0]),
+            response.T,
+            precision="highest",
+        ).T
         return jnp.concatenate([lit + noise, lit * jnp.exp(log_contrast) + noise])
 
     observed = for_each_camera(powers / unit[:, None, None])
