@@ -12,9 +12,8 @@ from pathlib import Path
 import numpy as np
 import rasterio
 
-from benchmarks.carma.models import EXPERIMENTS
-from benchmarks.reporting import QUICK, many, print_header, print_row, run, timed
-from jaxtex import carma, multifractal
+from benchmarks.reporting import QUICK, print_header, print_row, run, timed
+from jaxtex import multifractal
 
 PATCH = 64
 SIDES = (1_100, 2_200) if QUICK else (6_300, 20_000)
@@ -80,12 +79,5 @@ def scenes():
             print_row(f"{side:,}", cores, f"{seconds:.1f} s", f"{each:.0f}", f"{peak:.2f} GB", *compared)
 
 
-def carma_patches():
-    texture = carma.simulate(EXPERIMENTS[1], (4 * PATCH, many(16) * PATCH))
-    carma.estimate(texture[:PATCH, :PATCH])
-    result, seconds = timed(lambda: carma.estimate(texture, patch=PATCH))
-    print(f"{1000 * seconds / result.status.size:.0f} ms a patch, warm, over {result.status.size} patches")
-
-
 if __name__ == "__main__":
-    run(scenes, carma_patches)
+    run(scenes)

@@ -1,4 +1,4 @@
-"""The first and the second run of each command on a 256² input, against `python -c "import jax"`."""
+"""The first and the second run of each command on a 512² input, against the imports that it cannot avoid."""
 
 import os
 import shutil
@@ -16,27 +16,21 @@ from jaxtex import carma, flow, multifractal
 
 COMMANDS = (
     "multifractal walk.tif",
+    "roughness walk.tif",
     "carma texture.tif",
     "restore walk.tif -o out.tif",
     "flow pair.tif -o out.nc",
-    "resample texture.tif -o out.tif",
     "classify texture.tif --examples classes --points",
-    "segment texture.tif --examples classes --points -o out.tif",
-    "simulate mrw --size 256 -o out.tif",
-    "simulate carma --size 256 -o out.tif",
-    "simulate fbm --size 256 -o out.tif",
-    "simulate flow -o out.tif",
     "demo",
     "multifractal walk.tif --nuts",
-    "carma texture.tif --nuts",
 )
 
 
 def write_inputs(folder):
-    pair = flow.simulate(256)
+    pair = flow.simulate(512)
     jaxtex.save(np.stack([pair["first"], pair["second"]]), folder / "pair.tif")
-    jaxtex.save(multifractal.simulate(256, -0.04), folder / "walk.tif")
-    jaxtex.save(carma.simulate(EXPERIMENTS[1], 256, seed=3), folder / "texture.tif")
+    jaxtex.save(multifractal.simulate(512, -0.04).astype(np.float32), folder / "walk.tif")
+    jaxtex.save(carma.simulate(EXPERIMENTS[1], 512, seed=3), folder / "texture.tif")
     (folder / "classes").mkdir()
     for number, model in EXPERIMENTS.items():
         jaxtex.save(carma.simulate(model, 256), folder / "classes" / f"{number}.tif")
@@ -52,13 +46,15 @@ def commands():
             call = [sys.executable, *words]
             return timed(lambda: subprocess.run(call, cwd=folder, env=environment, check=True, capture_output=True))[1]
 
-        print_header("command", "`import jax`", "first run", "in imports", "second run", "in imports")
-        for command in cases(COMMANDS, 2):
+        print_header("command", "first run", "over `import jax`", "later runs", "over `import jax, xarray`")
+        for command in cases(COMMANDS, 3):
             shutil.rmtree(folder / "cache", ignore_errors=True)
-            bare = min(seconds("-c", "import jax") for _ in range(2))
-            runs = [seconds("-m", "jaxtex", *command.split()) for _ in range(2)]
-            cells = (cell for time in runs for cell in (f"{time:.1f} s", f"{time / bare:.1f}"))
-            print_row(f"`{command}`", f"{bare:.2f} s", *cells)
+            ours = "-m", "jaxtex", *command.split()
+            bare, first = min(seconds("-c", "import jax") for _ in range(2)), seconds(*ours)
+            later, imports = np.median([(seconds(*ours), seconds("-c", "import jax, xarray")) for _ in range(3)], 0)
+            print_row(
+                f"`{command}`", f"{first:.1f} s", f"{first / bare:.1f}", f"{later:.1f} s", f"{later / imports:.2f}"
+            )
 
 
 if __name__ == "__main__":

@@ -1,6 +1,8 @@
 """Join the commands, and turn errors and warnings into lines on standard error."""
 
+import atexit
 import errno
+import gc
 import io
 import logging
 import os
@@ -27,6 +29,8 @@ from jaxtex.cli.running.cache import keep_compiled_code, route_warnings
 from jaxtex.cli.running.memory import is_out_of_memory, out_of_memory
 from jaxtex.errors import InputError
 from jaxtex.version import __version__
+
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 app = typer.Typer(
     help="Measure texture and motion in scientific images, with error bars.",
@@ -68,7 +72,8 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     os.environ["MPLBACKEND"] = "agg"  # pictures go to files, so no display is needed
-    _hide_unused_dask()
+    if "xarray" not in sys.modules and "jax" not in sys.modules:  # the process is the command's own
+        _start_quickly()
     try:
         with redirect_stdout(PlainText(sys.stdout)):
             try:
@@ -88,10 +93,12 @@ def main() -> None:
         sys.exit(1)
 
 
-def _hide_unused_dask() -> None:
-    """Where dask is installed, xarray imports it, and much of SciPy, only to ask whether an array is one of its."""
-    is_own_process = "xarray" not in sys.modules and "jax" not in sys.modules
-    if is_own_process and not any(word.startswith(("--workers", "--scheduler")) for word in sys.argv):
+def _start_quickly() -> None:
+    # Imports make many objects and no garbage, and the last collection frees what the system would free anyway.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
+    # Where dask is installed, xarray imports it, and much of SciPy, only to ask whether an array is one of its.
+    if not any(word.startswith(("--workers", "--scheduler")) for word in sys.argv):
         sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
 
 

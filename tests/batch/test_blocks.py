@@ -16,6 +16,7 @@ import xarray as xr
 import jaxtex
 from jaxtex import InputError, carma, flow, multifractal
 from jaxtex.batch import as_items, blocks, chunk_size_for, chunks, map_items
+from jaxtex.batch import windows as shared_windows
 from jaxtex.batch.cluster import connect
 from jaxtex.batch.jobs import job
 from jaxtex.io.readers import windows
@@ -28,6 +29,8 @@ def small_blocks(monkeypatch):
     monkeypatch.setattr(blocks, "_FEWEST_ITEMS", 1)
     monkeypatch.setattr(blocks, "_WINDOW_PIXELS", 2**10)
     monkeypatch.setattr(windows, "_SMALL", 2**10)
+    monkeypatch.setattr(shared_windows, "_SIDES", (256, 256))
+    monkeypatch.setattr(shared_windows, "_FEWEST_WINDOWS", 1)
 
 
 @pytest.fixture(scope="module")
@@ -163,15 +166,15 @@ def test_a_killed_worker_loses_nothing(tmp_path, monkeypatch, coast, client):
     fuse = tmp_path / "fuse"
     fuse.touch()
 
-    def read_or_die(block, positions):
-        if positions.min() > 0 and fuse.exists():
+    def read_or_die(block, found):
+        if block.batch_shape[0] < 9 and fuse.exists():
             fuse.unlink(missing_ok=True)
             os.kill(os.getpid(), 9)  # the worker that runs this
-        return block.pixels, positions
+        return block.source.values, found
 
     expected = multifractal.estimate_map(image, stride=24)
     before = set(client.run(os.getpid).values())
-    monkeypatch.setattr(blocks, "_read", read_or_die)
+    monkeypatch.setattr(shared_windows, "_read", read_or_die)
     with job("map", None, client):
         xr.testing.assert_identical(multifractal.estimate_map(image, stride=24), expected)
     assert not fuse.exists()

@@ -21,10 +21,27 @@ def test_a_map_lies_over_its_image(scene):
     result = multifractal.estimate_map(scene, stride=32)
     figure = drawn(result, image=scene, title=r"$\bad$ name")
     picture, c2 = figure.axes[:2]
-    np.testing.assert_array_equal(c2.images[0].get_array().filled(np.nan), result.c2)
-    assert list(c2.images[0].get_extent()) == [15.5, 175.5, 111.5, 15.5]
+    np.testing.assert_array_equal(c2.images[-1].get_array().filled(np.nan), result.c2)
+    assert list(c2.images[-1].get_extent()) == [15.5, 175.5, 111.5, 15.5]
+    np.testing.assert_array_equal(c2.images[0].get_array().filled(np.nan), scene)
     assert c2.get_ylim() == picture.get_ylim() == (129.5, -0.5)
-    assert [text.get_text() for text in figure.legends[0].texts] == ["no estimate"]
+    assert [text.get_text() for text in figure.legends[0].texts] == ["no estimate (grey)"]
+
+
+def test_layers_share_a_colour_scale_and_doubt_is_hatched(scene):
+    layers = np.stack([scene, multifractal.simulate(scene.shape, -0.1)])
+    layers[1, 30, 30] = 1e4
+    figure = drawn(multifractal.estimate_map(layers), image=layers)
+    upper, lower = figure.axes[1], figure.axes[4]
+    assert upper.images[-1].get_clim() == lower.images[-1].get_clim()
+    assert (len(upper.collections), len(lower.collections)) == (0, 1)
+    assert "outlier" in figure.legends[0].texts[0].get_text()
+
+
+def test_one_image_shows_c2_from_band_to_band(patches):
+    result = multifractal.estimate(patches[0])
+    points = [container.lines[0].get_ydata() for container in drawn(result).axes[0].containers]
+    assert sorted(np.concatenate(points)) == sorted(result.by_band_c2)
 
 
 def test_north_is_up(scene):

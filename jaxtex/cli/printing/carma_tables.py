@@ -10,7 +10,7 @@ from jaxtex.carma.dataset import KINDS
 from jaxtex.carma.model import AXES, Model
 from jaxtex.cli.carma_options import step_text
 from jaxtex.cli.printing.messages import printable
-from jaxtex.cli.printing.tables import print_aligned, print_items
+from jaxtex.cli.printing.tables import p_text, print_aligned, print_items
 from jaxtex.results import is_map, summarise_draws
 from jaxtex.status import UNUSABLE, flag_names
 
@@ -111,4 +111,5 @@ def _print_model(summary: xr.Dataset, levels: list[str]) -> None:
                     f"fits equally well along {axis}: poles {roots_text(alias.poles)}; zeros {roots_text(alias.zeros)}"
                 )
     flags = ",".join(flag_names(int(summary.status))) or "ok"
-    print(f"log-likelihood {summary.log_likelihood:.1f}, whiteness p = {summary.p_value:.2g}, status {flags}")
+    whiteness = p_text(summary.p_value.item(), sentence=True)
+    print(f"log-likelihood {summary.log_likelihood:.1f}, whiteness p {whiteness}, status {flags}")

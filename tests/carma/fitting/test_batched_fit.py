@@ -142,7 +142,7 @@ def test_side_by_side_as_on_an_accelerator_gives_the_same_fits(images):
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("aperture", [False, True])
 def test_the_whole_kernel_lowers_for_cuda(aperture):
-    exported = jax.export.export(kernel.fit_images, platforms=["cuda"])
+    exported = jax.export.export(jax.jit(kernel.fit_images, static_argnums=(4, 5)), platforms=["cuda"])
     module = re.sub(r"loc\(.*", "", exported(*arguments(np.zeros((4, 64, 64))), aperture, True).mlir_module())
     single_precision = re.findall(r"stablehlo\.dot_general.*f32>", module)
     assert single_precision

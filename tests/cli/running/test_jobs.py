@@ -10,10 +10,10 @@ import xarray as xr
 
 import jaxtex
 from jaxtex import multifractal
-from jaxtex.batch import blocks, chunks
+from jaxtex.batch import blocks, chunks, windows
 from jaxtex.batch.cluster import connect
 
-MAP = "multifractal scene.tif --patch 64 --stride 4 -o map.nc"
+MAP = "multifractal scene.tif --patch 64 --stride 4 --method hankel -o map.nc"
 FOLDER = Path("map.nc.unfinished")
 
 
@@ -48,7 +48,25 @@ def test_the_same_command_resumes(run, computed, scene, fault, status):
     assert (code, FOLDER.exists()) == (0, False)
     assert "resuming" in err
     assert len(computed) == len(set(computed)) > 3
-    xr.testing.assert_identical(jaxtex.load("map.nc"), multifractal.estimate_map(scene, stride=4))
+    xr.testing.assert_identical(jaxtex.load("map.nc"), multifractal.estimate_map(scene, stride=4, method="hankel"))
+
+
+def test_a_map_with_one_camera_resumes_by_windows(run, monkeypatch):
+    scene = multifractal.simulate((64, 2000), -0.04).astype("f4")
+    jaxtex.save(scene, "wide.tif")
+    monkeypatch.setattr(windows, "_FEWEST_WINDOWS", 1)
+    calls, inner = [], windows._Windows.run
+
+    def counting(*given):
+        calls.append(given)
+        if len(calls) == 2:
+            raise KeyboardInterrupt
+        return inner(*given)
+
+    monkeypatch.setattr(windows._Windows, "run", counting)
+    assert [run("multifractal wide.tif --patch 64 -o map.nc")[0] for _ in range(2)] == [130, 0]
+    assert len(calls) == 3
+    xr.testing.assert_equal(jaxtex.load("map.nc"), multifractal.estimate_map(scene))
 
 
 def test_it_refuses_to_resume_from_other_settings_or_input(run, computed, scene):
@@ -93,7 +111,7 @@ jaxtex.cli.main()
     os.truncate(first, 999)
     assert run(MAP)[0] == 0
     resumed = len(computed)
-    xr.testing.assert_identical(jaxtex.load("map.nc"), multifractal.estimate_map(scene, stride=4))
+    xr.testing.assert_identical(jaxtex.load("map.nc"), multifractal.estimate_map(scene, stride=4, method="hankel"))
     assert len(computed) == 2 * resumed + 2
 
 
@@ -123,7 +141,7 @@ def test_a_cluster_takes_blocks_or_whole_files(run, computed, patches, scene):
     assert (code, printed) == run(f"{command} -o here.csv")[:2]
     assert "8.npy: cannot read it" in err
     assert Path("table.csv").read_text() == Path("here.csv").read_text()
-    xr.testing.assert_identical(jaxtex.load("map.nc"), multifractal.estimate_map(scene, stride=4))
+    xr.testing.assert_identical(jaxtex.load("map.nc"), multifractal.estimate_map(scene, stride=4, method="hankel"))
 
 
 @pytest.mark.parametrize(

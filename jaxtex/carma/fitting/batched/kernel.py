@@ -14,6 +14,7 @@ from jaxtex.carma.fitting.batched.descents import best_optimum
 from jaxtex.carma.fitting.batched.innovations import recursions, whiten_columns
 from jaxtex.carma.fitting.batched.starts import Dictionary, ranked_starts
 from jaxtex.carma.fitting.residuals import TESTED_LAGS, residual_checks
+from jaxtex.programs import program
 
 
 class Found(NamedTuple):
@@ -31,8 +32,6 @@ class Found(NamedTuple):
 
 _SHAPES = Found((2, 3), (), (8, 6), (), (), (len(TESTED_LAGS.T),), (), ())
 _ENDS = np.cumsum([np.prod(shape, dtype=int) for shape in _SHAPES])
-# For these small loops the older CPU emitters, which JAX 0.10 still has, compile twice as fast and run faster.
-_COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
 
 
 def unpack(rows: np.ndarray) -> Found:
@@ -40,7 +39,7 @@ def unpack(rows: np.ndarray) -> Found:
     return Found(*(part.reshape(len(rows), *shape) for part, shape in zip(parts, _SHAPES, strict=True)))
 
 
-@jax.jit(static_argnames=("aperture", "side_by_side"), compiler_options=_COMPILER_OPTIONS)
+@program("aperture", "side_by_side")
 def fit_images(
     images: Float[Array, "chunk y x"],
     wanted: Bool[Array, " chunk"],
