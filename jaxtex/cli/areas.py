@@ -45,19 +45,3 @@ class Areas:
 
         own = self.files[image.encoding["source"]] if self.files else {}
         return {key: read_mask(path) if key == "mask" else read_regions(path, image) for key, path in own.items()}
-
-
-def print_rows(summary: "xr.Dataset", columns: Sequence[tuple[str, str]], spread_of: Sequence[str]) -> None:
-    """`print_items`, with the name and the area of each region if the result has regions."""
-    from jaxtex.cli.printing.messages import printable
-    from jaxtex.cli.printing.tables import print_items
-
-    if "region" in summary.dims:
-        columns = [(f"area ({printable(summary.area.attrs['units'])})", "{area:.6g}"), *columns]
-        summary = summary.reset_coords("area")
-        if "region_name" in summary.coords:
-            summary = summary.assign(
-                shown_name=("region", [printable(str(name)) for name in summary.region_name.values])
-            )
-            columns = [("name", "{shown_name}"), *columns]
-    print_items(summary, columns, spread_of)

@@ -4,8 +4,6 @@ import math
 from collections.abc import Iterable
 
 import numpy as np
-from scipy import fft
-from scipy.special import ndtri
 
 from jaxtex.results import describe
 from jaxtex.status import Status
@@ -71,6 +69,8 @@ def _r_hat(draws: np.ndarray) -> np.ndarray:
 def _ess(draws: np.ndarray) -> np.ndarray:
     """By Geyer's initial monotone sequence. Single precision is ample, and twice as fast."""
     values, length = draws.astype(np.float32), draws.shape[-1]
+    from scipy import fft  # slow to import, and only sampling needs it
+
     size, padded = draws.shape[-2] * length, fft.next_fast_len(2 * length, real=True)
     spectra = fft.rfft(values - values.mean(-1, keepdims=True), padded)
     covariances = fft.irfft((spectra.real**2 + spectra.imag**2).mean(-2), padded)[..., : length // 2 * 2] / length
@@ -93,6 +93,8 @@ def _rank_normalise(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     is_first[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
     first = np.flatnonzero(is_first)
     ties = np.diff(first, append=flat.size)
+    from scipy.special import ndtri
+
     table = ndtri((np.arange(2 * size - 1) / 2 + 5 / 8) / (size + 1 / 4))  # ties share a rank, which may end in a half
     scores = np.empty(flat.size)
     scores[order] = np.repeat(table[2 * (first % size) + ties - 1], ties)

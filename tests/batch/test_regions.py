@@ -8,7 +8,7 @@ import xarray as xr
 
 from jaxtex import InputError, load, results, save
 from jaxtex.batch.regions import as_regions, map_pieces, padded_shape
-from jaxtex.cli.areas import print_rows
+from jaxtex.cli.printing.tables import print_rows
 from jaxtex.plot import regions as pictures
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Context, Option
 
 from jaxtex.cli import options
-from jaxtex.cli.areas import Areas, print_rows
+from jaxtex.cli.areas import Areas
 from jaxtex.cli.printing.messages import printable
 from jaxtex.errors import InputError
 
@@ -72,6 +72,7 @@ def command(
 
 
 def print_table(result: "xr.Dataset", name: str) -> None:
+    from jaxtex.cli.printing.tables import print_rows
     from jaxtex.results import is_map, summarise_draws
 
     summary = summarise_draws(result)

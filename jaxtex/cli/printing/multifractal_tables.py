@@ -3,8 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from jaxtex.cli.areas import print_rows
-from jaxtex.cli.printing.tables import print_aligned, print_items
+from jaxtex.cli.printing.tables import print_aligned, print_items, print_rows
 from jaxtex.paths import printable
 from jaxtex.results import is_map, summarise_draws
 

@@ -57,6 +57,19 @@ def print_items(summary: xr.Dataset, columns: Sequence[tuple[str, str]], spread_
     print_aligned(rows)
 
 
+def print_rows(summary: xr.Dataset, columns: Sequence[tuple[str, str]], spread_of: Sequence[str]) -> None:
+    """`print_items`, with the name and the area of each region if the result has regions."""
+    if "region" in summary.dims:
+        columns = [(f"area ({printable(summary.area.attrs['units'])})", "{area:.6g}"), *columns]
+        summary = summary.reset_coords("area")
+        if "region_name" in summary.coords:
+            summary = summary.assign(
+                shown_name=("region", [printable(str(name)) for name in summary.region_name.values])
+            )
+            columns = [("name", "{shown_name}"), *columns]
+    print_items(summary, columns, spread_of)
+
+
 def _filled(template: str, item: Mapping[str, Any]) -> str:
     return "".join(
         text + ("" if name is None else _number(name, item[name], style or ""))
