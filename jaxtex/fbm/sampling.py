@@ -120,8 +120,9 @@ def _model(problem: _Problem) -> None:
     stats, aliased = problem.stats, problem.aliased
     hurst, amplitude, noise = likelihood.sample_parameters(None, None, problem.noise, 1, problem.highest_noise, aliased)
     blur = abs(problem.blur + problem.blur_spread * numpyro.sample("blur_offset", Normal(0, _BLUR_PRIOR)))
-    centre = likelihood.SHAPE_PER_VARIANCE * problem.blur
+    blurred = problem.blur_spread > 0
+    centre = likelihood.SHAPE_PER_VARIANCE * problem.blur * blurred
     shape = numpyro.sample("blur_shape", TruncatedNormal(centre, likelihood.SHAPE_SD, low=likelihood.LOWEST_SHAPE))
-    field = likelihood.field_density(hurst, jnp.log(amplitude), blur, shape * (problem.blur_spread > 0), stats, aliased)
+    field = likelihood.field_density(hurst, jnp.log(amplitude), blur, shape * ~aliased, stats, aliased, blurred)
     mean = (stats.mixing * field).sum(1) + noise * noise
     numpyro.factor("whittle", -(stats.counts * likelihood.misfits(mean, stats.power)).sum() / 2)

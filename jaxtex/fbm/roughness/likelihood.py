@@ -102,19 +102,21 @@ def expected_power(
 
 
 def field_density(
-    hurst: Array, log_amplitude: ArrayLike, blur: ArrayLike, shape: ArrayLike, stats: Statistics, aliased: ArrayLike
+    hurst: Array, log_amplitude: Any, blur: Any, shape: Any, stats: Statistics, aliased: Any, blurred: Any = False
 ) -> Array:
-    """In each ring, without the noise. `blur` is a variance. Any axes of a batch come last."""
-    law = camera.spectrum(2 * log_amplitude, 2 * hurst + 2, ring_blur(blur, shape, stats), 0, stats.wavenumbers)
+    """In each ring, without the noise. `blur` is a variance. Any axes of a batch come last.
+
+    If the blur is unknown, which `blurred` says, `shape` changes it for the short waves. Otherwise `shape` tells how
+    pixels that are not square sample their long side: it is 1 at a point, and −1 for a mean over it.
+    """
+    squared = stats.wavenumbers * stats.wavenumbers
+    ring_blur = blur * (1 + shape * (blurred * squared / (squared + np.pi**2)))
+    picked, averaged = jnp.where(blurred, 0, stats.folds)
+    level = 2 * log_amplitude + shape * ((shape + 1) * picked + (shape - 1) * averaged) / 2
+    law = camera.spectrum(level, 2 * hurst + 2, ring_blur, 0, stats.wavenumbers)
     positive = jnp.maximum(hurst, LOWEST_ALIASED_HURST / 2)
     exponent = sum(term * row for term, row in zip(alias_terms(positive), stats.aliases, strict=True))
     return law * (1 + jnp.exp(exponent) * (aliased / positive))
-
-
-def ring_blur(blur: ArrayLike, shape: ArrayLike, stats: Statistics) -> Array:
-    """The variance of the Gaussian that damps each ring as much. `shape` changes it for short waves only."""
-    squared = stats.wavenumbers * stats.wavenumbers
-    return blur * (1 + shape * (squared / (squared + np.pi**2)))
 
 
 def misfits(mean: Array, power: Array) -> Array:

@@ -49,7 +49,6 @@ class Plan:
     @property
     def request(self) -> Request:
         first, end = (rings.nearest_edge(end) + 1 for end in self.band) if self.band else (0, _ALL_RINGS)
-        first = first if self.band and self.band[0] > 2 else 0
         search = self.band is None and not self.describes_all
         return Request(self.given, np.int32(first), np.int32(end), np.bool_(search), float(not self.describes_all))
 

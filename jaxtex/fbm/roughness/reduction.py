@@ -35,6 +35,7 @@ class Statistics(NamedTuple):
     mixing: Array  # (seen ring, ring)
     wavenumbers: Array  # (ring,)
     aliases: Array  # (term, ring)
+    folds: Array  # (2, ring): 0 for square pixels
     sectors: Array  # (seen ring, angle): the power over the mean of its ring
     sector_counts: Array
     footprint: Array  # (seen ring,): by what share the pixel's shape or the psf may favour a direction
@@ -129,6 +130,7 @@ def _summarise(measured: Periodogram, response: Response, size: Array, stretch: 
         mixing=jnp.where(used[:, None], response.mixing / white[:, None], 1),
         wavenumbers=response.wavenumbers,
         aliases=response.aliases,
+        folds=response.folds,
         sectors=sectors.reshape(len(counts), -1),
         sector_counts=jnp.repeat(response.counts / 2, 2, 1),
         footprint=jnp.where(k < np.pi * coarse, footprint, np.inf),  # a ring that lacks some directions

@@ -26,10 +26,11 @@ class Instrument(NamedTuple):
 
 
 class Response(NamedTuple):
-    cells: Array  # these five are those of `Rings`
+    cells: Array  # these six are those of `Rings`
     weights: Array
     wavenumbers: Array
     aliases: Array
+    folds: Array
     psf_gains: Array
     mixing: Array  # (seen ring, ring)
     white: Array  # (seen ring,): the sum in each ring for white noise of variance 1
@@ -92,5 +93,5 @@ def _response(known: Array, order: Array, lag: ArrayLike, rings: Rings, tiling: 
     kept = flat.sum(1, keepdims=True) / (whole.sum(1, keepdims=True) + tiny)
     counts = jnp.where(kept > _LEAST_KEPT, jnp.maximum(flat, 0) * whole / (squares + tiny) * pixels / area / 2, 0)
     mixing = jnp.maximum(mixing, 0) * kept
-    shared = rings.cells, rings.weights, rings.wavenumbers, rings.aliases, rings.psf_gains
+    shared = rings.cells, rings.weights, rings.wavenumbers, rings.aliases, rings.folds, rings.psf_gains
     return Response(*shared, mixing[:, :-1], mixing[:, -1], flat, counts, moments, pixels)

@@ -34,6 +34,7 @@ class Rings(NamedTuple):
     gains: Array  # (axis, y, x): of the differences, times `weights`, for a spectrum that they flatten
     wavenumbers: Array  # (ring,): geometric means
     aliases: Array  # (term, ring): times `alias_terms`, the logarithm of H × aliases / law
+    folds: Array  # (2, ring): ln of the gain in power if long pixels were picked from square ones, or are their means
     psf_gains: Array  # (ring, sector, sign of the angle): the share of the power that the psf passes
     readers: Array  # (seen ring, lag): a ring's sum is the product of this and the covariance
     sources: Array  # (axis, ring + 1, lag): the covariance of the differences of each ring's waves, and of white noise
@@ -86,12 +87,14 @@ def rings_for(
     flattened, gains = 1 / raised(squared), jnp.stack(jnp.broadcast_arrays(*gains_at(lag)))
     weights = copies / jnp.where(origin, 1, sum(gains_at(1)) * flattened)
     blurs = jnp.ones((2, *squared.shape), dtype) if psf is None else _psf_gains(psf, steps)
+    folded = _folded(down, along, stretch)
 
-    terms = jnp.stack(jnp.broadcast_arrays(1, jnp.log(squared) / 2, down, along, *blurs), -1) * copies[..., None]
+    terms = jnp.stack(jnp.broadcast_arrays(1, jnp.log(squared) / 2, down, along, *folded, *blurs), -1) * copies[..., None]
     sums = sum_in_cells(terms, cells, count)
     totals = sums.sum(1)
-    log_k = totals[:, 1] / jnp.maximum(totals[:, 0], 1)
-    psf_gains = (sums[..., 4:] + 1e-9) / (sums[..., :1] + 1e-9)
+    means = (totals / jnp.maximum(totals[:, :1], 1)).T
+    log_k, folds = means[1], means[4:6]
+    psf_gains = (sums[..., 6:] + 1e-9) / (sums[..., :1] + 1e-9)
     member = ring == jnp.arange(count)[:, None, None]
     # The density of larger pixels is lower, by their area.
     shapes = (
@@ -101,7 +104,7 @@ def rings_for(
     sources = cosine_transform(copies * gains[:, None] * jnp.concatenate([shapes, jnp.ones_like(shapes[:1])]), tile)
     readers = cosine_transform(jnp.where(member[:-UNSEEN_RINGS], weights, 0), tile)
     aliases = _alias_coefficients(sums, log_k, stretch)
-    return Rings(cells, weights, gains * weights * flattened, jnp.exp(log_k), aliases, psf_gains, readers, sources)
+    return Rings(cells, weights, gains * weights * flattened, jnp.exp(log_k), aliases, jnp.log1p(folds), psf_gains, readers, sources)
 
 
 def sum_in_cells(values: Array, cells: Array, rings: int) -> Array:
@@ -128,6 +131,19 @@ def cosine_transform(values: Array, tile: tuple[int, int]) -> Array:
         cosines = np.cos(2 * np.pi / side * np.outer(index, index)).astype(values.dtype)
         values = jnp.matmul(values, cosines, precision="highest").mT
     return values.reshape(*values.shape[:-2], -1)
+
+
+def _folded(down: Array, along: Array, stretch: Array) -> Array:
+    """By what share the density grows, at H = 0.5, when long pixels are made of square ones: by picking, by means."""
+    tall, (least, most) = stretch[0] < stretch[1], (stretch.min(), stretch.max())
+    coarse, fine = jnp.where(tall, down, along), jnp.where(tall, along, down)
+    shifts = np.arange(-2, 3, dtype=down.dtype)[:, None, None]
+    waves = coarse + 1e-4 + 2 * np.pi * least * shifts  # its aliases too; never quite 0
+    squared = waves * waves + fine * fine
+    ratios = squared[2] / squared
+    picked = jnp.where((shifts == 0) | (abs(waves) + 1e-3 < np.pi * most), ratios * jnp.sqrt(ratios), 0)
+    smoothing = (least / most * jnp.sin(waves / (2 * least)) / jnp.sin(waves / (2 * most))) ** 2
+    return jnp.where(least < most, jnp.stack([picked.sum(0), (picked * smoothing).sum(0)]) - 1, 0)
 
 
 def _psf_gains(psf: Array, steps: list[np.ndarray]) -> Array:

@@ -17,6 +17,7 @@ from jaxtex.fbm.roughness.rings import ANGLES, UNSEEN_RINGS
 
 _HARMONICS = np.stack([np.ones_like(ANGLES), np.cos(2 * ANGLES), np.sin(2 * ANGLES)])[..., None]
 _USUAL_HURST = 0.5
+_PATTERN_ERROR = 0.2  # as a share of the correction, which is made before H and the noise are known
 _WEAKEST = 1e-3  # a sector's power over the mean, once the noise is taken off
 _LONGEST = 0.99  # of e: a stretch of 14, which the sectors no longer resolve
 _ANY_DIRECTION = np.pi / 12**0.5  # the standard deviation of a uniform angle
@@ -62,8 +63,11 @@ def allowing_for_stretch(stats: Statistics) -> Statistics:
     stretch = fit_stretch(stats, jnp.ones_like(stats.power), hurst)
     pattern = _pattern(stretch, _USUAL_HURST)
     total, first, second = ((stats.sector_counts * term).sum(1) + 1e-30 for term in (1, pattern, pattern * pattern))
-    levels = jnp.pad(first / total, [(0, UNSEEN_RINGS), (0, 0)], constant_values=1)
-    return stats._replace(mixing=stats.mixing * levels, counts=stats.counts * (first / total) * (first / second))
+    level = first / total
+    counts = stats.counts * level * (first / second)
+    counts /= 1 + counts * (_PATTERN_ERROR * (level - 1)) ** 2
+    levels = jnp.pad(level, [(0, UNSEEN_RINGS), (0, 0)], constant_values=1)
+    return stats._replace(mixing=stats.mixing * levels, counts=counts)
 
 
 def _pattern(stretch: Stretch, hurst: ArrayLike) -> Array:

@@ -10,11 +10,12 @@ from jaxtyping import Array
 from jaxtex.fbm.roughness import likelihood
 from jaxtex.fbm.roughness.kernel.bands import Request, widest_band
 from jaxtex.fbm.roughness.kernel.directions import Stretch, allowing_for_stretch, fit_stretch
-from jaxtex.fbm.roughness.kernel.posterior import ALIASED, BandFit
+from jaxtex.fbm.roughness.kernel.posterior import ALIASED, BLURRED, BandFit
 from jaxtex.fbm.roughness.reduction import Statistics
 from jaxtex.status import UNUSABLE, Status
 
 _FEWEST_RINGS = 4  # an octave
+_LEAK_DOUBT = 2.0  # times its share, since it errs alike in every ring
 _LARGEST_HURST_SD = 0.5
 _LARGEST_SPARSITY = 15  # a few pixels then hold over nine tenths of the power
 
@@ -37,12 +38,19 @@ def fit_chunk(stats: Statistics, request: Request) -> Estimates:
     unusable = stats.status & UNUSABLE.value
     fit = widest_band(stats, unusable == 0, request)
     hurst, log_amplitude, floor, blur, shape = fit.peak
-    field = likelihood.field_density(hurst, log_amplitude, blur, shape, stats, fit.rival == ALIASED)
+    kinds = fit.rival == ALIASED, fit.rival == BLURRED
+    field = likelihood.field_density(hurst, log_amplitude, blur, shape, stats, *kinds)
     parts = stats.mixing * field
     expected, inside = parts.sum(1) + floor, fit.weights > 0
     seen, every = np.indices(parts.shape[:2])
     own = (parts * (abs(seen - every) <= 1)[..., None]).sum(1)
-    stretch = fit_stretch(stats, jnp.where(inside, own / expected, 0), hurst)
+    # The leak through a long and narrow window has a direction of its own.
+    leaky = stats._replace(footprint=stats.footprint + _LEAK_DOUBT * (expected - floor - own) / expected)
+    stretch = fit_stretch(leaky, jnp.where(inside, own / expected, 0), hurst)
+    # The same pattern means less stretch in a steeper spectrum.
+    size = stretch.size
+    from_hurst = jnp.arctanh(size) * (1 - size * size) * fit.sd[0] / (hurst + 1)
+    stretch = stretch._replace(size_sd=jnp.hypot(stretch.size_sd, from_hurst))
 
     ceiling = likelihood.highest_floor(stats)
     flags = {

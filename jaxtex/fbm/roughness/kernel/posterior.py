@@ -40,7 +40,7 @@ _NOISE_REACH = 4.5  # in standard deviations
 class BandFit(NamedTuple):
     mean: Array  # H, amplitude, noise and blur. The second and third are in units of the statistics' scale
     sd: Array
-    peak: Array  # H, ln amplitude, noise², blur² and the blur's shape
+    peak: Array  # H, ln amplitude, noise², blur² and the shape of `field_density`
     blur_spread: Array  # the standard deviation of blur², if it was fitted; otherwise 0
     rival: Array
     weights: Array  # (seen ring,): the counts that the fit relied on; 0 outside the band
@@ -63,13 +63,14 @@ def fit_band(stats: Statistics, inside: Array, given: Array, even: Array) -> Ban
 
     def expected(parameters: Array) -> Array:
         hurst, log_amplitude, floor, blur, shape = parameters
-        field = likelihood.field_density(hurst, log_amplitude, blur, shape, by_rival, _RIVALS == ALIASED)
+        kinds = _RIVALS == ALIASED, _RIVALS == BLURRED
+        field = likelihood.field_density(hurst, log_amplitude, blur, shape, by_rival, *kinds)
         return (by_rival.mixing * field).sum(1) + floor
 
     def one_round(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple]:
         start, scatter = state
         weights = counts / (1 + counts * scatter)
-        centre = _PRIOR_MEAN + _IS_SHAPE * likelihood.SHAPE_PER_VARIANCE * start[3] * free[4]
+        centre = _PRIOR_MEAN + _IS_SHAPE * likelihood.SHAPE_PER_VARIANCE * start[3] * free[3]
         fit = camera.fit_spectrum(
             expected,
             by_rival.power,
@@ -120,7 +121,7 @@ def fit_band(stats: Statistics, inside: Array, given: Array, even: Array) -> Ban
     gain = (weights * likelihood.misfits(noise_alone, stats.power)).sum(0) - _of(best, fit.deviance)
     freedom, fitted = _of(best, freedom), free[0, SMOOTH]
     fits = (misfit < freedom * likelihood.gamma_quantile(freedom / 2, _MISFIT_DEVIATIONS)) & (gain > _FIELD_EVIDENCE)
-    too_flat, too_blurred = fitted & (peak[0] <= LOWEST_HURST), blurred & (peak[3] >= upper[3, BLURRED])
+    too_flat, too_blurred = fitted & (jnp.minimum(peak[0], _of(best, means[0])) <= LOWEST_HURST), blurred & (peak[3] >= upper[3, BLURRED])
     return BandFit(
         mean=jnp.concatenate([_of(best, means), blur[None]]),
         sd=jnp.concatenate([sd, blur_sd[None] * free[3, BLURRED]]),
@@ -155,12 +156,13 @@ def _bounds(stats: Statistics, inside: Array, given: Array, ceiling: Array) -> t
     hurst, amplitude, noise, blur = given
     lowest_k = jnp.where(inside, stats.wavenumbers[:-UNSEEN_RINGS], np.pi).min(0)
     fits_blur = (_RIVALS == BLURRED) & jnp.isnan(blur)
+    fits_shape = fits_blur | (_RIVALS == SMOOTH)
     ranges = [
         (hurst, np.where(_RIVALS == ALIASED, LOWEST_ALIASED_HURST, LOWEST_HURST), HIGHEST_HURST),
         (jnp.log(amplitude / stats.scale), -50.0, 50.0),
         ((noise / stats.scale) ** 2, 0.0, ceiling),
         (blur * blur, 0.0, fits_blur * (_WIDEST_BLUR / lowest_k) ** 2),
-        (np.nan, fits_blur * likelihood.LOWEST_SHAPE, fits_blur * likelihood.HIGHEST_SHAPE),
+        (np.nan, fits_shape * likelihood.LOWEST_SHAPE, fits_shape * likelihood.HIGHEST_SHAPE),
     ]
     zeros = jnp.zeros((len(_RIVALS), len(ceiling)), ceiling.dtype)
     fixed, lower, upper = (jnp.stack([end + zeros for end in ends]) for ends in zip(*ranges, strict=True))
