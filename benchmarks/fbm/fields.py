@@ -36,3 +36,31 @@ def holes(shape, share, radii, rng):
 def gaussian_psf(width):
     line = np.exp(-((np.arange(-np.ceil(3 * width), np.ceil(3 * width) + 1) / width) ** 2) / 2)
     return np.outer(line, line) / line.sum() ** 2
+
+
+def stretched(side, hurst, rng, ratio=1, direction=0, tall=1):
+    """`crop` with features `ratio` times as long towards `direction`, in degrees, on pixels `tall` times as high."""
+    down, along = 2 * np.pi * np.fft.fftfreq(2 * side)[:, None] / tall, 2 * np.pi * np.fft.rfftfreq(2 * side)
+    cosine, sine = np.cos(np.radians(direction)), np.sin(np.radians(direction))
+    radius = np.hypot(ratio * (along * cosine + down * sine), down * cosine - along * sine)
+    radius[0, 0] = np.inf
+    return np.fft.irfft2(np.fft.rfft2(rng.normal(size=(2 * side, 2 * side))) * radius ** -(hurst + 1))[:side, :side]
+
+
+def with_spectrum(side, density, rng):
+    """A corner of a periodic field whose density is that function of |k|."""
+    radius = 2 * np.pi * np.hypot(np.fft.fftfreq(2 * side)[:, None], np.fft.rfftfreq(2 * side))
+    radius[0, 0] = radius[0, 1]
+    return np.fft.irfft2(np.fft.rfft2(rng.normal(size=(2 * side, 2 * side))) * np.sqrt(density(radius)))[:side, :side]
+
+
+def on_grid(images, down, along, units="m"):
+    """With coordinates of these steps."""
+    import xarray as xr
+
+    height, width = np.shape(images)[-2:]
+    coords = {
+        "y": ("y", down * np.arange(height), {"units": units}),
+        "x": ("x", along * np.arange(width), {"units": units}),
+    }
+    return xr.DataArray(np.asarray(images), coords, ("image", "y", "x")[-np.ndim(images) :])

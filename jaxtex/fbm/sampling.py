@@ -115,14 +115,16 @@ def _sample_chunk(
 def _model(problem: _Problem) -> None:
     """`numpyro_model` with a blur, and in units of the statistics' scale."""
     import numpyro
-    from numpyro.distributions import Normal, TruncatedNormal
+    from numpyro.distributions import Normal
 
     stats, aliased = problem.stats, problem.aliased
     hurst, amplitude, noise = likelihood.sample_parameters(None, None, problem.noise, 1, problem.highest_noise, aliased)
     blur = abs(problem.blur + problem.blur_spread * numpyro.sample("blur_offset", Normal(0, _BLUR_PRIOR)))
     blurred = problem.blur_spread > 0
     centre = likelihood.SHAPE_PER_VARIANCE * problem.blur * blurred
-    shape = numpyro.sample("blur_shape", TruncatedNormal(centre, likelihood.SHAPE_SD, low=likelihood.LOWEST_SHAPE))
+    # Drawn in units of the fitted blur, the shape enters the logarithm of the density linearly, and bends no valley.
+    shape = numpyro.sample("shape", Normal(centre, likelihood.SHAPE_SD))
+    shape *= jnp.where(blurred, problem.blur, 1) / jnp.where(blurred, blur, 1)
     field = likelihood.field_density(hurst, jnp.log(amplitude), blur, shape * ~aliased, stats, aliased, blurred)
     mean = (stats.mixing * field).sum(1) + noise * noise
     numpyro.factor("whittle", -(stats.counts * likelihood.misfits(mean, stats.power)).sum() / 2)

@@ -23,6 +23,11 @@ _SCATTERED = 0.9  # holes are scattered if under this share of the valid pixels 
 _GOOD_ENOUGH, _CLEARLY_BETTER = 0.02, 0.75
 _ALL_RINGS = 1000
 
+# JAX 0.10 takes over twice as long to compile these with its newer emitters, and they run no faster.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+_reduce = jax.jit(reduce_chunk, static_argnames="tiling", compiler_options=_OPTIONS)
+_fit = jax.jit(fit_chunk, compiler_options=_OPTIONS)
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -44,7 +49,7 @@ class Plan:
         shape = pixels.shape[1:]
         tiling = Tiling(self.tile(shape), 1 if lag == 1 else max(_LONGER_LAGS), devices()[0].platform != "cpu")
         edges = rings.ring_edges(self.seen_rings(shape), self.band)
-        return reduce_chunk(pixels, stretches, Instrument(edges, np.int32(lag), self.psf), tiling)
+        return _reduce(pixels, stretches, Instrument(edges, np.int32(lag), self.psf), tiling)
 
     @property
     def request(self) -> Request:
@@ -54,11 +59,11 @@ class Plan:
 
     def fit(self, stats: Statistics) -> Estimates:
         """The result is on the host."""
-        return jax.device_get(fit_chunk(stats, self.request))
+        return jax.device_get(_fit(stats, self.request))
 
     def too_small(self, stats: Statistics) -> Estimates:
         """Blanks of the shapes that `fit` gives, for which nothing is compiled."""
-        shapes = jax.eval_shape(fit_chunk, stats, self.request)
+        shapes = jax.eval_shape(_fit, stats, self.request)
         blank = jax.tree.map(lambda field: np.zeros(field.shape, field.dtype), shapes)
         return blank._replace(status=blank.status + Status.TOO_SMALL.value)
 

@@ -21,7 +21,6 @@ SMALLEST_SIDE = 16
 # Longer waves add few degrees of freedom, and the cost of the model grows with the cube of a tile's side.
 _USUAL_TILE, _LARGEST_TILE = 256, 1024
 _LARGE_IMAGE = 2048  # from this side on, tiles of twice the usual side cost little beside the pixels
-_WAVES_IN_A_TILE = 2
 _LARGEST_KURTOSIS = 6  # a Gaussian has 3
 _ROUNDING_ERRORS = 4
 _USUAL_FLOOR = 0.01  # noise fills the directions in which a psf passes less than this
@@ -46,7 +45,7 @@ class Statistics(NamedTuple):
 
 def tile_for(shape: tuple[int, ...], longest_wave: float = 0) -> tuple[int, int]:
     side = _USUAL_TILE * (1 + (min(shape) >= _LARGE_IMAGE))
-    while side < min(_WAVES_IN_A_TILE * longest_wave, _LARGEST_TILE):
+    while side < min(rings.FEWEST_CYCLES * longest_wave, _LARGEST_TILE):
         side *= 2
     return min(shape[0], side), min(shape[1], side)
 
@@ -75,7 +74,6 @@ def statistics(image: ArrayLike, *, psf: ArrayLike | None = None, lag: ArrayLike
     return jax.tree.map(lambda field: field[0], stats)
 
 
-@jax.jit(static_argnames="tiling")
 def reduce_chunk(images: Array, stretches: Array, instrument: Instrument, tiling: Tiling) -> Statistics:
     """`images` are (image, y, x), and `stretches` (image, 2) are the unit of length over a pixel's height and width."""
 

@@ -23,7 +23,7 @@ UNSEEN_RINGS = 3  # hold waves too long to measure, which still leak into the ot
 SECTORS = 6  # in a quadrant
 ANGLES = np.outer((np.arange(SECTORS) + 0.5) * np.pi / 2 / SECTORS, [1, -1]).ravel()  # from x towards y
 
-_FEWEST_CYCLES = 1.6  # along a tile. Below that, its frequencies are too sparse to stand for a power law
+FEWEST_CYCLES = 2  # along a tile. Below that, its frequencies are too sparse to stand for a power law
 _OFF_THE_GRID = 1 + 1e-4  # so that rounding never decides on which side of an edge a frequency lies
 _ALIAS_NODES = np.array([0.05, 0.4, 1.2, 3.2])  # in H
 
@@ -41,7 +41,7 @@ class Rings(NamedTuple):
 
 
 def seen_rings(tile: tuple[int, int], stretch: Any = 1) -> int:
-    longest = min(np.divide(tile, stretch)) / _FEWEST_CYCLES
+    longest = min(np.divide(tile, stretch)) / FEWEST_CYCLES
     return CORNER_RINGS + math.floor(RINGS_PER_OCTAVE * math.log2(longest / 2))
 
 
@@ -89,7 +89,9 @@ def rings_for(
     blurs = jnp.ones((2, *squared.shape), dtype) if psf is None else _psf_gains(psf, steps)
     folded = _folded(down, along, stretch)
 
-    terms = jnp.stack(jnp.broadcast_arrays(1, jnp.log(squared) / 2, down, along, *folded, *blurs), -1) * copies[..., None]
+    terms = (
+        jnp.stack(jnp.broadcast_arrays(1, jnp.log(squared) / 2, down, along, *folded, *blurs), -1) * copies[..., None]
+    )
     sums = sum_in_cells(terms, cells, count)
     totals = sums.sum(1)
     means = (totals / jnp.maximum(totals[:, :1], 1)).T
@@ -104,7 +106,17 @@ def rings_for(
     sources = cosine_transform(copies * gains[:, None] * jnp.concatenate([shapes, jnp.ones_like(shapes[:1])]), tile)
     readers = cosine_transform(jnp.where(member[:-UNSEEN_RINGS], weights, 0), tile)
     aliases = _alias_coefficients(sums, log_k, stretch)
-    return Rings(cells, weights, gains * weights * flattened, jnp.exp(log_k), aliases, jnp.log1p(folds), psf_gains, readers, sources)
+    return Rings(
+        cells,
+        weights,
+        gains * weights * flattened,
+        jnp.exp(log_k),
+        aliases,
+        jnp.log1p(folds),
+        psf_gains,
+        readers,
+        sources,
+    )
 
 
 def sum_in_cells(values: Array, cells: Array, rings: int) -> Array:

@@ -37,7 +37,7 @@ def widest_band(stats: Statistics, usable: Array, request: Request) -> BandFit:
     cuts = range(0, max(count - _NARROWEST, 1), _STEP)
     short_cuts, long_cuts = np.array([(total - long, long) for total in cuts for long in cuts if long <= total]).T
     ranks, unranked = np.arange(len(short_cuts))[:, None], len(short_cuts)
-    firsts = request.first + short_cuts
+    firsts = jnp.asarray(request.first) + short_cuts
     ends = jnp.minimum(jnp.where(stats.counts > 0, rings + 1, 0).max(0), request.end) - long_cuts[:, None]
     wide = ends - jnp.maximum(firsts, CORNER_RINGS)[:, None] >= _NARROWEST
 

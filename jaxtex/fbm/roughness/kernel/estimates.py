@@ -32,7 +32,6 @@ class Estimates(NamedTuple):
     status: Array
 
 
-@jax.jit
 def fit_chunk(stats: Statistics, request: Request) -> Estimates:
     stats = allowing_for_stretch(jax.tree.map(lambda field: jnp.moveaxis(field, 0, -1), stats))
     unusable = stats.status & UNUSABLE.value

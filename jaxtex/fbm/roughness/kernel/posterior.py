@@ -121,7 +121,10 @@ def fit_band(stats: Statistics, inside: Array, given: Array, even: Array) -> Ban
     gain = (weights * likelihood.misfits(noise_alone, stats.power)).sum(0) - _of(best, fit.deviance)
     freedom, fitted = _of(best, freedom), free[0, SMOOTH]
     fits = (misfit < freedom * likelihood.gamma_quantile(freedom / 2, _MISFIT_DEVIATIONS)) & (gain > _FIELD_EVIDENCE)
-    too_flat, too_blurred = fitted & (jnp.minimum(peak[0], _of(best, means[0])) <= LOWEST_HURST), blurred & (peak[3] >= upper[3, BLURRED])
+    too_flat, too_blurred = (
+        fitted & (jnp.minimum(peak[0], _of(best, means[0])) <= LOWEST_HURST),
+        blurred & (peak[3] >= upper[3, BLURRED]),
+    )
     return BandFit(
         mean=jnp.concatenate([_of(best, means), blur[None]]),
         sd=jnp.concatenate([sd, blur_sd[None] * free[3, BLURRED]]),
