@@ -119,12 +119,10 @@ def _model(problem: _Problem) -> None:
 
     stats, aliased = problem.stats, problem.aliased
     hurst, amplitude, noise = likelihood.sample_parameters(None, None, problem.noise, 1, problem.highest_noise, aliased)
-    blur = abs(problem.blur + problem.blur_spread * numpyro.sample("blur_offset", Normal(0, _BLUR_PRIOR)))
+    blur = problem.blur + problem.blur_spread * numpyro.sample("blur_offset", Normal(0, _BLUR_PRIOR))
     blurred = problem.blur_spread > 0
-    centre = likelihood.SHAPE_PER_VARIANCE * problem.blur * blurred
-    # Drawn in units of the fitted blur, the shape enters the logarithm of the density linearly, and bends no valley.
-    shape = numpyro.sample("shape", Normal(centre, likelihood.SHAPE_SD))
-    shape *= jnp.where(blurred, problem.blur, 1) / jnp.where(blurred, blur, 1)
+    centre, unit = likelihood.shape_prior(problem.blur, blurred)
+    shape = centre + unit * numpyro.sample("shape", Normal(0, likelihood.SHAPE_SD))
     field = likelihood.field_density(hurst, jnp.log(amplitude), blur, shape * ~aliased, stats, aliased, blurred)
     mean = (stats.mixing * field).sum(1) + noise * noise
     numpyro.factor("whittle", -(stats.counts * likelihood.misfits(mean, stats.power)).sum() / 2)

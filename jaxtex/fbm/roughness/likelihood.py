@@ -16,9 +16,10 @@ from jaxtex.status import UNUSABLE
 LOWEST_HURST, LOWEST_ALIASED_HURST, HIGHEST_HURST = -0.5, 0.02, 4.0
 # Normal priors on H and on ln(amplitude / scale). They matter only when noise hides the field.
 PRIOR_MEAN, PRIOR_SD = np.array([0.5, 0.0]), np.array([2.0, 5.0])
-# No blur is quite Gaussian: a narrow one on the grid has a shape of about −0.6, and a box one of about its variance.
-# The prior of the shape is normal, and centred between a box and a Gaussian.
+# No blur is quite Gaussian. In units of its variance, a narrow one on the grid has a shape of about −0.6, and a box one
+# of about that variance. The prior of the shape is normal, and centred between a box and a Gaussian.
 SHAPE_PER_VARIANCE, SHAPE_SD, LOWEST_SHAPE, HIGHEST_SHAPE = 0.5, 0.7, -1.3, 100.0
+_FAINT_BLUR = 0.05  # a variance
 
 _CHANCE_DIP, _MODEL_DIP = 4.3, 1.2  # how far a ring may lie under the noise: in standard deviations, and as a factor
 
@@ -106,17 +107,24 @@ def field_density(
 ) -> Array:
     """In each ring, without the noise. `blur` is a variance. Any axes of a batch come last.
 
-    If the blur is unknown, which `blurred` says, `shape` changes it for the short waves. Otherwise `shape` tells how
+    If the blur is unknown, which `blurred` says, `shape` adds to it for the short waves. Otherwise `shape` tells how
     pixels that are not square sample their long side: it is 1 at a point, and −1 for a mean over it.
     """
     squared = stats.wavenumbers * stats.wavenumbers
-    ring_blur = blur * (1 + shape * (blurred * squared / (squared + np.pi**2)))
+    ring_blur = blur + shape * (blurred * squared / (squared + np.pi**2))
     picked, averaged = jnp.where(blurred, 0, stats.folds)
     level = 2 * log_amplitude + shape * ((shape + 1) * picked + (shape - 1) * averaged) / 2
     law = camera.spectrum(level, 2 * hurst + 2, ring_blur, 0, stats.wavenumbers)
     positive = jnp.maximum(hurst, LOWEST_ALIASED_HURST / 2)
     exponent = sum(term * row for term, row in zip(alias_terms(positive), stats.aliases, strict=True))
     return law * (1 + jnp.exp(exponent) * (aliased / positive))
+
+
+def shape_prior(blur: Array, blurred: Any) -> tuple[Array, Array]:
+    """Its mean, and the unit of its width, near a blur of this variance. Scaled by the blur itself, the shape would
+    bend the likelihood into a valley that fits and chains follow only slowly."""
+    unit = jnp.where(blurred, jnp.maximum(blur, _FAINT_BLUR), 1)
+    return SHAPE_PER_VARIANCE * unit * unit * blurred, unit
 
 
 def misfits(mean: Array, power: Array) -> Array:

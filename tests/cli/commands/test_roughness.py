@@ -12,7 +12,7 @@ from jaxtex import fbm
 @pytest.fixture
 def surface(run):
     heights = on_grid(2e-9 * crop(64, 0.6, np.random.default_rng(0)), 0.25, 0.25, "µm").assign_attrs(units="m")
-    jaxtex.save(heights.rename("height"), "surface.nc")
+    heights.rename("height").to_netcdf("surface.nc")
     yield heights
     plt.close("all")
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxtex import camera
+from jaxtex.camera.fitting import inverse
 from jaxtex.fbm.roughness import likelihood
 from jaxtex.fbm.roughness.likelihood import HIGHEST_HURST, LOWEST_ALIASED_HURST, LOWEST_HURST, PRIOR_MEAN, PRIOR_SD
 from jaxtex.fbm.roughness.reduction import Statistics
@@ -22,6 +23,7 @@ _RIVALS = np.arange(3)[:, None]
 _PRIOR_MEAN, _PRIOR_PRECISION, _IS_SHAPE = np.array(
     [[*PRIOR_MEAN, 0, 0, 0], [*PRIOR_SD**-2, 0, 0, likelihood.SHAPE_SD**-2], [0, 0, 0, 0, 1]]
 )[..., None, None]
+_IS_BLUR = np.array([False, False, True])[:, None, None]  # among the terms of the regression that starts the fit
 _ALIAS_EVIDENCE = 7.0  # in deviance. Noise resembles aliases, and is the commoner of the two
 _BLUR_EVIDENCE = (2.0, 140.0, 16.0)  # the least, its rise with the error of H, and the most
 _DAMPED = 0.5  # of the power that an unblurred fit expects
@@ -31,6 +33,7 @@ _FIELD_EVIDENCE = 14.0  # in deviance, over white noise alone
 _TOLERANCE = 0.05  # rms, as a share of the power. A large image would otherwise be rejected for a trifle
 _MISFIT_DEVIATIONS = 3.1  # a chance of 0.001
 _WIDEST_BLUR = 0.4  # over the band's lowest wavenumber. It leaves two octaves damped by less than e^2.6
+_NEAR_BOUND = 0.5  # in standard deviations
 _STEPS = 8  # of Fisher scoring, in each of two rounds
 _FULL_SAY = 10  # a ring's count, in the regression that starts the fit
 _NOISE_NODES = (np.arange(24)[:, None, None] + 0.5) / 24
@@ -70,15 +73,16 @@ def fit_band(stats: Statistics, inside: Array, given: Array, even: Array) -> Ban
     def one_round(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple]:
         start, scatter = state
         weights = counts / (1 + counts * scatter)
-        centre = _PRIOR_MEAN + _IS_SHAPE * likelihood.SHAPE_PER_VARIANCE * start[3] * free[3]
+        centre, unit = likelihood.shape_prior(start[3], free[3])
+        units = jnp.where(_IS_SHAPE, unit, 1)
         fit = camera.fit_spectrum(
             expected,
             by_rival.power,
             weights[:, None],
             start,
-            prior_mean=centre,
-            prior_precision=_PRIOR_PRECISION,
-            lower=lower,
+            prior_mean=_PRIOR_MEAN + _IS_SHAPE * centre,
+            prior_precision=_PRIOR_PRECISION / (units * units),
+            lower=lower * units,
             upper=upper,
             steps=_STEPS,
         )
@@ -98,7 +102,7 @@ def fit_band(stats: Statistics, inside: Array, given: Array, even: Array) -> Ban
         chance = jnp.sqrt(2 * ((say * say / (counts + ~inside)) ** 2).sum(0)) / ((say * say).sum(0) + 1e-9)
         return (fit.parameters, even * jnp.maximum(excess - chance, 0) + tail * tail), found
 
-    start = jnp.clip(_start(stats, counts)[:, None], lower, upper)
+    start = jnp.clip(_start(stats, counts, free[3]), lower, upper)
     _, rounds = jax.lax.scan(one_round, (start, jnp.zeros_like(counts)), length=2)
     fit, costs, dispersion, best, mean, weights, misfit = jax.tree.map(lambda values: values[1], rounds)
 
@@ -115,16 +119,15 @@ def fit_band(stats: Statistics, inside: Array, given: Array, even: Array) -> Ban
     peak, blurred = _of(best, fit.parameters), best[BLURRED]
     blur, spread = jnp.sqrt(peak[3]), jnp.sqrt(fit.covariance[3, 3, BLURRED] * dispersion)
     # Where none is found, two standard deviations reach the most blur that the image could hide.
-    blur_sd = jnp.where(blurred, spread / (2 * blur), jnp.sqrt(fit.parameters[3, BLURRED] + 2 * spread) / 2)
+    hidden = jnp.sqrt(fit.parameters[3, BLURRED] + 2 * spread) / 2
+    blur_sd = jnp.where(blurred, jnp.minimum(spread / (2 * blur), hidden), hidden)
 
     noise_alone = (weights * stats.power).sum(0) / weights.sum(0)
     gain = (weights * likelihood.misfits(noise_alone, stats.power)).sum(0) - _of(best, fit.deviance)
     freedom, fitted = _of(best, freedom), free[0, SMOOTH]
     fits = (misfit < freedom * likelihood.gamma_quantile(freedom / 2, _MISFIT_DEVIATIONS)) & (gain > _FIELD_EVIDENCE)
-    too_flat, too_blurred = (
-        fitted & (jnp.minimum(peak[0], _of(best, means[0])) <= LOWEST_HURST),
-        blurred & (peak[3] >= upper[3, BLURRED]),
-    )
+    too_flat = fitted & (peak[0] - _NEAR_BOUND * sd[0] <= LOWEST_HURST)
+    too_blurred = blurred & (peak[3] >= upper[3, BLURRED])
     return BandFit(
         mean=jnp.concatenate([_of(best, means), blur[None]]),
         sd=jnp.concatenate([sd, blur_sd[None] * free[3, BLURRED]]),
@@ -172,19 +175,18 @@ def _bounds(stats: Statistics, inside: Array, given: Array, ceiling: Array) -> t
     return jnp.where(jnp.isnan(fixed), lower, fixed), jnp.where(jnp.isnan(fixed), upper, fixed)
 
 
-def _start(stats: Statistics, counts: Array) -> Array:
-    """A straight line through the rings that stand above the weakest, which is taken for noise."""
+def _start(stats: Statistics, counts: Array, blurred: Array) -> Array:
+    """A regression of the logarithms, over the rings that stand above the weakest, which is taken for noise."""
     floor = 0.8 * (stats.power * (1 + 3 / jnp.sqrt(stats.counts + 1e-12))).min(0)
     field = jnp.maximum(stats.power - floor, 0.1 * stats.power)
-    weights = jnp.minimum(counts, _FULL_SAY) * (field / stats.power) ** 2 + 1e-12
-    weights /= weights.sum(0)
+    weights = jnp.minimum(counts, _FULL_SAY) * (field / stats.power) ** 2
     # Measured against H = 0.5 as the window shows it, so that leaks do not bend the line.
-    log_k = jnp.log(stats.wavenumbers[:-UNSEEN_RINGS])
-    heights = jnp.log(field / (stats.mixing / stats.wavenumbers**3).sum(1))
-    centred = log_k - (weights * log_k).sum(0)
-    slope = (weights * centred * heights).sum(0) / ((weights * centred * centred).sum(0) + 1e-2)
-    level = (weights * (heights - slope * log_k)).sum(0)
-    return jnp.stack([0.5 - slope / 2, level / 2, floor, 0.05 + 0 * floor, 0 * floor])
+    heights, k = jnp.log(field / (stats.mixing / stats.wavenumbers**3).sum(1)), stats.wavenumbers[:-UNSEEN_RINGS]
+    terms = jnp.stack([-2 * jnp.log(k), 2 + 0 * k, -k * k])
+    ridge = np.eye(3)[..., None, None] * jnp.where(_IS_BLUR & ~blurred, 1e9, 0.1)
+    covariance = inverse((terms[:, None] * terms * weights).sum(2)[:, :, None] + ridge)
+    hurst, log_amplitude, blur = (covariance * (terms * weights * heights).sum(1)[:, None]).sum(1)
+    return jnp.stack([0.5 + hurst, log_amplitude, floor + 0 * blur, blur, 0 * blur])
 
 
 def _moments(fit: camera.SpectrumFit, floor_score: Array, dispersion: Array, ceiling: Array) -> tuple[Array, Array]:
