@@ -107,7 +107,7 @@ def _doubt(found: Estimates) -> np.ndarray:
 def variables(found: Estimates, plan: Plan) -> dict[str, np.ndarray]:
     """In pixels, and with directions from the columns' axis towards that of the rows."""
     fit, stretch, usable = found.fit, found.stretch, found.status & UNUSABLE.value == 0
-    values = {}
+    values: dict[str, Any] = {}
     for column, name in enumerate((*PARAMETERS, "blur")):
         unit = found.stats.scale if name in ("amplitude", "noise") else 1
         values[name] = np.where(np.isnan(plan.given[column]), fit.mean[:, column] * unit, plan.given[column])

@@ -10,6 +10,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+Values = Any  # a JAX array in the kernel, and a NumPy array on the host
+
 FEWEST_PAIRS = 64  # of valid neighbours, over both axes
 
 _BLOCKS = 16  # along a tile, in the coarse image that chooses the order
@@ -50,7 +52,8 @@ def window(known: Array, order: Array, lag: ArrayLike, tiling: Tiling, dtype: np
         both = jnp.where(jnp.isfinite(jnp.stack(_differences(tile, order, lag, tiling.longest_lag))), taper, 0)
         return squared_size(jnp.fft.rfft2(both)), _moments(both), (both * both * cover).sum()
 
-    leak, moments, covered = _sum_over_tiles(of_tile, jnp.where(known, *np.array([0, np.nan], dtype)), tiling.shape)
+    blank = jnp.where(known, np.zeros((), dtype), np.nan)
+    leak, moments, covered = _sum_over_tiles(of_tile, blank, tiling.shape)
     return Window(leak, moments, jnp.where(moments[1] > FEWEST_PAIRS, moments[1] ** 2 / covered / 2, 0))
 
 
@@ -69,7 +72,7 @@ def best_order(image: Array, tile: tuple[int, int]) -> Array:
         for values in (jnp.where(known, jax.lax.stop_gradient(image), 0), known.astype(image.dtype))
     )
 
-    def spread(order: Array) -> Array:
+    def spread(order: Values) -> Array:
         differences = _differences(sums / sizes, order, 1, 1)
         count = jnp.isfinite(jnp.stack(differences)).astype(image.dtype).sum()
         return jnp.where(count > FEWEST_PAIRS, (_levelled(differences, 1) ** 2).sum() / count**2, np.inf)
@@ -125,7 +128,7 @@ def _sum_over_tiles(function: Callable[[Array, Array, Array], Any], image: Array
         tile = jax.lax.dynamic_slice(image, (rows, columns), shape, allow_negative_indices=False)
         return function(tile, taper, jnp.outer(down, along))
 
-    def add(total: Any, place: tuple[Array, ...]) -> tuple[Any, None]:
+    def add(total: Any, place: list[Array]) -> tuple[Any, None]:
         return jax.tree.map(jnp.add, total, of_tile(*place)), None
 
     down, along = np.indices(list(map(len, starts))).reshape(2, -1)

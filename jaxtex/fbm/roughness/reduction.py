@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jaxtex.errors import InputError
 from jaxtex.fbm.prior.power_law import as_float
 from jaxtex.fbm.roughness import rings
-from jaxtex.fbm.roughness.periodogram import Periodogram, Tiling, best_order, periodogram
+from jaxtex.fbm.roughness.periodogram import Periodogram, Tiling, Values, best_order, periodogram
 from jaxtex.fbm.roughness.response import Instrument, Response, responses
 from jaxtex.fbm.roughness.rings import UNSEEN_RINGS
 from jaxtex.status import Status
@@ -29,18 +29,18 @@ _USUAL_FLOOR = 0.01  # noise fills the directions in which a psf passes less tha
 class Statistics(NamedTuple):
     """The mean of `power` is `mixing` times the field's density at `wavenumbers`, plus noise², in units of `scale`²."""
 
-    power: Array  # (seen ring,)
-    counts: Array  # (seen ring,): the shape of each power's gamma law; 0 where a ring is not to be used
-    mixing: Array  # (seen ring, ring)
-    wavenumbers: Array  # (ring,)
-    aliases: Array  # (term, ring)
-    folds: Array  # (2, ring): 0 for square pixels
-    sectors: Array  # (seen ring, angle): the power over the mean of its ring
-    sector_counts: Array
-    footprint: Array  # (seen ring,): by what share the pixel's shape or the psf may favour a direction
-    scale: Array  # the standard deviation of the differences
-    sparsity: Array  # their mean square over their squared mean size: 1.57 if Gaussian, 1/f if a share f has it all
-    status: Array
+    power: Values  # (seen ring,)
+    counts: Values  # (seen ring,): the shape of each power's gamma law; 0 where a ring is not to be used
+    mixing: Values  # (seen ring, ring)
+    wavenumbers: Values  # (ring,)
+    aliases: Values  # (term, ring)
+    folds: Values  # (2, ring): 0 for square pixels
+    sectors: Values  # (seen ring, angle): the power over the mean of its ring
+    sector_counts: Values
+    footprint: Values  # (seen ring,): by what share the pixel's shape or the psf may favour a direction
+    scale: Values  # the standard deviation of the differences
+    sparsity: Values  # their mean square over their squared mean size: 1.57 if Gaussian, 1/f if a share f has it all
+    status: Values
 
 
 def tile_for(shape: tuple[int, ...], longest_wave: float = 0) -> tuple[int, int]:
@@ -74,7 +74,7 @@ def statistics(image: ArrayLike, *, psf: ArrayLike | None = None, lag: ArrayLike
     return jax.tree.map(lambda field: field[0], stats)
 
 
-def reduce_chunk(images: Array, stretches: Array, instrument: Instrument, tiling: Tiling) -> Statistics:
+def reduce_chunk(images: Array, stretches: Values, instrument: Instrument, tiling: Tiling) -> Statistics:
     """`images` are (image, y, x), and `stretches` (image, 2) are the unit of length over a pixel's height and width."""
 
     def measure(image: Array) -> tuple[Periodogram, Array, Array]:

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from jaxtex.fbm.roughness import rings as ring
-from jaxtex.fbm.roughness.periodogram import Tiling, window, zeros_like_result
+from jaxtex.fbm.roughness.periodogram import Tiling, Values, window, zeros_like_result
 from jaxtex.fbm.roughness.rings import UNSEEN_RINGS, Rings
 
 # Levelling the lines removes waves as long as the valid area is wide. A ring that keeps less of its power is not used.
@@ -20,9 +20,9 @@ _LEAST_KEPT = 0.4
 class Instrument(NamedTuple):
     """What all images of a chunk share."""
 
-    edges: Array  # of `ring_edges`. The response is computed in their precision
+    edges: Values  # of `ring_edges`. The response is computed in their precision
     lag: ArrayLike
-    psf: Array | None
+    psf: Values  # or None
 
 
 class Response(NamedTuple):

@@ -133,7 +133,8 @@ def in_quadrant(spectrum: Array) -> tuple[Array, Array]:
 
 def multiplicity(tile: tuple[int, int], dtype: np.dtype) -> Array:
     """How many frequencies, or lags, each one in the quadrant stands for."""
-    return jnp.outer(*(np.where(2 * np.arange(side // 2 + 1) % side, 2, 1).astype(dtype) for side in tile))
+    down, along = (np.where(2 * np.arange(side // 2 + 1) % side, 2, 1).astype(dtype) for side in tile)
+    return jnp.outer(down, jnp.asarray(along))
 
 
 def cosine_transform(values: Array, tile: tuple[int, int]) -> Array:

@@ -19,7 +19,7 @@ def through(blur, rng):
 @quietly
 @pytest.mark.parametrize(
     ("blur", "width"),
-    [(lambda image: gaussian_filter(image, 0.8), 0.8), (lambda image: uniform_filter(image, 2), 0.5)],
+    [(lambda image: gaussian_filter(image, 0.8), 0.8), (lambda image: uniform_filter(image, 3), 0.85)],
     ids=["Gaussian", "box"],
 )
 def test_an_unknown_blur_is_found_and_leaves_hurst_alone(rng, blur, width):

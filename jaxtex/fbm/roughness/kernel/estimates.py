@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from jaxtex.fbm.roughness import likelihood
 from jaxtex.fbm.roughness.kernel.bands import Request, widest_band
 from jaxtex.fbm.roughness.kernel.directions import Stretch, allowing_for_stretch, fit_stretch
 from jaxtex.fbm.roughness.kernel.posterior import ALIASED, BLURRED, BandFit
+from jaxtex.fbm.roughness.periodogram import Values
 from jaxtex.fbm.roughness.reduction import Statistics
 from jaxtex.status import UNUSABLE, Status
 
@@ -26,10 +26,10 @@ class Estimates(NamedTuple):
     fit: BandFit
     stretch: Stretch
     stats: Statistics  # as they were fitted
-    expected: Array  # the mean of `stats.power` at the peak of the posterior
-    field: Array  # the density in the same rings, without the noise and the psf
-    highest_noise: Array
-    status: Array
+    expected: Values  # the mean of `stats.power` at the peak of the posterior
+    field: Values  # the density in the same rings, without the noise and the psf
+    highest_noise: Values
+    status: Values
 
 
 def fit_chunk(stats: Statistics, request: Request) -> Estimates:
