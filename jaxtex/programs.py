@@ -15,7 +15,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial, wraps
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 from uuid import uuid4
 
 import jax
@@ -24,13 +24,13 @@ FOLDER_VARIABLE = "JAXTEX_PROGRAMS"
 # For these many small loops, the older CPU emitters that JAX 0.10 still has compile twice as fast and run no slower.
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+_Result = TypeVar("_Result")
 
 
-def program(*static: str) -> Callable[[_Function], _Function]:
+def program(*static: str) -> Callable[[Callable[..., _Result]], Callable[..., _Result]]:
     """Like `jax.jit(static_argnames=static)`. The `repr` of a static argument must say all that it holds."""
 
-    def decorate(function: _Function) -> _Function:
+    def decorate(function: Callable[..., _Result]) -> Callable[..., _Result]:
         nested = jax.jit(function, static_argnames=static)  # JAX takes compiler options at the top level only
         outermost = jax.jit(function, static_argnames=static, compiler_options=_OPTIONS)
         signature, lock = inspect.signature(function), threading.Lock()
@@ -53,7 +53,7 @@ def program(*static: str) -> Callable[[_Function], _Function]:
                     loaded[key] = _kept(Path(folder) / f"{name}-program", partial(function, **fixed), given)
             return loaded[key](**given)
 
-        return cast(_Function, call)
+        return call
 
     return decorate
 

@@ -30,7 +30,7 @@ NOISE = PIXELS.tobytes() * 10
         (b"\x0e\x03\x13\x01" + NOISE, "HDF4"),
         (b"CDF\x05" + NOISE, "nccopy"),
         (b"II*\0\x10\0\0\0CR\x02\0" + NOISE, "raw data"),
-        (gzip.compress(NOISE), "Unpack"),
+        (gzip.compress(NOISE, mtime=0), "Unpack"),
         (pickle.dumps(PIXELS), "numpy.save"),
     ],
     ids=lambda value: repr(value[:10]),
