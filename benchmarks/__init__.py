@@ -1,1 +1,1 @@
-"""Studies behind the figures in docs/*-benchmarks.md. Run one with `python -m benchmarks.NAME`."""
+"""Studies behind the figures in docs/benchmarks/. Run one with `python -m benchmarks.NAME`."""

@@ -3,12 +3,11 @@
 from functools import partial
 
 import numpy as np
-import pywt.data
 from matplotlib.figure import Figure
 
 from benchmarks.carma.models import EXPERIMENTS
 from benchmarks.reporting import cases, many, print_header, print_row, run, save_picture, timed
-from jaxtex import carma, fbm, flow, multifractal, plot
+from jaxtex import carma, fbm, multifractal, plot
 from jaxtex.multifractal.fields.layout import kept_frequencies
 from jaxtex.multifractal.paper.spectral_density import spectral_density
 
@@ -75,32 +74,5 @@ def fbm_denoising():
     save_picture(plot.show(fbm.restore(noisy)), "fbm_denoising")
 
 
-def overview():
-    """The README's picture: each family's input above its answer."""
-    photograph, pair = pywt.data.aero(), flow.simulate(192, displacement=2.5, smallest_eddy=5)
-    c2 = multifractal.estimate_map(photograph, stride=8).c2
-    texture = carma.simulate(EXPERIMENTS[1], 128, step=2)
-    finer = carma.simulate(carma.Model.from_result(carma.estimate(texture, step=2)), 256, step=0.25, seed=1)
-    noisy = np.random.default_rng(0).normal(fbm.simulate(128, 0.5, seed=2), 0.4)
-    noisy[40:56, 30:70] = np.nan
-    vorticity = flow.estimate(pair["first"], pair["second"]).vorticity
-    panels = {
-        "aerial photograph": (photograph[28:-28, 28:-28], "gray"),
-        "a coarse texture": (texture[:32, :32], "gray"),
-        "noise and a hole": (noisy, "cividis"),
-        "particles, one of two frames": (pair["first"], "gray"),
-        "multifractal: its c2": (c2, "viridis"),
-        "carma: its model, finer": (finer, "gray"),
-        "fbm: restored": (fbm.restore(noisy).restored, "cividis"),
-        "flow: the vorticity": (vorticity, "RdBu_r"),
-    }
-    figure = Figure((10, 5.4), layout="constrained")
-    for axes, (title, (values, colours)) in zip(figure.subplots(2, 4).flat, panels.items(), strict=True):
-        low, high = np.nanpercentile(values, [1, 99])
-        axes.imshow(values, colours, vmin=low, vmax=high)
-        axes.set(title=title, xticks=[], yticks=[])
-    save_picture(figure, "overview")
-
-
 if __name__ == "__main__":
-    run(multifractal_spectra, multifractal_times, multifractal_errors, carma_textures, fbm_denoising, overview)
+    run(multifractal_spectra, multifractal_times, multifractal_errors, carma_textures, fbm_denoising)

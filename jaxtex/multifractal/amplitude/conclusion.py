@@ -20,7 +20,7 @@ from jaxtex.multifractal.estimator import Statistics, blank_unusable
 from jaxtex.multifractal.fields.quality import with_flag
 from jaxtex.status import Status
 
-# These were chosen by simulation: see docs/multifractal-method.md.
+# These were chosen by simulation: see docs/methods/multifractal.md.
 _GAIN = 0.91
 _ATTENUATION = 2.0  # noise lowers c2 by the scene's share of the energy, to this power
 _LEAST_CLEAR = 0.15  # a smaller share is not corrected for

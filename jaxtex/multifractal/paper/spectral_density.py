@@ -1,6 +1,6 @@
 """The model's spectral density, φ = c2 f + c20 g, and the parameters for which it is positive.
 
-All of it depends on shape alone, so it is built once in NumPy. docs/multifractal-method.md has the formulas.
+All of it depends on shape alone, so it is built once in NumPy. docs/methods/multifractal.md has the formulas.
 """
 
 import itertools

@@ -12,7 +12,7 @@ from jaxtex.multifractal.amplitude.passbands import BOTH_SIGNS, NODES, Filters, 
 from jaxtex.multifractal.amplitude.plan import Plan
 
 TYPICAL_C2 = -0.04
-# All of these are in units of c2. docs/multifractal-method.md says how each was measured.
+# All of these are in units of c2. docs/methods/multifractal.md says how each was measured.
 _SCATTER = 0.45  # the standard error, times the root of the independent filtered pixels
 _PIXEL_SCALE = 0.006  # how much processes and sensors differ at the finest wavelengths
 _UNEVEN_NOISE = 0.006  # what noise that follows the brightness gives, when it fills the band
