@@ -14,6 +14,7 @@ from jaxtex.fbm.roughness.kernel.posterior import ALIASED
 from jaxtex.fbm.roughness.periodogram import Tiling
 from jaxtex.fbm.roughness.reduction import Statistics, reduce_chunk, tile_for
 from jaxtex.fbm.roughness.response import Instrument
+from jaxtex.programs import program
 from jaxtex.status import UNUSABLE, Status
 
 PARAMETERS = ("hurst", "amplitude", "noise")
@@ -23,10 +24,8 @@ _SCATTERED = 0.9  # holes are scattered if under this share of the valid pixels 
 _GOOD_ENOUGH, _CLEARLY_BETTER = 0.02, 0.75
 _ALL_RINGS = 1000
 
-# JAX 0.10 takes over twice as long to compile these with its newer emitters, and they run no faster.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
-_reduce = jax.jit(reduce_chunk, static_argnames="tiling", compiler_options=_OPTIONS)
-_fit = jax.jit(fit_chunk, compiler_options=_OPTIONS)
+_reduce = program("tiling")(reduce_chunk)
+_fit = program()(fit_chunk)
 
 
 @dataclass(frozen=True)
