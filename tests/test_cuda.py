@@ -14,7 +14,7 @@ from jaxtex.flow.modes import Prior
 from jaxtex.inference import SamplerSettings, minimise
 from jaxtex.inference.chains import run_chains
 from jaxtex.multifractal.amplitude import estimator as auto
-from jaxtex.multifractal.amplitude.pixels import Levels
+from jaxtex.multifractal.amplitude.filtering.pixels import Levels
 from jaxtex.multifractal.dataset import Options
 
 IMAGE = np.zeros((64, 64), np.float32)

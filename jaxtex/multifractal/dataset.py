@@ -15,7 +15,7 @@ from jaxtex.errors import InputError
 from jaxtex.images import Items, pixel_steps, working_dtype
 from jaxtex.masking import with_mask
 from jaxtex.multifractal.amplitude.estimator import AUTO
-from jaxtex.multifractal.amplitude.plan import check_band
+from jaxtex.multifractal.amplitude.filtering.plan import check_band
 from jaxtex.multifractal.estimator import Estimator
 from jaxtex.multifractal.fields.layout import Layout, check_options, choose_layout, smallest_side
 from jaxtex.multifractal.paper.estimators import REGRESSION, WHITTLE

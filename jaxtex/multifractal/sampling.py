@@ -14,7 +14,7 @@ from jaxtex.batch import chunk_size_for, map_items
 from jaxtex.inference import SamplerSettings, diagnose, items_at_once, run_nuts, sample_chunk
 from jaxtex.inference.draws import draws_dataset, no_draws
 from jaxtex.multifractal import dataset
-from jaxtex.multifractal.amplitude.conclusion import Details
+from jaxtex.multifractal.amplitude.inferring.conclusion import Details
 from jaxtex.multifractal.estimator import Estimator, Statistics
 from jaxtex.multifractal.fields.layout import BAYESIAN_METHODS, Layout
 from jaxtex.multifractal.likelihood import numpyro_model

@@ -14,11 +14,11 @@ from jaxtex.batch.jobs import Arrays
 from jaxtex.batch.regions import Regions
 from jaxtex.batch.windows import map_windows, patches_in_window
 from jaxtex.images import Items
-from jaxtex.multifractal.amplitude.conclusion import BandStatistics, Details, Seen, conclude
-from jaxtex.multifractal.amplitude.measurement import Grid, places_with_spectra
-from jaxtex.multifractal.amplitude.model import BandModel
-from jaxtex.multifractal.amplitude.plan import plan_for
-from jaxtex.multifractal.amplitude.posterior import summarise_bands
+from jaxtex.multifractal.amplitude.filtering.plan import plan_for
+from jaxtex.multifractal.amplitude.inferring.conclusion import BandStatistics, Details, Seen, conclude
+from jaxtex.multifractal.amplitude.inferring.measurement import Grid, places_with_spectra
+from jaxtex.multifractal.amplitude.inferring.model import BandModel
+from jaxtex.multifractal.amplitude.inferring.posterior import summarise_bands
 from jaxtex.multifractal.amplitude.regions import in_chunks, see_regions
 from jaxtex.multifractal.amplitude.rows import first_rows
 from jaxtex.multifractal.amplitude.scenes import Scene, see_window, survey

@@ -14,12 +14,12 @@ from jaxtex.batch.regions import Regions, map_pieces
 from jaxtex.multifractal.amplitude.camera.choice import Tuning, tune_all
 from jaxtex.multifractal.amplitude.camera.optics import Camera, fit_camera
 from jaxtex.multifractal.amplitude.camera.tiles import TILE, Evidence
-from jaxtex.multifractal.amplitude.checks import Pixels
-from jaxtex.multifractal.amplitude.conclusion import Seen
-from jaxtex.multifractal.amplitude.masks import without_gaps
-from jaxtex.multifractal.amplitude.measurement import Grid, Spectrum, Tally, measure, ring_count
-from jaxtex.multifractal.amplitude.pixels import Levels, clipping
-from jaxtex.multifractal.amplitude.plan import FEWEST_FOR_SLOPE, Plan
+from jaxtex.multifractal.amplitude.filtering.masks import without_gaps
+from jaxtex.multifractal.amplitude.filtering.pixels import Levels, clipping
+from jaxtex.multifractal.amplitude.filtering.plan import FEWEST_FOR_SLOPE, Plan
+from jaxtex.multifractal.amplitude.inferring.checks import Pixels
+from jaxtex.multifractal.amplitude.inferring.conclusion import Seen
+from jaxtex.multifractal.amplitude.inferring.measurement import Grid, Spectrum, Tally, measure, ring_count
 from jaxtex.multifractal.amplitude.rows import LEAST_ROWS, first_rows
 from jaxtex.multifractal.amplitude.scenes import joined, look_at
 from jaxtex.programs import program

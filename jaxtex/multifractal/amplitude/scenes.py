@@ -15,12 +15,12 @@ from jaxtex.images import working_dtype
 from jaxtex.multifractal.amplitude.camera.choice import Tuning, tune_all
 from jaxtex.multifractal.amplitude.camera.optics import Camera, fit_camera
 from jaxtex.multifractal.amplitude.camera.tiles import TILE, Evidence, gather_evidence
-from jaxtex.multifractal.amplitude.checks import Pixels
-from jaxtex.multifractal.amplitude.conclusion import Seen
-from jaxtex.multifractal.amplitude.masks import without_gaps
-from jaxtex.multifractal.amplitude.measurement import Grid, measure
-from jaxtex.multifractal.amplitude.pixels import Levels, clipped_at, textured_range
-from jaxtex.multifractal.amplitude.plan import FEWEST_CELLS, Plan
+from jaxtex.multifractal.amplitude.filtering.masks import without_gaps
+from jaxtex.multifractal.amplitude.filtering.pixels import Levels, clipped_at, textured_range
+from jaxtex.multifractal.amplitude.filtering.plan import FEWEST_CELLS, Plan
+from jaxtex.multifractal.amplitude.inferring.checks import Pixels
+from jaxtex.multifractal.amplitude.inferring.conclusion import Seen
+from jaxtex.multifractal.amplitude.inferring.measurement import Grid, measure
 from jaxtex.multifractal.amplitude.rows import LEAST_ROWS, filled_up, first_rows
 from jaxtex.programs import program
 

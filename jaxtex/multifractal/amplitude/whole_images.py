@@ -10,11 +10,11 @@ from jaxtyping import Array, Float
 from jaxtex.multifractal.amplitude.camera.choice import tune_all
 from jaxtex.multifractal.amplitude.camera.optics import Camera, fit_camera
 from jaxtex.multifractal.amplitude.camera.tiles import Evidence, gather_evidence
-from jaxtex.multifractal.amplitude.checks import Pixels
-from jaxtex.multifractal.amplitude.conclusion import BandStatistics, Seen, conclude
-from jaxtex.multifractal.amplitude.measurement import Grid, measure, places_with_spectra
-from jaxtex.multifractal.amplitude.pixels import Levels, clipping, normalised
-from jaxtex.multifractal.amplitude.plan import Plan, plan_for
+from jaxtex.multifractal.amplitude.filtering.pixels import Levels, clipping, normalised
+from jaxtex.multifractal.amplitude.filtering.plan import Plan, plan_for
+from jaxtex.multifractal.amplitude.inferring.checks import Pixels
+from jaxtex.multifractal.amplitude.inferring.conclusion import BandStatistics, Seen, conclude
+from jaxtex.multifractal.amplitude.inferring.measurement import Grid, measure, places_with_spectra
 from jaxtex.multifractal.amplitude.rows import filled_up, first_rows
 from jaxtex.multifractal.fields.layout import Layout
 from jaxtex.programs import program

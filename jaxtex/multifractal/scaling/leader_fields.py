@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxtex.multifractal.amplitude.masks import without_gaps
-from jaxtex.multifractal.amplitude.pixels import clipping, textured_range
+from jaxtex.multifractal.amplitude.filtering.masks import without_gaps
+from jaxtex.multifractal.amplitude.filtering.pixels import clipping, textured_range
 from jaxtex.multifractal.fields.layout import Layout
 from jaxtex.multifractal.fields.quality import CLIPPED_FRACTION, LEAST_VARIANCE, Extent, doubts
 from jaxtex.multifractal.fields.slopes import valid_count

@@ -6,7 +6,7 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 from jaxtex import InputError, StatusWarning, multifractal
-from jaxtex.multifractal.amplitude.masks import without_gaps
+from jaxtex.multifractal.amplitude.filtering.masks import without_gaps
 
 ROWS, COLUMNS = np.indices((64, 64))
 COAST = ROWS + 8 * np.sin(COLUMNS / 7) < 16

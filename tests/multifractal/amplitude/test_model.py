@@ -8,11 +8,11 @@ from scipy.signal import correlate2d
 from scipy.special import softmax
 
 from jaxtex import multifractal
-from jaxtex.multifractal.amplitude import model
-from jaxtex.multifractal.amplitude.boxes import filtered
-from jaxtex.multifractal.amplitude.fields import amplitude_field
-from jaxtex.multifractal.amplitude.passbands import LAGS, NODES, Passband, filters_for, ladder, power_response
-from jaxtex.multifractal.amplitude.patches import Patches
+from jaxtex.multifractal.amplitude.filtering.boxes import filtered
+from jaxtex.multifractal.amplitude.filtering.fields import amplitude_field
+from jaxtex.multifractal.amplitude.filtering.passbands import LAGS, NODES, Passband, filters_for, ladder, power_response
+from jaxtex.multifractal.amplitude.filtering.patches import Patches
+from jaxtex.multifractal.amplitude.inferring import model
 from jaxtex.multifractal.fields.bands import band_powers, bands_for, expected_spectrum
 from jaxtex.wavelets import filter_bank
 

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtex.multifractal.amplitude.camera.optics import Camera
-from jaxtex.multifractal.amplitude.passbands import BOTH_SIGNS, NODES, Filters, filters_for
-from jaxtex.multifractal.amplitude.plan import Plan
+from jaxtex.multifractal.amplitude.filtering.passbands import BOTH_SIGNS, NODES, Filters, filters_for
+from jaxtex.multifractal.amplitude.filtering.plan import Plan
 
 TYPICAL_C2 = -0.04
 # All of these are in units of c2. docs/methods/multifractal.md says how each was measured.

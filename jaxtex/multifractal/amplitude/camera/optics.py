@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 
 from jaxtex.camera import fit_spectrum, spectrum
 from jaxtex.multifractal.amplitude.camera.tiles import RING_COUNTS, TILE, Evidence, ring_response
-from jaxtex.multifractal.amplitude.passbands import NODES
+from jaxtex.multifractal.amplitude.filtering.passbands import NODES
 from jaxtex.programs import program
 
 # Which of blur, aliases and noise each camera has, and the deviance by which it must beat the first.

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtex.multifractal.amplitude.boxes import box_sum
 from jaxtex.multifractal.amplitude.camera.patterns import blocking, periodic_variance
-from jaxtex.multifractal.amplitude.passbands import node_weights, power_response
+from jaxtex.multifractal.amplitude.filtering.boxes import box_sum
+from jaxtex.multifractal.amplitude.filtering.passbands import node_weights, power_response
 
 TILE = 9  # pixels; not 8, so that JPEG's blocks do not line up with the tiles
 _ORDERS = np.arange(1, TILE)  # order 0 along either axis would let stripes in

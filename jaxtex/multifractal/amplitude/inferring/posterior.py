@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtex.multifractal.amplitude.camera.choice import TYPICAL_C2
-from jaxtex.multifractal.amplitude.model import INDEPENDENT_SHARE, BandModel, ring_frequencies
+from jaxtex.multifractal.amplitude.inferring.model import INDEPENDENT_SHARE, BandModel, ring_frequencies
 from jaxtex.multifractal.fields.significance import p_value
 from jaxtex.multifractal.quadrature.mixture import summarise_mixture, value_at_peak, with_shift
 

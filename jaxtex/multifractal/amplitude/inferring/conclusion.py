@@ -10,12 +10,12 @@ from jaxtyping import Array, Float
 
 from jaxtex.multifractal.amplitude.camera.choice import CORRECTION_ERROR, Tuning
 from jaxtex.multifractal.amplitude.camera.optics import Camera
-from jaxtex.multifractal.amplitude.checks import Pixels, bands_disagree, flags
-from jaxtex.multifractal.amplitude.measurement import Spectrum, Tally
-from jaxtex.multifractal.amplitude.model import BandModel, cell_variance, ring_weights
-from jaxtex.multifractal.amplitude.plan import FEWEST_CELLS
-from jaxtex.multifractal.amplitude.posterior import log_widening, moments
-from jaxtex.multifractal.amplitude.regularity import regularity
+from jaxtex.multifractal.amplitude.filtering.plan import FEWEST_CELLS
+from jaxtex.multifractal.amplitude.inferring.checks import Pixels, bands_disagree, flags
+from jaxtex.multifractal.amplitude.inferring.measurement import Spectrum, Tally
+from jaxtex.multifractal.amplitude.inferring.model import BandModel, cell_variance, ring_weights
+from jaxtex.multifractal.amplitude.inferring.posterior import log_widening, moments
+from jaxtex.multifractal.amplitude.inferring.regularity import regularity
 from jaxtex.multifractal.estimator import Statistics, blank_unusable
 from jaxtex.multifractal.fields.quality import with_flag
 from jaxtex.status import Status

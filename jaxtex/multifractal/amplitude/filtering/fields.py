@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxtex.multifractal.amplitude.boxes import block_sums, blocks_to_cells, filtered, pair_sums
-from jaxtex.multifractal.amplitude.edges import find_edges
+from jaxtex.multifractal.amplitude.filtering.boxes import block_sums, blocks_to_cells, filtered, pair_sums
+from jaxtex.multifractal.amplitude.filtering.edges import find_edges
 
 _QUIETEST = 0.3  # times the noise; only rounding, which turns faint areas flat, leaves a cell less
 _FEWEST_PAIRS = 2.5  # of the four squares of 2 × 2 in a cell; with fewer its logarithm is noisier and biased

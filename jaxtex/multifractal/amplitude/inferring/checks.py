@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxtex.multifractal.amplitude.camera.choice import Tuning
-from jaxtex.multifractal.amplitude.measurement import Spectrum, Tally
-from jaxtex.multifractal.amplitude.plan import FEWEST_CELLS
+from jaxtex.multifractal.amplitude.filtering.plan import FEWEST_CELLS
+from jaxtex.multifractal.amplitude.inferring.measurement import Spectrum, Tally
 from jaxtex.multifractal.fields.quality import CLIPPED_FRACTION, LEAST_VARIANCE
 from jaxtex.status import Status
 

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from jaxtex.errors import InputError
-from jaxtex.multifractal.amplitude.passbands import Passband, field_shape, ladder
+from jaxtex.multifractal.amplitude.filtering.passbands import Passband, field_shape, ladder
 from jaxtex.multifractal.fields.layout import Layout
 from jaxtex.wavelets import FilterBank, filter_bank
 

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtex.multifractal.amplitude.passbands import BOTH_SIGNS, LAGS
-from jaxtex.multifractal.amplitude.patches import Patches
+from jaxtex.multifractal.amplitude.filtering.passbands import BOTH_SIGNS, LAGS
+from jaxtex.multifractal.amplitude.filtering.patches import Patches
 from jaxtex.multifractal.fields.bands import Bands, bands_for, capped_shapes, expected_spectrum
 
 _HIGHEST_FREQUENCY = math.pi / math.sqrt(2)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxtex.multifractal.amplitude.camera.choice import Tuning
 from jaxtex.multifractal.amplitude.camera.optics import Camera
-from jaxtex.multifractal.amplitude.measurement import Tally
+from jaxtex.multifractal.amplitude.inferring.measurement import Tally
 
 _FEWEST_CELLS = 4  # at a scale that counts
 _CORRECTION_ERROR = 0.4  # relative

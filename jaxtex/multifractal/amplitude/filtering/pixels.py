@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtex.multifractal.amplitude.masks import without_gaps
+from jaxtex.multifractal.amplitude.filtering.masks import without_gaps
 from jaxtex.multifractal.fields.quality import Extent
 
 _LARGEST = 1e12  # so that a spike's square cannot overflow

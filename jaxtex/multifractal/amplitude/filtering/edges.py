@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxtex.multifractal.amplitude.boxes import block_sums, box_sum, pair_sums
+from jaxtex.multifractal.amplitude.filtering.boxes import block_sums, box_sum, pair_sums
 
 _SURROUNDINGS = 7  # blocks a side
 _COHERENT = 1.3  # an edge's squared coherence, over the variance of a cell's energy, which sets what chance gives

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtex.multifractal.amplitude.boxes import filtered
 from jaxtex.multifractal.amplitude.camera.choice import Tuning
-from jaxtex.multifractal.amplitude.fields import Field, amplitude_field
-from jaxtex.multifractal.amplitude.model import cell_variance, expected_powers, ring_powers, rings_for
-from jaxtex.multifractal.amplitude.patches import Patches
-from jaxtex.multifractal.amplitude.plan import FEWEST_CELLS, Plan
+from jaxtex.multifractal.amplitude.filtering.boxes import filtered
+from jaxtex.multifractal.amplitude.filtering.fields import Field, amplitude_field
+from jaxtex.multifractal.amplitude.filtering.patches import Patches
+from jaxtex.multifractal.amplitude.filtering.plan import FEWEST_CELLS, Plan
+from jaxtex.multifractal.amplitude.inferring.model import cell_variance, expected_powers, ring_powers, rings_for
 
 _RING_COUNTS = 10, 18  # any coarser rings have too few coefficients to matter
 _STRAY = math.log(10)  # from the typical amplitude; a cell further off is no part of the texture

@@ -1,0 +1,1 @@
+"""From pixels to the local amplitude in one band, without gaps, flat areas and edges."""

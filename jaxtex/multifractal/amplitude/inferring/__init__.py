@@ -1,0 +1,1 @@
+"""From amplitudes to c2, c1 and the flags."""
