@@ -127,6 +127,7 @@ def test_the_demo_in_a_new_process_draws_and_keeps_its_compiled_code(tmp_path):
     environment["XDG_CACHE_HOME"] = str(tmp_path)
     done = subprocess.run([sys.executable, "-m", "jaxtex", "demo"], capture_output=True, cwd=tmp_path, env=environment)
     assert done.returncode == 0, done.stderr
-    assert b"3249 patches" in done.stdout
+    assert b"1548 patches" in done.stdout
+    assert b"1548 ok" in done.stdout
     assert Image.open(tmp_path / "jaxtex-demo.png").width > 1000
     assert any((tmp_path / "jaxtex").iterdir())
