@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs pictures bench
 
 demo: $(VENV)/has-jaxtex
 	$(BIN)/jaxtex demo
@@ -16,6 +16,13 @@ lint: $(VENV)/has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/has-docs
+	$(BIN)/python -m mkdocs build
+
+# Redraws docs/images/. `ONLY="flow terrain"` picks pictures. The test extra brings the sample data.
+pictures: $(VENV)/has-test
+	JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled $(BIN)/python -m docs.pictures $(ONLY)
+
 # `make bench QUICK=1` takes fewer images and sizes. `ONLY="flow.speed scale"` picks benchmarks.
 bench: $(VENV)/has-bench
 	JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled $(BIN)/python -m benchmarks $(ONLY)
@@ -28,6 +35,6 @@ $(VENV)/has-jaxtex: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --compile --editable .
 	touch $@
 
-$(VENV)/has-test $(VENV)/has-lint $(VENV)/has-bench: $(VENV)/has-%: pyproject.toml | $(BIN)/python
+$(VENV)/has-test $(VENV)/has-lint $(VENV)/has-docs $(VENV)/has-bench: $(VENV)/has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --compile --editable ".[$*]"
 	touch $@

@@ -1,0 +1,1 @@
+"""Draws every picture in docs/images/. Run it with `make pictures`."""
