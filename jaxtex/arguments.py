@@ -59,7 +59,7 @@ def wavelength_band(value: object) -> tuple[float, float] | None:
     """The shortest and the longest wavelength, in pixels."""
     if value is None:
         return None
-    if isinstance(value, str) or np.shape(value) != (2,):  # type: ignore[arg-type]
+    if isinstance(value, str) or np.asarray(value, object).shape != (2,):
         raise InputError(f"wavelengths must be the shortest and the longest in pixels, such as (4, 64); got {value!r}.")
     short, long = (finite_number("Each wavelength", end) for end in value)  # type: ignore[attr-defined]
     if not 2 <= short < long:

@@ -103,7 +103,7 @@ def report(status: np.ndarray, *, items: str, advice: dict[Status, str], item: s
             f"{np.count_nonzero(status)} of {status.size} {items} are flagged in `status`: {listed}. "
             f"{np.count_nonzero(status & UNUSABLE.value)} have no estimate (NaN)."
         )
-        message += "".join(f"\n{flag_names(flag)[0]}: each {text}." for flag, text in explained.items())
+        message += "".join(f" Flag {flag_names(flag)[0]}: each {text}." for flag, text in explained.items())
     warnings.warn(message, StatusWarning, stacklevel=_caller_level())
 
 

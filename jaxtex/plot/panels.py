@@ -85,7 +85,7 @@ def add_flag_legend(figure: Figure, status: np.ndarray, *, over_image: bool = Fa
     if (doubtful := _doubtful(status)).any():
         counts = count_flags(status[doubtful])
         commonest = ", ".join(flag_names(flag)[0] for flag in sorted(counts, key=counts.__getitem__, reverse=True)[:3])
-        label = f"flagged as doubtful ({doubtful.mean():.0%}): {commonest}"
+        label = f"flagged as doubtful ({doubtful.sum():,} of {doubtful.size:,}): {commonest}"
         handles.append(Patch(facecolor="none", edgecolor=_DOUBTFUL, hatch=_HATCH, label=label))
     if handles:
         figure.legend(handles=handles, loc="outside lower center", ncols=2, frameon=False)

@@ -117,7 +117,7 @@ def _scene(log_level: Array, exponent: Array, blur: Array, aliased: Array, k: np
     return spectrum(log_level, exponent, blur, aliased * nearest * folded, k)
 
 
-def _first_guess(observed: Array, has: Array, response: Array) -> Array:
+def _first_guess(observed: Array, has: np.ndarray, response: np.ndarray) -> Array:
     """A typical exponent, with the blur that the coarse rings ask for."""
     rings = len(response)
     logs = jnp.log(observed[:rings] / (response @ (NODES**-_TYPICAL_EXPONENT).astype(response.dtype))[:, None])

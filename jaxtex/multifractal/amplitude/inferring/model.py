@@ -59,7 +59,7 @@ class Rings(NamedTuple):
     """Constants for one shape of field. Rings are counted from the finest."""
 
     bands: Bands
-    ramps: tuple[np.ndarray, np.ndarray]  # the cosine transform of a slope along each axis, over its first term
+    ramps: tuple[np.ndarray, ...]  # the cosine transform of a slope along each axis, over its first term
     signal: np.ndarray  # (ring,): the spectrum of −ln r
     noise: np.ndarray  # (lag, lag, ring): times the squared correlation, the spectrum of the squared amplitude
     mixing: np.ndarray  # (ring, ring, ring): how a mask's power in the second moves a field's from the third
@@ -77,7 +77,7 @@ def rings_for(shape: tuple[int, int]) -> Rings:
     down, along = (_lag_spectra(side, count) for side, count in zip(shape, kept, strict=True))
     noise = np.stack([down @ (bands.labels == ring) @ along.T / count for ring, count in enumerate(bands.counts)], -1)
     orders = bands.frequencies * math.sqrt(math.prod(shape)) / math.pi
-    unused = np.count_nonzero(orders < _SLOPE_ORDER)
+    unused = int(np.count_nonzero(orders < _SLOPE_ORDER))
     ramps = tuple(_ramp(side, count) for side, count in zip(shape, kept, strict=True))
     mixing = _mixing(len(bands.counts))
     return Rings(
