@@ -1,18 +1,12 @@
 """Time and memory of `fbm.estimate` on many patches and regions, and of the command on one image."""
 
-import os
 import resource
-import subprocess
-import sys
-import tempfile
 import time
-from pathlib import Path
 
 import numpy as np
 import pywt
 from scipy.spatial import KDTree
 
-import jaxtex
 from benchmarks.fbm.fields import crop, holes, with_noise
 from benchmarks.reporting import QUICK, many, print_header, print_row, run, timed
 from jaxtex import fbm
@@ -74,26 +68,5 @@ def regions():
     print_row(count, f"{ours[0]:.1f}", *(f"{ratio:.1f}" for ratio in ours / theirs))
 
 
-def start_up():
-    with tempfile.TemporaryDirectory() as folder:
-        jaxtex.save(scene(512), path := Path(folder) / "image.tif")
-        environment = os.environ | {
-            "JAX_COMPILATION_CACHE_DIR": folder,
-            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-        }
-
-        def seconds(*words, repeats=3):
-            def call():
-                subprocess.run([sys.executable, *words], env=environment, check=True, capture_output=True)
-
-            return min(timed(call)[1] for _ in range(many(repeats)))
-
-        command = "-m", "jaxtex", "roughness", str(path)
-        first, second = seconds(*command, repeats=1), seconds(*command)
-        print_header("first run", "over `import jax`", "second run", "over `import jax, xarray`")
-        ratios = first / seconds("-c", "import jax"), second / seconds("-c", "import jax, xarray")
-        print_row(f"{first:.1f} s", f"{ratios[0]:.1f}", f"{second:.2f} s", f"{ratios[1]:.2f}")
-
-
 if __name__ == "__main__":
-    run(patches, growth, regions, start_up)
+    run(patches, growth, regions)
