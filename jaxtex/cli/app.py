@@ -31,6 +31,7 @@ from jaxtex.errors import InputError
 from jaxtex.version import __version__
 
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
+_LAST_XARRAY_TO_IMPORT_DASK = 2026, 9
 
 app = typer.Typer(
     help="Measure texture and motion in scientific images, with error bars.",
@@ -97,8 +98,18 @@ def _start_quickly() -> None:
     # Imports make many objects and no garbage, and the last collection frees what the system would free anyway.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
-    # Where dask is installed, xarray imports it, and much of SciPy, only to ask whether an array is one of its.
     if not any(word.startswith(("--workers", "--scheduler")) for word in sys.argv):
+        _hide_dask()
+
+
+def _hide_dask() -> None:
+    """Older releases of xarray import dask, and much of SciPy, only to ask whether an array is one of its.
+
+    Later ones look in `sys.modules` instead, and would take this entry for dask itself.
+    """
+    from importlib.metadata import version
+
+    if tuple(map(int, version("xarray").split(".")[:2])) <= _LAST_XARRAY_TO_IMPORT_DASK:
         sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
 
 

@@ -153,7 +153,7 @@ def test_the_whole_kernel_lowers_for_cuda(aperture):
 def test_a_fit_imports_no_slow_library():
     script = f"""
 import sys, numpy
-sys.modules["dask"] = None  # xarray would import it, and it SciPy
+from jaxtex.cli.app import _hide_dask; _hide_dask()  # xarray would import it, and it SciPy
 from jaxtex import carma
 carma.estimate(numpy.random.default_rng(0).normal(size=({SIDE}, {SIDE})).cumsum(0).cumsum(1))
 print(*sys.modules)
