@@ -20,7 +20,6 @@ _TAPS = 6
 _POINTS = 64  # along each axis, in integrals over frequency
 # In units of a scale's cell. The first suits a blurred image, the second a sharp one, and the others noisy ones.
 _LADDER = ((1.0, 2.0), (1.0, 4.0), (1.25, 5.0), (1.6, 6.4))
-PLAIN = 1  # the place in the ladder of the band that whitens a typical texture
 
 
 class Passband(NamedTuple):
