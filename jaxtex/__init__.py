@@ -1,9 +1,9 @@
 """Texture and motion in scientific images, with honest error bars."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxtex.errors import InputError, StatusWarning
+from jaxtex.lazy import loaded_on_use
 from jaxtex.version import __version__
 
 if TYPE_CHECKING:
@@ -25,14 +25,12 @@ __all__ = [
     "save",
 ]
 
-
-def __getattr__(name: str) -> Any:
-    # Loaded on first use, so that `jaxtex --help` does not wait for JAX.
-    if name in ("load", "read_image", "read_pairs", "save"):
-        return getattr(import_module("jaxtex.io"), name)
-    if name in __all__:
-        return import_module(f"jaxtex.{name}")
-    raise AttributeError(f"module 'jaxtex' has no attribute {name!r}")
+# So that `jaxtex --help` does not wait for JAX.
+__getattr__ = loaded_on_use(
+    __name__,
+    {name: name for name in ("carma", "fbm", "flow", "multifractal", "plot")}
+    | dict.fromkeys(("load", "read_image", "read_pairs", "save"), "io"),
+)
 
 
 def __dir__() -> list[str]:

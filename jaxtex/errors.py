@@ -1,5 +1,7 @@
 """What jaxtex raises and warns with."""
 
+FURTHER_LINE = "\n  "  # begins each line of a warning but the first
+
 
 class InputError(ValueError):
     """An image, file or option cannot be used. The message names the cause."""

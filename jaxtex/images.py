@@ -88,6 +88,10 @@ def has_channels_last(shape: tuple[int, ...]) -> bool:
     return len(shape) > 2 and shape[-1] <= _MAX_CHANNELS < min(shape[-3:-1])
 
 
+def size_text(shape: tuple[int, ...]) -> str:
+    return " × ".join(map(str, shape))
+
+
 def default_dims(count: int) -> list[str]:
     return [*(["image"] if count == 3 else [f"image_{axis}" for axis in range(count - 2)]), "y", "x"]
 

@@ -10,7 +10,7 @@ from xarray.core import indexing
 
 from jaxtex.errors import InputError
 from jaxtex.georeference import crs_of, geotransform_of, grid_mapping_name
-from jaxtex.images import as_data_array, working_dtype
+from jaxtex.images import as_data_array, size_text, working_dtype
 
 _SLACK = 0.1  # of a pixel: more than coordinates lose as text, and less than a corner taken for a centre
 
@@ -29,8 +29,8 @@ def with_mask(images: Any, mask: Any) -> xr.DataArray:
     return images.copy(deep=False, data=indexing.LazilyIndexedArray(_Masked(images.variable, ignored)))
 
 
-def is_in_memory(images: xr.DataArray) -> bool:
-    return images.variable._in_memory  # xarray has no public way to ask without loading
+def is_in_memory(images: xr.DataArray | xr.Variable) -> bool:
+    return getattr(images, "variable", images)._in_memory  # xarray has no public way to ask without loading
 
 
 def on_grid(images: xr.DataArray, overlay: Any, noun: str) -> xr.Variable:
@@ -42,9 +42,8 @@ def on_grid(images: xr.DataArray, overlay: Any, noun: str) -> xr.Variable:
     layer = layer.squeeze([dim for dim in layer.dims[:-2] if layer.sizes[dim] == 1], drop=True)
     if layer.shape[-2:] != images.shape[-2:]:
         hint = " Its rows and columns may be swapped." * (layer.shape[-2:] == images.shape[:-3:-1])
-        raise InputError(
-            f"The {noun} has {_size(layer.shape[-2:])} pixels, but the image has {_size(images.shape[-2:])}.{hint}"
-        )
+        own, theirs = size_text(layer.shape[-2:]), size_text(images.shape[-2:])
+        raise InputError(f"The {noun} has {own} pixels, but the image has {theirs}.{hint}")
     dims = (*_leading_dims(images, layer, noun), *images.dims[-2:])
     if difference := _crs_difference(images, layer) or _place_difference(images, layer, dims):
         raise InputError(
@@ -64,7 +63,7 @@ def _leading_dims(images: xr.DataArray, layer: xr.DataArray, noun: str) -> tuple
     dims = [dim for dim in theirs if images.sizes[dim] > 1][-len(own) :]
     if tuple(images.sizes[dim] for dim in dims) != layer.shape[:-2]:
         raise InputError(
-            f"The {noun} has shape {_size(layer.shape)}, but the images have {_size(images.shape)}. "
+            f"The {noun} has shape {size_text(layer.shape)}, but the images have {size_text(images.shape)}. "
             "Give one plane for all of them, or one for each."
         )
     return tuple(dims)
@@ -86,8 +85,8 @@ def _place_difference(images: xr.DataArray, layer: xr.DataArray, dims: tuple[Has
     for own_dim, dim in zip(layer.dims, dims, strict=True):
         if own_dim in layer.coords and dim in images.coords and (own_dim == dim or dim in dims[-2:]):
             own, theirs = layer[own_dim], images[dim]
-            if not _same_places(own.values, theirs.values):
-                hint = ", so it is flipped" * _same_places(own.values[::-1], theirs.values)
+            if not same_places(own.values, theirs.values):
+                hint = ", so it is flipped" * same_places(own.values[::-1], theirs.values)
                 return f"its {dim} runs {_extent(own)}, and the image's {_extent(theirs)}{hint}"
     names = [grid_mapping_name(grid.coords) for grid in (layer, images)]
     if None not in names:
@@ -101,21 +100,17 @@ def _place_difference(images: xr.DataArray, layer: xr.DataArray, dims: tuple[Has
     return None
 
 
-def _same_places(own: np.ndarray, theirs: np.ndarray) -> bool:
+def same_places(own: np.ndarray, theirs: np.ndarray, slack: float = _SLACK) -> bool:
     if own.dtype.kind not in "iuf" or theirs.dtype.kind not in "iuf":
         return np.array_equal(own, theirs)
     step = np.abs(np.diff(theirs.astype(float))).min() if theirs.size > 1 else 0
     rounding = max(np.spacing(np.abs(values).max()) for values in (own, theirs))
-    return np.allclose(own, theirs, rtol=0, atol=_SLACK * step + rounding)
+    return np.allclose(own, theirs, rtol=0, atol=slack * step + rounding)
 
 
 def _extent(coord: xr.DataArray) -> str:
     first, last = (f"{end:.10g}" if coord.dtype.kind == "f" else str(end) for end in coord.values[[0, -1]])
     return f"from {first} to {last} {coord.attrs.get('units', '')}".rstrip()
-
-
-def _size(shape: tuple[int, ...]) -> str:
-    return " × ".join(map(str, shape))
 
 
 def _blanked(pixels: xr.Variable, ignored: xr.Variable) -> xr.Variable:

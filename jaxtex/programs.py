@@ -21,18 +21,19 @@ from uuid import uuid4
 import jax
 
 FOLDER_VARIABLE = "JAXTEX_PROGRAMS"
-# For these many small loops, the older CPU emitters that JAX 0.10 still has compile twice as fast and run no slower.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
-
 _Result = TypeVar("_Result")
 
 
-def program(*static: str) -> Callable[[Callable[..., _Result]], Callable[..., _Result]]:
-    """Like `jax.jit(static_argnames=static)`. The `repr` of a static argument must say all that it holds."""
+def program(*static: str, plain_loops: bool = False) -> Callable[[Callable[..., _Result]], Callable[..., _Result]]:
+    """Like `jax.jit(static_argnames=static)`. The `repr` of a static argument must say all that it holds.
+
+    A function of many `plain_loops` gains nothing from the CPU compiler's slower passes, and is spared them.
+    """
 
     def decorate(function: Callable[..., _Result]) -> Callable[..., _Result]:
         nested = jax.jit(function, static_argnames=static)  # JAX takes compiler options at the top level only
-        outermost = jax.jit(function, static_argnames=static, compiler_options=_OPTIONS)
+        options = cache(partial(_options, plain_loops))  # on first use, since asking for the backend starts it
+        outermost = cache(lambda: jax.jit(function, static_argnames=static, compiler_options=options()))
         signature, lock = inspect.signature(function), threading.Lock()
         loaded: dict[str, Callable[..., Any]] = {}
 
@@ -42,7 +43,7 @@ def program(*static: str) -> Callable[[Callable[..., _Result]], Callable[..., _R
                 return nested(*args, **kwargs)
             folder = os.environ.get(FOLDER_VARIABLE)
             if not folder or jax.device_count() > 1 or jax.default_backend() != "cpu":
-                return outermost(*args, **kwargs)
+                return outermost()(*args, **kwargs)
             given = signature.bind(*args, **kwargs).arguments
             fixed = {name: given.pop(name) for name in static if name in given}
             leaves, tree = jax.tree.flatten(given)
@@ -50,7 +51,7 @@ def program(*static: str) -> Callable[[Callable[..., _Result]], Callable[..., _R
             with lock:
                 if key not in loaded:
                     name = f"{function.__name__}-{hashlib.sha256((function.__module__ + key).encode()).hexdigest()}"
-                    loaded[key] = _kept(Path(folder) / f"{name}-program", partial(function, **fixed), given)
+                    loaded[key] = _kept(Path(folder) / f"{name}-program", partial(function, **fixed), given, options())
             return loaded[key](**given)
 
         return call
@@ -58,7 +59,19 @@ def program(*static: str) -> Callable[[Callable[..., _Result]], Callable[..., _R
     return decorate
 
 
-def _kept(path: Path, function: Callable[..., Any], given: dict[str, Any]) -> Callable[..., Any]:
+def _options(plain_loops: bool) -> dict[str, Any]:
+    if jax.__version_info__ >= (0, 11):  # it has lost the first option, and gains little from the second
+        return {}
+    # For these many small loops, the older emitters compile twice as fast and run no slower.
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    if plain_loops and jax.default_backend() == "cpu" and not jax.config.read("jax_disable_most_optimizations"):
+        options["xla_backend_optimization_level"] = 1
+    return options
+
+
+def _kept(
+    path: Path, function: Callable[..., Any], given: dict[str, Any], options: dict[str, Any]
+) -> Callable[..., Any]:
     from jax.experimental import serialize_executable
 
     from jaxtex.paths import replacing
@@ -73,7 +86,7 @@ def _kept(path: Path, function: Callable[..., Any], given: dict[str, Any]) -> Ca
 
     # Code that comes from JAX's own cache cannot be stored again, so this goes under a name that it has never seen.
     fresh.__name__ = f"fresh{uuid4().hex}"
-    compiled = jax.jit(fresh, compiler_options=_OPTIONS).lower(**given).compile()
+    compiled = jax.jit(fresh, compiler_options=options).lower(**given).compile()
     for duplicate in path.parent.glob(f"*{fresh.__name__}*"):
         duplicate.unlink(missing_ok=True)
     with suppress(Exception), replacing(path) as temporary:  # a full disk only makes the next run slower

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtex.errors import InputError, StatusWarning
+from jaxtex.errors import FURTHER_LINE, InputError, StatusWarning
 
 
 class Status(IntFlag):
@@ -40,30 +40,61 @@ class Status(IntFlag):
 
 UNUSABLE = Status.MISSING | Status.TOO_SMALL | Status.FLAT
 
-_CAUSES = {
-    Status.MISSING: "has missing or infinite pixels",
-    Status.TOO_SMALL: "is too small",
-    Status.FLAT: "has a flat or saturated area with no texture to measure",
-    Status.NEARLY_FLAT: "has an area with almost no texture, which can bias the estimate",
-    Status.SATURATED: "has many pixels at its highest or lowest value; clipping biases the estimate",
-    Status.OUTLIER: "has a spike, such as a hot pixel or an undeclared nodata value, which can bias the estimate",
-    Status.NOT_CONVERGED: "has chains with R-hat over 1.01 or an ESS under 100 a chain; raise draws and warmup",
-    Status.DIVERGENT: "has divergent transitions, so its draws may miss part of the posterior; raise warmup",
-    Status.POOR_FIT: "does not fit the model, so its estimate and error bars may mislead",
-    Status.FIT_UNFINISHED: "has a fit that stopped before it reached an optimum",
-    Status.AT_BOUND: "has a parameter at the end of its range, where its standard error does not hold",
-    Status.NOT_IDENTIFIABLE: "does not determine every parameter of the model",
-    Status.NEAR_NYQUIST: "has a pole near the Nyquist frequency, where its aliases merge",
-    Status.NOT_WHITE: "leaves residuals that are not white",
-    Status.TOO_ROUGH: "is too rough for wavelet leaders",
-    Status.LITTLE_DATA: "has little valid area, so its estimate rests on few pixels",
-    Status.UNMATCHED: "does not match the other frame: they are unrelated, or the motion is out of reach",
-    Status.NO_POWER_LAW: "has a spectrum that is no power law",
-    Status.EDGES: "is made of edges rather than of texture, and they set its estimate",
-    Status.RESAMPLED: "has the periodic blur that resampling leaves, which reads as texture",
-    Status.UNFAMILIAR: "is like none of the classes",
-    Status.STILL_PATTERN: "has a pattern that stands still and hides the motion",
-    Status.NOISY: "has more noise than texture at the wavelengths in use",
+# What each flag means, and what to do unless the verb knows better.
+_WORDS = {
+    Status.MISSING: ("has missing or infinite pixels", "Crop it to a part with fewer of them"),
+    Status.TOO_SMALL: ("is too small", "Use a larger image, patch or region"),
+    Status.FLAT: ("has a flat or saturated area with no texture to measure", "Crop it to a textured part"),
+    Status.NEARLY_FLAT: ("has an area with almost no texture, which can bias the estimate", "Crop that area away"),
+    Status.SATURATED: (
+        "has many pixels at its highest or lowest value; clipping biases the estimate",
+        "Crop the clipped areas away",
+    ),
+    Status.OUTLIER: (
+        "has a spike, such as a hot pixel or an undeclared nodata value, which can bias the estimate",
+        "Crop it away, or mend those pixels",
+    ),
+    Status.NOT_CONVERGED: ("has chains with R-hat over 1.01 or an ESS under 100 a chain", "Raise draws and warmup"),
+    Status.DIVERGENT: ("has divergent transitions, so its draws may miss part of the posterior", "Raise warmup"),
+    Status.POOR_FIT: (
+        "does not fit the model, so its estimate and error bars may mislead",
+        "Look at its picture (--plot)",
+    ),
+    Status.FIT_UNFINISHED: ("has a fit that stopped before it reached an optimum", "Take its estimate as a rough one"),
+    Status.AT_BOUND: (
+        "has a parameter at the end of its range, where its standard error does not hold",
+        "Quote that value as a limit",
+    ),
+    Status.NOT_IDENTIFIABLE: ("does not determine every parameter of the model", "Use more pixels, or a simpler model"),
+    Status.NEAR_NYQUIST: (
+        "has a pole near the Nyquist frequency, where its aliases merge",
+        "Only an image with finer pixels can place that pole",
+    ),
+    Status.NOT_WHITE: ("leaves residuals that are not white", "Try a higher order"),
+    Status.TOO_ROUGH: ("is too rough for wavelet leaders", "Raise integrate (--integrate)"),
+    Status.LITTLE_DATA: ("has little valid area, so its estimate rests on few pixels", "Use a larger area"),
+    Status.UNMATCHED: (
+        "does not match the other frame: they are unrelated, or the motion is out of reach",
+        "Check how the frames are paired",
+    ),
+    Status.NO_POWER_LAW: ("has a spectrum that is no power law", "Look at its picture (--plot)"),
+    Status.EDGES: (
+        "is made of edges rather than of texture, and they set its estimate",
+        "Measure the areas between them with regions (--regions)",
+    ),
+    Status.RESAMPLED: (
+        "has the periodic blur that resampling leaves, which reads as texture",
+        "Measure the image as it was before, or choose longer wavelengths (--wavelengths)",
+    ),
+    Status.UNFAMILIAR: ("is like none of the classes", "Check the step, or add examples of this texture"),
+    Status.STILL_PATTERN: (
+        "has a pattern that stands still and hides the motion",
+        "Give an image of it as background (--background), or a run of 3 pairs or more, which removes it",
+    ),
+    Status.NOISY: (
+        "has more noise than texture at the wavelengths in use",
+        "Choose longer wavelengths (--wavelengths), which need larger patches",
+    ),
 }
 
 
@@ -86,25 +117,24 @@ def count_flags(status: np.ndarray) -> dict[Status, int]:
 
 
 def report(status: np.ndarray, *, items: str, advice: dict[Status, str], item: str = "image") -> None:
-    """Raise for a single unusable image; otherwise sum up all flags in one warning."""
+    """Raise for a single unusable image; otherwise sum up all flags in one warning, with a line for each."""
     if hasattr(status, "dask"):  # not computed yet
         return
     counts = count_flags(status)
     if not counts:
         return
-    explained = {flag: _CAUSES[flag] + (f". {advice[flag]}" if flag in advice else "") for flag in counts}
+    explained = {flag: f"{_WORDS[flag][0]}. {advice.get(flag, _WORDS[flag][1])}" for flag in counts}
     if status.ndim == 0:
         for flag in Status(int(status)) & UNUSABLE:
             raise InputError(f"The {item} {explained[flag]}.")
-        message = " ".join(f"The {item} {text} ({flag_names(flag)[0]})." for flag, text in explained.items())
+        lines = [f"The {item} {text} ({flag_names(flag)[0]})." for flag, text in explained.items()]
     else:
         listed = ", ".join(f"{count} {flag_names(flag)[0]}" for flag, count in counts.items())
-        message = (
-            f"{np.count_nonzero(status)} of {status.size} {items} are flagged in `status`: {listed}. "
-            f"{np.count_nonzero(status & UNUSABLE.value)} have no estimate (NaN)."
-        )
-        message += "".join(f" Flag {flag_names(flag)[0]}: each {text}." for flag, text in explained.items())
-    warnings.warn(message, StatusWarning, stacklevel=_caller_level())
+        lines = [f"{np.count_nonzero(status)} of {status.size} {items} are flagged in `status`: {listed}."]
+        if blank := np.count_nonzero(status & UNUSABLE.value):
+            lines[0] += f" {blank} {'has' if blank == 1 else 'have'} no estimate (NaN)."
+        lines += [f"{flag_names(flag)[0]}: each {text}." for flag, text in explained.items()]
+    warnings.warn(FURTHER_LINE.join(lines), StatusWarning, stacklevel=_caller_level())
 
 
 def _caller_level() -> int:

@@ -71,12 +71,14 @@ def fill():
 
 
 def borders():
-    print_header("H", "RMS of error over `restored_sd`, outermost pixels", "±2 sd covers, all pixels")
+    print_header("H", "flagged", "RMS of error over `restored_sd`, outermost pixels", "±2 sd covers, all pixels")
     for hurst in cases((0.8, 1.4, 2, 3)):
         clean = np.stack([crop(128, hurst, rng) for _ in range(many(6))])
         result = fbm.restore([with_noise(image, 0.02, rng) for image in clean])
         errors = ((result.restored - clean) / result.restored_sd).values
-        print_row(hurst, f"{rms([errors[:, [0, -1]], errors.mT[:, [0, -1]]]):.1f}", f"{np.mean(abs(errors) < 2):.0%}")
+        outermost = f"{rms([errors[:, [0, -1]], errors.mT[:, [0, -1]]]):.1f}"
+        flagged = f"{np.count_nonzero(result.status)} of {len(clean)}"
+        print_row(hurst, flagged, outermost, f"{np.mean(abs(errors) < 2):.0%}")
 
 
 def deblur():

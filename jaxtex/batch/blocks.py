@@ -15,11 +15,11 @@ from jaxtex.cores import devices, thread_count
 from jaxtex.errors import InputError
 from jaxtex.images import Items, as_patches, flat_positions, working_dtype
 
-_FEWEST_CHUNKS = 32
-_FEWEST_ITEMS = 128
-_WINDOW_PIXELS = 2**24
+_FEWEST_CHUNKS = 32  # in a block, so that few cores stand idle at its end
+_FEWEST_ITEMS = 128  # in a block, so that a checkpoint or a task is worth its cost
+_WINDOW_PIXELS = 2**24  # of a block, which bounds the memory
 _ROWS_OF_PATCHES = 8  # with the usual strides, windows then end where a file's tiles do
-_MOST_ITEMS = 10**8
+_MOST_ITEMS = 10**8  # whose variables would fill several gigabytes
 
 
 def map_items(

@@ -12,7 +12,7 @@ from jaxtex.batch.jobs import Arrays
 from jaxtex.cores import devices, on_all_cores
 
 _CPU_CHUNK = 2**19  # pixels: enough to hide dispatch, few enough to stay near the cache
-_LARGEST_CHUNK = 2**24
+_LARGEST_CHUNK = 2**24  # pixels, on a device with much memory
 _DEVICE_BYTES_A_PIXEL = 1024  # two chunks at a time, their temporaries, and room to spare
 _PIXELS_IN_FLIGHT = 2**24  # bounds memory when the images are large and the cores are many
 

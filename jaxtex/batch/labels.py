@@ -8,10 +8,10 @@ import xarray as xr
 
 from jaxtex.errors import InputError
 from jaxtex.georeference import crs_of, geotransform_of, grid_mapping_name
+from jaxtex.georeference.units import ECCENTRICITY_SQUARED, EQUATORIAL_RADIUS, crs_units
 
 _MOST_REGIONS = 10**6
 _PREVIEW_SIDE = 1500
-_EQUATORIAL_RADIUS, _ECCENTRICITY_SQUARED = 6378137.0, 6.69437999014e-3  # of WGS 84
 
 
 class Piece(NamedTuple):
@@ -84,13 +84,13 @@ def cell_areas(images: xr.DataArray) -> CellAreas:
     if all(dim in images.coords and images[dim].dtype.kind in "iuf" and images.sizes[dim] > 1 for dim in dims):
         rows, columns = (images[dim].values.astype(float) for dim in dims)
         down, across = (str(images[dim].attrs.get("units", "")) for dim in dims)
-        in_degrees = bool(re.match("degree", down)) if down else _units_of(crs) == "degree"
+        in_degrees = bool(re.match("degree", down)) if down else crs_units(crs) == "degree"
         columns = np.unwrap(columns, period=360) if in_degrees else columns
         heights, widths = (np.abs(np.gradient(centres)) for centres in (rows, columns))
         areas = (heights * _square_degree(rows) if in_degrees else heights)[:, np.newaxis]
-        down, across = ("m", "m") if in_degrees else (down or _units_of(crs), across or _units_of(crs))
+        down, across = ("m", "m") if in_degrees else (down or crs_units(crs), across or crs_units(crs))
     elif matrix is not None:  # a rotated grid
-        areas, down = np.abs(np.linalg.det(matrix[:, 1:])), _units_of(crs)
+        areas, down = np.abs(np.linalg.det(matrix[:, 1:])), crs_units(crs)
         if down == "degree":
             rows, columns = np.ogrid[: shape[0], : shape[1]]
             latitudes = matrix[1, 0] + matrix[1, 1] * (columns + 0.5) + matrix[1, 2] * (rows + 0.5)
@@ -114,17 +114,8 @@ def preview(images: xr.DataArray, layer: xr.Variable, labels: np.ndarray) -> xr.
 def _square_degree(latitudes: np.ndarray) -> np.ndarray:
     """In square metres: the product of the two radii of curvature, and the cosine."""
     angles = np.radians(latitudes)
-    radii = _EQUATORIAL_RADIUS**2 * (1 - _ECCENTRICITY_SQUARED) / (1 - _ECCENTRICITY_SQUARED * np.sin(angles) ** 2) ** 2
+    radii = EQUATORIAL_RADIUS**2 * (1 - ECCENTRICITY_SQUARED) / (1 - ECCENTRICITY_SQUARED * np.sin(angles) ** 2) ** 2
     return radii * np.cos(angles) * np.radians(1) ** 2
-
-
-def _units_of(crs: str | None) -> str:
-    if crs is None:
-        return ""
-    from rasterio.crs import CRS
-
-    system = CRS.from_user_input(crs)
-    return "degree" if system.is_geographic else system.linear_units
 
 
 def _product(down: str, across: str) -> str:

@@ -24,9 +24,9 @@ _Shape = tuple[int, int]
 # Takes pixels (chunk, y, x), with NaN outside the region. Every output starts with the chunk axis.
 PieceKernel = Callable[..., Mapping[str, Any]]
 
-_SMALLEST_SIDE = 32
+_SMALLEST_SIDE = 32  # so that all small pieces share one compilation
 _LARGE_SIDE = 512  # from here on, padding to a square costs more than one more compilation
-_STEP_PIXELS = 2**23
+_STEP_PIXELS = 2**23  # held at once, and kept as one checkpoint
 
 
 @dataclass(frozen=True)

@@ -74,9 +74,8 @@ def spread_samples(layer: xr.Variable, side: int, enough: int) -> Iterator[np.nd
     total = rows.size * columns.size
     # A golden-ratio step down the rows, and another irrational one along them, leave no large gap at any count.
     steps = np.arange(min(4 * total, _MOST_SAMPLES))
-    order = (steps * _GOLDEN % 1 * rows.size).astype(int) * columns.size + (steps * 2**0.5 % 1 * columns.size).astype(
-        int
-    )
+    down, along = (steps * _GOLDEN % 1 * rows.size).astype(int), (steps * 2**0.5 % 1 * columns.size).astype(int)
+    order = down * columns.size + along
     for number in list(dict.fromkeys([*order.tolist(), *range(min(total, _MOST_SAMPLES))]))[:_MOST_SAMPLES]:
         top, left = rows[number // columns.size], columns[number % columns.size]
         sample = _filled_up(

@@ -3,14 +3,14 @@
 Bourquard, Kirshner and Unser, "Resolution-invariant separable ARMA modeling of images", ICIP 2011.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxtex.carma.aliasing import aliases
 from jaxtex.carma.estimation import estimate
 from jaxtex.carma.likelihood.evaluation import log_likelihood, statistics
 from jaxtex.carma.model import Axis, Model
 from jaxtex.carma.simulation import simulate
+from jaxtex.lazy import loaded_on_use
 
 if TYPE_CHECKING:
     from jaxtex.carma.classes.classification import Classifier
@@ -42,12 +42,7 @@ _LOADED_ON_USE = {
     "sample": "sampling",
     "segment": "classes.segmentation",
 }
-
-
-def __getattr__(name: str) -> Any:
-    if name in _LOADED_ON_USE:
-        return getattr(import_module(f"{__name__}.{_LOADED_ON_USE[name]}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+__getattr__ = loaded_on_use(__name__, _LOADED_ON_USE)
 
 
 def __dir__() -> list[str]:

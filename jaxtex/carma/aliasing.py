@@ -9,7 +9,7 @@ from jaxtex import arguments
 from jaxtex.carma.fitting.parameters import Layout
 from jaxtex.carma.model import Axis, Model, check_model, step_pair
 
-_TOLERANCE = 1e-7
+_TOLERANCE = 1e-7  # relative; covariances that differ by less are equal but for rounding
 
 
 def aliases(model: Model, step: float | tuple[float, float] = 1.0, *, folds: int = 1) -> list[Model]:

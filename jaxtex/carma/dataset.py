@@ -102,7 +102,7 @@ def unusable_advice(items: Items, missing: str) -> dict[Status, str]:
             *items.image_shape, lags.SMALLEST_SIDE
         ),
         Status.MISSING: missing,
-        Status.FLAT: "It must vary along both axes",
+        Status.FLAT: "It must vary along both axes. Crop it to a textured part",
     }
 
 
@@ -115,7 +115,8 @@ def report_status(status: np.ndarray, items: Items, layout: Layout) -> None:
     advice = {
         **unusable_advice(items, "Crop it to a complete rectangle, or map the rest by patches (patch=, or --patch)"),
         Status.NOT_WHITE: "Try " + ", or ".join(term for term, used in terms.items() if not used),
-        Status.NOT_IDENTIFIABLE: "A root that it leaves open has an infinite sd. Try a lower order, or sample",
-        Status.POOR_FIT: "Its contrast changes from place to place",
+        Status.NOT_IDENTIFIABLE: "A root that it leaves open has an infinite sd. Try a lower order, such as (2, 0) "
+        "(--order 2,0), or sample (--nuts)",
+        Status.POOR_FIT: "Its contrast changes from place to place. Crop it to an even part, or map it (--patch)",
     }
     report(status, items=items.noun, advice=advice)

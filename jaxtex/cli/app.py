@@ -1,7 +1,6 @@
 """Join the commands, and turn errors and warnings into lines on standard error."""
 
 import atexit
-import errno
 import gc
 import io
 import logging
@@ -28,6 +27,7 @@ from jaxtex.cli.printing.messages import PlainText, tell, warn
 from jaxtex.cli.running.cache import keep_compiled_code, route_warnings
 from jaxtex.cli.running.memory import is_out_of_memory, out_of_memory
 from jaxtex.errors import InputError
+from jaxtex.paths.outputs import NO_ROOM
 from jaxtex.version import __version__
 
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
@@ -115,7 +115,7 @@ def _hide_dask() -> None:
 
 def _report(error: OSError) -> None:
     if not isinstance(error, BrokenPipeError):  # whoever read the table has seen enough
-        is_bare = type(error) is OSError and error.errno in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
+        is_bare = type(error) is OSError and error.errno in NO_ROOM
         tell(f"error: {error}" + ". Free some space, or choose another disk." * is_bare)
     try:
         sys.stdout.flush()

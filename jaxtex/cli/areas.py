@@ -5,6 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jaxtex.errors import InputError
+from jaxtex.paths import PLACEHOLDER, first_bytes, named_after
+
 if TYPE_CHECKING:
     import xarray as xr
 
@@ -16,18 +19,19 @@ class Areas:
     files: dict[str, dict[str, Path]]  # by the input's resolved path, and then by keyword
 
     @classmethod
-    def of(cls, inputs: Sequence[Path], mask: Path | None, regions: Path | None) -> "Areas":
+    def of(cls, inputs: Sequence[Path], mask: Path | None, regions: Path | None, patch: int | None = None) -> "Areas":
         """`{name}` in either path stands for the name of each input. A file that all share must exist."""
-        from jaxtex.cli.running.outputs import PLACEHOLDER, named_after
-        from jaxtex.paths import first_bytes
-
+        if regions is not None and patch is not None:
+            raise InputError(
+                "--regions and --patch are two ways to cut an image. Give one, or use --mask with --patch."
+            )
         given = {keyword: path for keyword, path in (("mask", mask), ("regions", regions)) if path is not None}
         for path in given.values():
             if PLACEHOLDER not in str(path) and not path.is_dir():
                 first_bytes(path)
         return cls(
             {
-                str(file.resolve()): {key: (named_after(path, file) or path).absolute() for key, path in given.items()}
+                str(file.resolve()): {key: named_after(path, file).absolute() for key, path in given.items()}
                 for file in inputs
                 if given
             }

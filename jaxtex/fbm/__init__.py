@@ -4,8 +4,7 @@ Héas, Kadri-Harouna and Dérian, "Effective wavelet-based regularization of div
 motion", hal-00649989, 2011.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxtex.fbm.estimation import estimate
 from jaxtex.fbm.prior.coefficients import analyse, synthesise
@@ -13,14 +12,15 @@ from jaxtex.fbm.prior.penalties import fractional_laplacian, penalty
 from jaxtex.fbm.roughness.likelihood import log_likelihood, numpyro_model
 from jaxtex.fbm.roughness.reduction import statistics
 from jaxtex.fbm.simulation import simulate
+from jaxtex.lazy import loaded_on_use
 
 if TYPE_CHECKING:
     from jaxtex.fbm.restoration.posterior import map_estimate, objective
     from jaxtex.fbm.restoration.restoring import restore
     from jaxtex.fbm.sampling import sample
 
-# Loaded on first use: SciPy and the solvers take longer to import than `estimate` takes to run.
-_LAZY = {
+# SciPy and the solvers take longer to import than `estimate` takes to run.
+_LOADED_ON_USE = {
     "map_estimate": "restoration.posterior",
     "objective": "restoration.posterior",
     "restore": "restoration.restoring",
@@ -43,13 +43,8 @@ __all__ = [
     "synthesise",
 ]
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _LAZY:
-        raise AttributeError(f"module 'jaxtex.fbm' has no attribute {name!r}")
-    globals()[name] = getattr(import_module(f"jaxtex.fbm.{_LAZY[name]}"), name)
-    return globals()[name]
+__getattr__ = loaded_on_use(__name__, _LOADED_ON_USE)
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    return list(__all__)

@@ -87,10 +87,13 @@ def _report_status(status: np.ndarray, images: xr.DataArray) -> None:
         Status.TOO_SMALL: f"It has {height} × {width} pixels, and needs {SMALLEST_SIDE} along each side",
         Status.MISSING: "Too few valid ones have a valid neighbour to measure its spectrum. If some are left, "
         "restore can fill it given hurst, amplitude and noise",
-        Status.FLAT: "All of it is constant or exactly smooth",
-        Status.POOR_FIT: "It has edges, spikes or uneven contrast, or it contradicts a parameter that you gave",
-        Status.NO_POWER_LAW: "It may be blurred, directional, periodic or mere noise, so H does not describe it",
-        Status.NOT_IDENTIFIABLE: "Noise, holes or its small size leave H uncertain by more than 0.5",
+        Status.FLAT: "All of it is constant or exactly smooth, so there is nothing to restore",
+        Status.POOR_FIT: "It has edges, spikes or uneven contrast, or it contradicts a parameter that you gave. "
+        "Expect errors beyond restored_sd at the edges",
+        Status.NO_POWER_LAW: "It may be blurred, directional, periodic or mere noise, so H does not describe it. "
+        "Compare the result with the image (--plot), and give psf or hurst if you know them",
+        Status.NOT_IDENTIFIABLE: "Noise, holes or its small size leave H uncertain by more than 0.5, so the result "
+        "may be far too smooth and restored_sd too small. Give hurst and amplitude if you know them",
         Status.FIT_UNFINISHED: "Give a larger noise or a smaller hurst",
     }
     report(status, items="images", advice=advice)

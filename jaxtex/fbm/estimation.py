@@ -7,7 +7,8 @@ from typing import Any
 import xarray as xr
 
 from jaxtex import results
-from jaxtex.fbm.roughness.subjects import Subjects
+from jaxtex.batch.subjects import Subject
+from jaxtex.fbm.roughness.batches import measure_all
 from jaxtex.fbm.survey import Survey, nothing_more, spectrum_of
 
 
@@ -58,9 +59,10 @@ def estimate(
     >>> bool(abs(result.hurst - 0.7) < 3 * result.hurst_sd)
     True
     """
-    survey = Survey.checked(Subjects.of(images, patch, stride, mask, regions), noise, blur, psf, wavelengths)
-    items, extend = survey.subjects.items, partial(spectrum_of, survey.plan) if survey.is_single else nothing_more
-    values = survey.subjects.measure(survey.plan, extend, progress, lazy=patch is not None)
+    subject = Subject.of(images, mask, regions, patch, stride)
+    survey = Survey.checked(subject, noise, blur, psf, wavelengths)
+    items, extend = subject.items, partial(spectrum_of, survey.plan) if survey.is_single else nothing_more
+    values = measure_all(subject, survey.plan, extend, progress, lazy=patch is not None)
     survey.report(values["status"])
     settings = survey.settings(values)
     result = results.dataset(items, results.item_variables(items, values, survey.descriptions()), settings)

@@ -9,18 +9,20 @@ import numpy as np
 import xarray as xr
 
 from jaxtex import arguments, results
+from jaxtex.batch.jobs import Arrays
+from jaxtex.batch.subjects import Subject
 from jaxtex.fbm.roughness import likelihood
+from jaxtex.fbm.roughness.batches import LARGEST_CHUNK, measure_all
 from jaxtex.fbm.roughness.kernel.estimates import Estimates
 from jaxtex.fbm.roughness.kernel.posterior import ALIASED
 from jaxtex.fbm.roughness.measuring import PARAMETERS, Plan
 from jaxtex.fbm.roughness.reduction import Statistics
-from jaxtex.fbm.roughness.subjects import LARGEST_CHUNK, Arrays, Subjects
 from jaxtex.fbm.survey import Survey, spectrum_of
 from jaxtex.inference import SamplerSettings, items_at_once, sample_chunk
 from jaxtex.inference.draws import draws_dataset
 from jaxtex.status import UNUSABLE
 
-_CPU_LANES = 4
+_CPU_LANES = 4  # chains side by side: the default number, so that one image wastes none
 _BLUR_PRIOR = 10.0  # in standard deviations of the fit: wide enough to be flat, and yet chains start near the peak
 
 
@@ -69,18 +71,18 @@ def sample(
     """
     # Noise near 0 bends the posterior, which needs shorter steps.
     sampler = SamplerSettings.checked(chains, draws, warmup, target_acceptance=0.97)
-    seed, subjects = arguments.random_seed(seed), Subjects.of(images, patch, stride, mask, regions)
-    survey = Survey.checked(subjects, noise, blur, psf, wavelengths)
+    seed, subject = arguments.random_seed(seed), Subject.of(images, mask, regions, patch, stride)
+    survey = Survey.checked(subject, noise, blur, psf, wavelengths)
     names = PARAMETERS if noise is None else PARAMETERS[:2]
-    sampler.check_room(subjects.items, len(names))
+    sampler.check_room(subject.items, len(names))
     extend = partial(_sample_chunk, survey.plan, names, sampler, seed, survey.is_single)
-    values = subjects.measure(survey.plan, extend, progress, most=items_at_once(sampler, LARGEST_CHUNK))
+    values = measure_all(subject, survey.plan, extend, progress, most=items_at_once(sampler, LARGEST_CHUNK))
     survey.report(values["status"])
     settings = survey.settings(values) | {"seed": seed}
     values = {name: array for name, array in values.items() if name.removesuffix("_sd") not in names or name in names}
     label = partial(results.item_variables, descriptions=survey.descriptions())
     return results.with_inputs(
-        draws_dataset(subjects.items, values, names, label, settings, sampler), mask, regions, psf
+        draws_dataset(subject.items, values, names, label, settings, sampler), mask, regions, psf
     )
 
 

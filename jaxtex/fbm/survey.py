@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from jaxtex import arguments
+from jaxtex.batch.jobs import Arrays
+from jaxtex.batch.subjects import Subject
 from jaxtex.errors import InputError
 from jaxtex.fbm import dataset
 from jaxtex.fbm.roughness.kernel.estimates import Estimates
 from jaxtex.fbm.roughness.measuring import Plan
 from jaxtex.fbm.roughness.reduction import SMALLEST_SIDE
 from jaxtex.fbm.roughness.rings import ring_edges
-from jaxtex.fbm.roughness.subjects import Arrays, Subjects
 from jaxtex.results import describe
 from jaxtex.status import Status, report
 
@@ -22,33 +23,33 @@ _SPECTRUM = "spectrum_"
 
 @dataclass(frozen=True)
 class Survey:
-    subjects: Subjects
+    subject: Subject
     plan: Plan
 
     @classmethod
-    def checked(cls, subjects: Subjects, noise: object, blur: object, psf: Any, wavelengths: object) -> "Survey":
-        band, shape = arguments.wavelength_band(wavelengths), subjects.items.image_shape
+    def checked(cls, subject: Subject, noise: object, blur: object, psf: Any, wavelengths: object) -> "Survey":
+        band, shape = arguments.wavelength_band(wavelengths), subject.items.image_shape
         kernel = dataset.checked_psf(psf, shape)
         width = (np.nan if psf is None else 0.0) if blur is None else arguments.number_within("blur", blur, 0, 100)
         given = np.append(dataset.given_parameters(None, None, noise), width)
-        plan = Plan(given, kernel, band, tuple(subjects.grid.stretches()[0].tolist()))
+        plan = Plan(given, kernel, band, tuple(subject.grid.stretches()[0].tolist()))
         if band is not None and band[1] < 2 * band[0]:
             raise InputError(f"wavelengths must span a factor of 2 or more; got ({band[0]:g}, {band[1]:g}).")
         if band is not None and min(shape) >= SMALLEST_SIDE:
             seen = plan.seen_rings(shape)
             if (longest := ring_edges(seen, band)[seen - 1]) < 2 * band[0]:
                 raise InputError(
-                    f"Waves longer than {longest:.0f} pixels cannot be measured in {subjects.items.noun} of "
+                    f"Waves longer than {longest:.0f} pixels cannot be measured in {subject.items.noun} of "
                     f"{shape[0]} × {shape[1]}, so wavelengths must start at {math.floor(longest / 2)} or less."
                 )
-        return cls(subjects, plan)
+        return cls(subject, plan)
 
     @property
     def is_single(self) -> bool:
-        return math.prod(self.subjects.items.batch_shape) == 1 and self.subjects.items.patch is None
+        return math.prod(self.subject.items.batch_shape) == 1 and self.subject.items.patch is None
 
     def descriptions(self) -> dict[str, dict[str, Any]]:
-        shared, length = dataset.descriptions(self.subjects.items.source), self.subjects.grid.units or "pixel"
+        shared = dataset.descriptions(self.subject.items.source)
         described = {name: shared[name] for name in shared if name.startswith(("hurst", "amplitude", "noise"))}
         for name, meaning, units in (
             ("blur", "standard deviation of the Gaussian blur", "pixel"),
@@ -58,14 +59,11 @@ class Survey:
         ):
             described[name] = describe(meaning, units)
             described[f"{name}_sd"] = describe(f"standard deviation of {name}", units)
-        for end, word in (("short", "shortest"), ("long", "longest")):
-            described[f"wavelength_{end}"] = describe(f"{word} wavelength of the fitted band", length)
-            described[f"wavelength_{end}_pixels"] = describe(f"{word} wavelength of the fitted band", "pixel")
-        return described | {"aliased": shared["aliased"]}
+        return described | self.subject.band_descriptions() | {"aliased": shared["aliased"]}
 
     def settings(self, values: Arrays) -> dict[str, Any]:
         """The attributes of the result. A single image's hold its spectrum, which is taken out of `values`."""
-        items, grid, plan = self.subjects.items, self.subjects.grid, self.plan
+        items, grid, plan = self.subject.items, self.subject.grid, self.plan
         settings = dataset.settings(items.source, plan.given[:3], plan.psf) | {"image_shape": list(items.image_shape)}
         if plan.given[3] > 0 or (plan.given[3] == 0 and plan.psf is None):
             settings["given"] = f"{settings.get('given', '')} blur".strip()
@@ -73,7 +71,7 @@ class Survey:
             settings["wavelengths"] = list(plan.band)
         spectrum = {name: np.ravel(values.pop(name)) for name in list(values) if name.startswith(_SPECTRUM)}
         if spectrum and np.isfinite(values["hurst"]).all():
-            length, seen = grid.length if grid.units else 1, np.isfinite(spectrum["spectrum_error"])
+            length, seen = grid.length, np.isfinite(spectrum["spectrum_error"])
             for name in ("spectrum_density", "spectrum_fit", "spectrum_law"):
                 spectrum[name] = spectrum[name] * length**2
             spectrum["spectrum_wavelength"] = spectrum["spectrum_wavelength"] * length
@@ -82,20 +80,20 @@ class Survey:
         return settings
 
     def report(self, status: np.ndarray) -> None:
-        items, fixed = self.subjects.items, self.plan.band is not None
+        items, fixed = self.subject.items, self.plan.band is not None
         advice = {
             Status.TOO_SMALL: f"It needs {SMALLEST_SIDE} valid pixels along each side"
             + ", and more for long wavelengths" * fixed
             + (", and has {} × {}".format(*items.image_shape) if min(items.image_shape) < SMALLEST_SIDE else ""),
-            Status.MISSING: "Too few valid ones have a valid neighbour to measure its spectrum",
+            Status.MISSING: "Too few valid ones have a valid neighbour to measure its spectrum. Check mask and nodata",
             Status.FLAT: "All of it is constant or exactly smooth, apart from offsets between its lines",
             Status.POOR_FIT: "A few pixels hold nearly all its power, as spikes or undeclared nodata do, and need a "
-            "mask; or it contradicts a parameter that you gave",
+            "mask (--mask); or it contradicts a parameter that you gave",
             Status.NO_POWER_LAW: "H is only its mean slope over the wavelengths that you gave; leave them out to find "
             "a band that fits"
             if fixed
             else "No band of two octaves fits one, so H is only its mean slope. It may be periodic, heavily blurred "
-            "or mere noise; look at its picture",
+            "or mere noise; look at its picture (--plot)",
             Status.NOT_IDENTIFIABLE: "Noise, blur, holes or its small size leave H uncertain by more than 0.5; give "
             "noise or blur if you know them",
         }

@@ -30,11 +30,10 @@ _OTHERS = {
     "divergence_free": describe("whether the flow was held divergence-free"),
 }
 _ADVICE = {
-    Status.MISSING: f"Fewer than {SMALLEST_SIDE**2} pixels are known and unmasked in both frames",
-    Status.FLAT: "One of the two frames is blank",
+    Status.MISSING: f"Fewer than {SMALLEST_SIDE**2} pixels are known and unmasked in both frames. Check the mask",
+    Status.FLAT: "One of the two frames is blank. Check the files, and the band that is read",
     Status.UNMATCHED: "The reach is an eighth of the shorter side. Use only the vectors that are `valid`",
     Status.LITTLE_DATA: "Use only the vectors that are `valid`",
-    Status.STILL_PATTERN: "Give an image of it as `background`, or a run of 3 pairs or more, which removes it",
     Status.FIT_UNFINISHED: "Try a larger smoothing",
 }
 
@@ -45,8 +44,12 @@ def in_units(fields: dict[str, np.ndarray], settings: Settings) -> dict[str, np.
     return {name: values * factors[name] if name in factors else values for name, values in fields.items()}
 
 
+def report_status(status: np.ndarray) -> None:
+    report(status, items="pairs", advice=_ADVICE)
+
+
 def assemble(images: xr.DataArray, values: dict[str, np.ndarray], settings: Settings) -> xr.Dataset:
-    report(values["status"], items="pairs", advice=_ADVICE)
+    report_status(values["status"])
     dt, pixel_size = settings.dt, settings.pixel_size
     length, per_time = "pixel" if pixel_size is None else "m", "frame-1" if dt is None else "s-1"
     descriptions = {name: describe(text, f"{length} {per_time}") for name, text in _SPEEDS.items()}

@@ -15,7 +15,10 @@ from jaxtex.flow.fitting.coarse_to_fine import Settings
 from jaxtex.flow.fitting.solvers import SOLVERS
 from jaxtex.flow.likelihood import ANCHORS
 from jaxtex.flow.pair import SMALLEST_SIDE, measure
-from jaxtex.images import as_data_array, whole_images
+from jaxtex.images import as_data_array, size_text, whole_images
+from jaxtex.masking import same_places
+
+_SLACK = 0.01  # of a pixel: an offset between the two grids would read as motion
 
 
 def estimate(
@@ -59,10 +62,9 @@ def estimate(
         progress: Show a progress bar on standard error.
 
     Returns:
-        `u` (along columns), `v` (along rows, down positive), `vorticity`, `divergence`, `valid` and
-        `local_smoothing` over
-        `(..., y, x)`, and for each pair `rms_speed`, `valid_fraction`, the `smoothing` and `divergence_free` that were
-        used, and `status`. Where `valid` is false, the vector is a guess.
+        `u` (along columns), `v` (along rows, down positive), `vorticity`, `divergence`, `valid` and `local_smoothing`
+        over `(..., y, x)`, and for each pair `rms_speed`, `valid_fraction`, the `smoothing` and `divergence_free` that
+        were used, and `status`. Where `valid` is false, the vector is a guess.
 
     Raises:
         InputError: An option is wrong, the frames differ in size or are tiny, or a single pair is blank.
@@ -131,19 +133,19 @@ def _yes_or_no(name: str, value: Any) -> bool:
 def _checked_frames(first: Any, second: Any) -> tuple[xr.DataArray, xr.DataArray]:
     earlier, later = as_data_array(first), as_data_array(second)
     if earlier.shape != later.shape:
-        raise InputError(f"The frames differ in size: {_size(earlier.shape)} and {_size(later.shape)}.")
+        raise InputError(f"The frames differ in size: {size_text(earlier.shape)} and {size_text(later.shape)}.")
     if min(earlier.shape[-2:]) < SMALLEST_SIDE:
-        raise InputError(f"The frames are too small: {_size(earlier.shape[-2:])} pixels, under {SMALLEST_SIDE} a side.")
+        raise InputError(
+            f"The frames are too small: {size_text(earlier.shape[-2:])} pixels, under {SMALLEST_SIDE} a side."
+        )
     for one, other in zip(earlier.dims[-2:], later.dims[-2:], strict=True):
-        if one in earlier.coords and other in later.coords and not _same_grid(earlier[one].values, later[other].values):
+        if (
+            one in earlier.coords
+            and other in later.coords
+            and not same_places(earlier[one].values, later[other].values, _SLACK)
+        ):
             raise InputError(f"The frames lie on different grids: their coordinates {one!r} differ. Align them first.")
     return earlier, later
-
-
-def _same_grid(one: np.ndarray, other: np.ndarray) -> bool:
-    if one.dtype.kind not in "iuf" or other.dtype.kind not in "iuf":
-        return np.array_equal(one, other)
-    return np.allclose(one, other, rtol=0, atol=0.01 * np.ptp(one.astype(float)) / len(one))
 
 
 def checked_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -151,7 +153,7 @@ def checked_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
         return np.zeros(shape[-2:], bool)
     values = as_data_array(mask).values
     if values.shape not in (shape, shape[-2:]):
-        raise InputError(f"The mask is {_size(values.shape)}, but the frames are {_size(shape)}.")
+        raise InputError(f"The mask is {size_text(values.shape)}, but the frames are {size_text(shape)}.")
     return values != 0
 
 
@@ -164,11 +166,7 @@ def checked_background(background: Any, shape: tuple[int, ...]) -> np.ndarray | 
     for image in images:
         if image.shape != shape[-2:] and (is_pair or image.shape != (2, *shape[-2:])):
             raise InputError(
-                f"The background is {_size(image.shape)}, but the frames are {_size(shape[-2:])}. "
+                f"The background is {size_text(image.shape)}, but the frames are {size_text(shape[-2:])}. "
                 "Give one image of their size, or two: for the first frames and for the second."
             )
     return np.broadcast_to(np.array(images, float).reshape(-1, *shape[-2:]), (2, *shape[-2:]))
-
-
-def _size(shape: tuple[int, ...]) -> str:
-    return " × ".join(map(str, shape))

@@ -1,5 +1,7 @@
 """From two frames to everything that is reported about them, in pixels."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,8 +22,8 @@ from jaxtex.status import Status
 
 SMALLEST_SIDE = 16
 _SMOOTH_FIELDS = ("u", "v", "vorticity", "divergence")
-_UNFINISHED_STEP = 0.1  # pixels
-_INVERSIONS = 12
+UNFINISHED_STEP = 0.1  # pixels
+_INVERSIONS, _INVERTED = 12, 0.1  # fixed-point steps towards a midpoint, and the pixels that they may leave
 
 
 def measure(first: np.ndarray, second: np.ndarray, mask: np.ndarray, settings: Settings) -> dict[str, np.ndarray]:
@@ -36,19 +38,24 @@ def measure(first: np.ndarray, second: np.ndarray, mask: np.ndarray, settings: S
     fit = coarse_to_fine.fit(np.where(tracer.holes(frames), np.nan, frames), settings)
     layers, level = fit.layers, fit.problem.level
     valid, status = quality.assess(fit.matched, fit.smoothing, np.asarray(level.support).min(0) > 0)
-    if not status and not fit.last_step < _UNFINISHED_STEP:
+    if not status and not fit.last_step < UNFINISHED_STEP:
         status = Status.FIT_UNFINISHED
     rates = blend(layers, (derivatives(np.asarray(layer.modes), level.basis) for layer in layers))
     smooth = np.concatenate([np.asarray(fit.matched.flow), rates])
     others = {"valid": valid, "local_smoothing": interpolated(fit.smoothing)}
     if settings.uncertainty:
         others["u_sd"], others["v_sd"] = standard_deviations(fit, valid)
-    if settings.anchor == "first":
+    fields = in_frame(smooth, others, first.shape, settings.anchor)
+    fields["valid"] = fields["valid"] & known[0]
+    return fields | summary(fields, layers[0].prior.smoothing, layers[0].prior.divergence_free, status)
+
+
+def in_frame(smooth: np.ndarray, others: dict[str, Any], shape: tuple[int, ...], anchor: str) -> dict[str, np.ndarray]:
+    """Cut the fields out of their canvas, at their anchor. `smooth` holds u, v, the vorticity and the divergence."""
+    if anchor == "first":
         smooth, others = jax.device_get(_at_first_frame(smooth, others))
     fields = dict(zip(_SMOOTH_FIELDS, smooth, strict=True)) | others
-    fields = {name: values[: first.shape[0], : first.shape[1]] for name, values in fields.items()}
-    fields["valid"] = fields["valid"] & known[0]
-    return fields | _summary(fields, layers[0].prior.smoothing, layers[0].prior.divergence_free, status)
+    return {name: values[: shape[0], : shape[1]] for name, values in fields.items()}
 
 
 def _standardised(frame: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -79,10 +86,10 @@ def _at_first_frame(smooth: Array, others: dict[str, Array]) -> tuple[Array, dic
         {name: nearest(values, shift, periodic=True) for name, values in others.items()},
     )
     # Where the flow folds over, no single midpoint exists.
-    return moved, others | {"valid": others["valid"] & (jnp.abs(moved[:2] / 2 - shift).max(0) < 0.1)}
+    return moved, others | {"valid": others["valid"] & (jnp.abs(moved[:2] / 2 - shift).max(0) < _INVERTED)}
 
 
-def _summary(
+def summary(
     fields: dict[str, np.ndarray], smoothing: float, divergence_free: bool, status: Status
 ) -> dict[str, np.ndarray]:
     valid = fields["valid"]
@@ -100,4 +107,4 @@ def _unusable(shape: tuple[int, ...], status: Status, settings: Settings) -> dic
     names = (*_SMOOTH_FIELDS, "local_smoothing") + ("u_sd", "v_sd") * settings.uncertainty
     fields: dict[str, np.ndarray] = {name: np.full(shape, np.nan, np.float32) for name in names}
     fields["valid"] = np.zeros(shape, bool)
-    return fields | _summary(fields, np.nan, False, status)
+    return fields | summary(fields, np.nan, False, status)

@@ -7,6 +7,7 @@ from typing import Any
 
 from jaxtex.errors import InputError
 
+EQUATORIAL_RADIUS, ECCENTRICITY_SQUARED = 6378137.0, 6.69437999014e-3  # of WGS 84
 _PREFIXES = {"": 1.0, "k": 1e3, "kilo": 1e3, "d": 0.1, "deci": 0.1, "c": 0.01, "centi": 0.01}
 _PREFIXES |= {"m": 1e-3, "milli": 1e-3, "u": 1e-6, "µ": 1e-6, "micro": 1e-6, "n": 1e-9, "nano": 1e-9}
 _METRES = {prefix + name: size for prefix, size in _PREFIXES.items() for name in ("m", "metre", "meter")}
@@ -34,6 +35,13 @@ def parsed_crs(text: str) -> Any:
         except (CRSError, ValueError):
             pass
     raise InputError(f"The CRS {text[:60]!r} is not understood. Give it as WKT, or as a code such as EPSG:32633.")
+
+
+def crs_units(text: str | None) -> str:
+    if text is None:
+        return ""
+    crs = parsed_crs(text)
+    return "degree" if crs.is_geographic else str(crs.linear_units)
 
 
 def crs_units_in(units: str, crs: Any) -> float:

@@ -14,7 +14,7 @@ DIAGNOSTICS = {
     "ess_tail": describe("smallest tail effective sample size"),
     "divergences": describe("divergent transitions after warm-up"),
 }
-_LARGEST_R_HAT = 1.01
+_LARGEST_R_HAT = 1.01  # this and the next are those that the paper recommends
 _SMALLEST_ESS_PER_CHAIN = 100
 _DRAWS_AT_ONCE = 2**16  # few enough to stay near the cache
 

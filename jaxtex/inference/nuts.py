@@ -15,8 +15,8 @@ from jaxtex.inference.diagnostics import diagnose
 from jaxtex.inference.settings import SamplerSettings
 
 _DEVICE_NUMBERS = 2**24  # of data, over all lanes
-_CPU_ITEMS, _DEVICE_ITEMS = 32, 1024
-_CHUNK_ITERATIONS = 2**23
+_CPU_ITEMS, _DEVICE_ITEMS = 32, 1024  # in a chunk; a device needs many chains to be busy
+_CHUNK_ITERATIONS = 2**23  # of all its chains, which bounds the memory
 _MOST_CALLS = 8  # for one chunk
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-_MOST_DOUBLINGS = 10
+_MOST_DOUBLINGS = 10  # as in Stan
 _DIVERGENCE = 1000.0  # in energy, as in Stan
 
 _Each = Float[Array, " chain"]

@@ -16,7 +16,7 @@ from jaxtex.errors import InputError
 from jaxtex.io.pairing.masks import MaskReader, masks_for
 from jaxtex.io.pairing.names import by_marks, is_series
 from jaxtex.io.readers import video
-from jaxtex.io.sequences import Frame, expanded, frames_by_file, in_natural_order, list_frames, unreadable
+from jaxtex.io.sequences import Frame, expanded, frames_by_file, in_natural_order, list_frames, pictures_in, unreadable
 from jaxtex.paths import PathArgument
 
 PAIRINGS = ("auto", "consecutive", "separate", "stacked")
@@ -120,6 +120,8 @@ def read_pairs(
         )
     if not (pairs := every[chosen]):
         raise InputError(f"--frames picks none of the {len(every)} pairs.")
+    if others := {file for one in given for file in pictures_in(Path(one))} - {*paths, Path(mask or "")}:
+        words += f", leaving out the folder's {' and '.join(sorted({file.suffix.lower() for file in others}))} files"
     masks = [None] * len(pairs) if mask is None else masks_for(Path(mask), pairs, every, listed)
     for path, facts in videos.items():
         for doubt in facts.doubts:

@@ -39,12 +39,6 @@ class Frame(NamedTuple):
     def name(self) -> str:
         return str(self.path) + f"[{self.page}]" * bool(self.page) + f"[{self.part}]" * bool(self.part)
 
-    @property
-    def stem(self) -> str:
-        """What `{name}` stands for."""
-        stem = Path(self.path.stem).stem if self.path.suffix.lower() == ".gz" else self.path.stem
-        return stem + (f"-{self.page:04d}" if self.page else "")
-
 
 def natural_key(name: object) -> list[Any]:
     return [int(part) if odd % 2 else part.lower() for odd, part in enumerate(re.split(r"(\d+)", str(name)))]
@@ -61,12 +55,15 @@ def expanded(path: Path) -> list[Path]:
         if not (found := [Path(name) for name in glob.glob(str(path))]):  # noqa: PTH207, as it may be absolute
             raise InputError(f"{path}: no file matches this pattern.")
         return in_natural_order(found)
-    with reading(path):
-        files = [file for file in path.glob("[!.]*") if file.suffix.lower() in _FRAME_SUFFIXES]
-    if not files:
+    if not (files := pictures_in(path)):
         return [path]
     suffix = mode(sorted(file.suffix.lower() for file in files))
     return in_natural_order([file for file in files if file.suffix.lower() == suffix])
+
+
+def pictures_in(folder: Path) -> list[Path]:
+    with reading(folder):
+        return [file for file in folder.glob("[!.]*") if file.suffix.lower() in _FRAME_SUFFIXES]
 
 
 def list_frames(

@@ -9,11 +9,9 @@ import numpy as np
 import xarray as xr
 
 from jaxtex import arguments
-from jaxtex.batch import as_items
-from jaxtex.batch.regions import Regions, as_regions
+from jaxtex.batch.subjects import BAND_ENDS, Subject
 from jaxtex.errors import InputError
-from jaxtex.images import Items, pixel_steps, working_dtype
-from jaxtex.masking import with_mask
+from jaxtex.images import Items, working_dtype
 from jaxtex.multifractal.amplitude.estimator import AUTO
 from jaxtex.multifractal.amplitude.filtering.plan import check_band
 from jaxtex.multifractal.estimator import Estimator
@@ -41,12 +39,7 @@ _LATER = {
     "c1_sd": describe("standard deviation of c1"),
     "noise": describe("standard deviation of the camera's noise"),
     "blur": describe("standard deviation of the camera's blur", "pixel"),
-    "wavelength_short": describe("shortest wavelength of the band", "pixel"),
-    "wavelength_long": describe("longest wavelength of the band", "pixel"),
-    "wavelength_short_pixels": describe("shortest wavelength of the band", "pixel"),
-    "wavelength_long_pixels": describe("longest wavelength of the band", "pixel"),
 }
-_ENDS = ("wavelength_short", "wavelength_long")
 
 
 class Options(NamedTuple):
@@ -76,41 +69,22 @@ class Options(NamedTuple):
         return replace(layout, wavelengths=band)
 
 
-class Subject(NamedTuple):
-    """What a verb measures."""
+def subject_of(
+    images: Any, options: Options, mask: Any, regions: Any = None, patch: Any = None, stride: Any = None
+) -> Subject:
+    if regions is not None and not options.estimator.models_camera:
+        raise InputError(f"regions needs the method auto; {options.method} measures whole rectangles.")
+    return Subject.of(images, mask, regions, patch, stride)
 
-    items: Items
-    measured: Items | Regions
-    pixel: tuple[float, str]  # its size and units
-    inputs: tuple[Any, ...]  # whose files the result must never replace
 
-    @classmethod
-    def of(
-        cls, images: Any, options: Options, mask: Any, regions: Any = None, patch: Any = None, stride: Any = None
-    ) -> "Subject":
-        images = with_mask(images, mask)
-        steps = pixel_steps(images)
-        pixel = (1.0, "pixel") if steps is None else (math.sqrt(steps[0] * steps[1]), steps[2] or "1")
-        if regions is None:
-            items = as_items(images, patch, stride)
-            return cls(items, items, pixel, (mask,))
-        if patch is not None or stride is not None:
-            raise InputError(
-                "regions and patch are two ways to cut an image. Give one of them, or use mask with patch."
-            )
-        if not options.estimator.models_camera:
-            raise InputError(f"regions needs the method auto; {options.method} measures whole rectangles.")
-        labelled = as_regions(images, regions)
-        return cls(labelled.items, labelled, pixel, (mask, regions))
-
-    def variables(self, items: Items, values: Mapping[str, Any], **dims: Any) -> dict[Hashable, xr.Variable]:
-        size, units = self.pixel
-        lengths = {end: values[f"{end}_pixels"] * size for end in _ENDS if f"{end}_pixels" in values}
-        own_units = {**dict.fromkeys(_ENDS, units), "noise": str(items.source.attrs.get("units", "1"))}
-        later = {name: {**attrs, "units": own_units.get(name, attrs["units"])} for name, attrs in _LATER.items()}
-        return item_variables(items, values, DESCRIPTIONS, **dims) | item_variables(
-            items, {**values, **lengths}, later, **dims
-        )
+def variables(subject: Subject, items: Items, values: Mapping[str, Any], **dims: Any) -> dict[Hashable, xr.Variable]:
+    ends = [end for end in BAND_ENDS if f"{end}_pixels" in values]
+    lengths = {end: values[f"{end}_pixels"] * subject.grid.mean_length for end in ends}
+    noise = _LATER["noise"] | {"units": str(items.source.attrs.get("units", "1"))}
+    later = item_variables(
+        items, {**values, **lengths}, _LATER | {"noise": noise} | subject.band_descriptions(), **dims
+    )
+    return item_variables(items, values, DESCRIPTIONS, **dims) | later
 
 
 def layout_for(items: Items, options: Options, first: int = 1) -> Layout | None:
@@ -150,25 +124,16 @@ def settings(subject: Subject, layout: Layout | None, options: Options, values: 
 def _band_settings(subject: Subject, layout: Layout, values: Mapping[str, Any]) -> dict[str, Any]:
     found: dict[str, Any] = {"scales": [layout.first_scale, layout.last_scale]}
     if "wavelength_short_pixels" not in values:  # the scales alone set them, so they are no variables
-        for end, pixels in zip(_ENDS, (2.0**layout.first_scale, 2.0 ** (layout.last_scale + 1)), strict=True):
-            found |= {end: pixels * subject.pixel[0], f"{end}_pixels": pixels}
-        return found | {"wavelength_units": subject.pixel[1]}
+        for end, pixels in zip(BAND_ENDS, (2.0**layout.first_scale, 2.0 ** (layout.last_scale + 1)), strict=True):
+            found |= {end: pixels * subject.grid.mean_length, f"{end}_pixels": pixels}
+        return found | {"wavelength_units": subject.grid.units}
     if layout.wavelengths is not None:
         found["wavelengths"] = list(layout.wavelengths)
-    if (
-        "by_band_c2" in values
-        and subject.items.source.size == math.prod(layout.shape)
-        and not hasattr(values["c2"], "dask")
-    ):
-        c2, sd = values["by_band_c2"].ravel(), values["by_band_c2_sd"].ravel()
-        rows = dict(
-            zip(
-                ("short", "long", "c2", "c2_sd"), (*values["by_band_wavelengths"].reshape(-1, 2).T, c2, sd), strict=True
-            )
-        )
-        found |= {
-            f"by_band_{name}": row[np.isfinite(c2)].tolist() for name, row in rows.items() if np.isfinite(c2).any()
-        }
+    is_single = subject.items.source.size == math.prod(layout.shape) and not hasattr(values["c2"], "dask")
+    if is_single and "by_band_c2" in values and (measured := np.isfinite(values["by_band_c2"].ravel())).any():
+        short, long = values["by_band_wavelengths"].reshape(-1, 2).T
+        rows = {"short": short, "long": long, "c2": values["by_band_c2"], "c2_sd": values["by_band_c2_sd"]}
+        found |= {f"by_band_{name}": row.ravel()[measured].tolist() for name, row in rows.items()}
     return found
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import xarray as xr
 
 from jaxtex import arguments, results
+from jaxtex.batch.subjects import Subject
 from jaxtex.multifractal import dataset
 from jaxtex.multifractal.pooling import joint_map
 
@@ -53,7 +54,7 @@ def estimate(
     True
     """
     options = dataset.Options(method, scales, wavelet, integrate, wavelengths)
-    return _estimate(dataset.Subject.of(images, options, mask, regions), options, False, progress)
+    return _estimate(dataset.subject_of(images, options, mask, regions), options, False, progress)
 
 
 def estimate_map(
@@ -84,11 +85,11 @@ def estimate_map(
     (3, 7)
     """
     options = dataset.Options(method, scales, wavelet, integrate, wavelengths)
-    subject = dataset.Subject.of(image, options, mask, None, arguments.pair("patch", patch), stride)
+    subject = dataset.subject_of(image, options, mask, None, arguments.pair("patch", patch), stride)
     return _estimate(subject, options, pool, progress)
 
 
-def _estimate(subject: dataset.Subject, options: dataset.Options, pool: bool, progress: bool) -> xr.Dataset:
+def _estimate(subject: Subject, options: dataset.Options, pool: bool, progress: bool) -> xr.Dataset:
     items, estimator = subject.items, options.estimator
     layout = dataset.layout_for(items, options)
     dataset.check_pool(pool, items, options)
@@ -98,4 +99,5 @@ def _estimate(subject: dataset.Subject, options: dataset.Options, pool: bool, pr
         values |= joint_map.estimate(joint, values)
         settings |= joint_map.settings(joint)
     dataset.report_status(values["status"], items, options)
-    return results.with_inputs(results.dataset(items, subject.variables(items, values), settings), *subject.inputs)
+    result = results.dataset(items, dataset.variables(subject, items, values), settings)
+    return results.with_inputs(result, *subject.overlays)

@@ -43,7 +43,6 @@ class Estimator(NamedTuple):
     reduce: Callable[[Any, Layout], Statistics]  # of pixels, in pure JAX
     reduce_each: Callable[[Any, Layout, bool], Statistics]  # of items, as `estimate` sees them
     advice: dict[Status, str]
-    target_acceptance: float
     models_camera: bool  # and so leaves gaps out, chooses its band and can pool
 
 

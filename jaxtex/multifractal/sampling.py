@@ -11,6 +11,7 @@ import xarray as xr
 
 from jaxtex import arguments, results
 from jaxtex.batch import chunk_size_for, map_items
+from jaxtex.batch.subjects import Subject
 from jaxtex.inference import SamplerSettings, diagnose, items_at_once, run_nuts, sample_chunk
 from jaxtex.inference.draws import draws_dataset, no_draws
 from jaxtex.multifractal import dataset
@@ -23,6 +24,7 @@ from jaxtex.multifractal.pooling.model import Pool, find_mode, numpyro_pool
 from jaxtex.status import UNUSABLE, Status
 
 _PARAMETERS = ("c2", "c20")
+_TARGET_ACCEPTANCE = 0.9  # shorter steps than the usual 0.8 gives, against divergences
 # Chains side by side on a core, for up to so many frequencies. More would slow a single image.
 _LANES = {32: 8, 128: 4}
 
@@ -64,9 +66,9 @@ def sample(
     arguments.one_of("To sample, method", method, BAYESIAN_METHODS)
     options = dataset.Options(method, scales, wavelet, integrate, wavelengths)
     estimator = options.estimator
-    sampler = SamplerSettings.checked(chains, draws, warmup, 0.9 if pool else estimator.target_acceptance)
+    sampler = SamplerSettings.checked(chains, draws, warmup, _TARGET_ACCEPTANCE)
     seed = arguments.random_seed(seed)
-    subject = dataset.Subject.of(images, options, mask, regions, patch, stride)
+    subject = dataset.subject_of(images, options, mask, regions, patch, stride)
     items = subject.items
     sampler.check_room(items, len(_PARAMETERS), jointly=pool is True)
     layout = dataset.layout_for(items, options)
@@ -78,13 +80,13 @@ def sample(
         values, chosen = _sample_each(estimator, subject, layout, sampler, seed, progress), {}
     dataset.report_status(values["status"], items, options)
     settings = {**dataset.settings(subject, layout, options, values), **chosen, "seed": seed}
-    result = draws_dataset(items, values, _PARAMETERS, subject.variables, settings, sampler)
-    return results.with_inputs(result, *subject.inputs)
+    result = draws_dataset(items, values, _PARAMETERS, partial(dataset.variables, subject), settings, sampler)
+    return results.with_inputs(result, *subject.overlays)
 
 
 def _sample_each(
     estimator: Estimator,
-    subject: dataset.Subject,
+    subject: Subject,
     layout: Layout | None,
     sampler: SamplerSettings,
     seed: int,
@@ -101,7 +103,7 @@ def _sample_each(
     rows = np.concatenate([leaf.reshape(*shape, 1, -1) for leaf in leaves], -1, dtype=float)
     source = xr.Variable((*subject.items.dims, "statistics_y", "statistics_x"), rows)
     kernel = partial(_sample_chunk, tree, [leaf.shape[len(shape) :] for leaf in leaves], sampler, seed)
-    size = items_at_once(sampler, chunk_size_for(layout.shape if subject.measured is subject.items else (64, 64)))
+    size = items_at_once(sampler, chunk_size_for(layout.shape if subject.regions is None else (64, 64)))
     reduced = replace(subject.items, source=source, patch=None, stride=None)
     drawn = map_items(kernel, reduced, chunk_size=size, progress=progress)
     return drawn | {name: values.astype(float) for name, values in stats.reported().items()}

@@ -10,6 +10,7 @@ from jaxtex.errors import InputError
 
 PathArgument = str | os.PathLike[str]
 
+PLACEHOLDER = "{name}"  # in a path, for the name of an input
 _ADVICE = {FileNotFoundError: "Check the name and the folder.", IsADirectoryError: "Name the files in it."}
 _ANY_ADVICE = "Check the path and your rights to it."
 
@@ -19,6 +20,12 @@ def printable(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
+def named_after(pattern: Path, file: Path, page: int | None = None) -> Path:
+    """`pattern` with the name of an input, and the number of its page, in place of the placeholder."""
+    stem = Path(file.stem).stem if file.suffix.lower() == ".gz" else file.stem
+    return Path(str(pattern).replace(PLACEHOLDER, stem + (f"-{page:04d}" if page else "")))
 
 
 def first_bytes(path: Path) -> bytes:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from jaxtex.errors import InputError
 from jaxtex.paths.inputs import file_identities
+from jaxtex.paths.outputs import remove_partials
 
 _HELD = (errno.EAGAIN, errno.EACCES)
 
@@ -18,8 +19,10 @@ def exclusive(path: Path) -> Iterator[None]:
     """Refuse if another run is within this block for the same file. A disk that has no locks refuses nobody."""
     target = path.resolve()
     lock = target.with_name(f".{target.name}.lock")
-    descriptor = _acquired(lock, path)
+    descriptor, is_ours = _acquired(lock, path)
     try:
+        if is_ours:
+            remove_partials(path)
         yield
     finally:
         if descriptor is not None:
@@ -28,24 +31,25 @@ def exclusive(path: Path) -> Iterator[None]:
             os.close(descriptor)
 
 
-def _acquired(lock: Path, path: Path) -> int | None:
+def _acquired(lock: Path, path: Path) -> tuple[int | None, bool]:
+    """The open lock file, and whether the system holds it for us."""
     while True:
         try:
             descriptor = os.open(lock, os.O_RDWR | os.O_CREAT, 0o666)
         except OSError:
-            return None
+            return None, False
         try:
             _lock(descriptor)
         except OSError as error:
             if error.errno not in _HELD:
-                return descriptor
+                return descriptor, False
             os.close(descriptor)
             raise InputError(
                 f"{path}: another run of jaxtex is writing this file. Wait for it, stop it, or choose another name."
             ) from None
         facts = os.fstat(descriptor)
         if (facts.st_dev, facts.st_ino) in file_identities([lock]):
-            return descriptor
+            return descriptor, True
         os.close(descriptor)  # the last holder removed the file between our opening and our locking it
 
 

@@ -1,6 +1,7 @@
 """Refuse a destination that cannot or must not be written, and replace one only by a whole file."""
 
 import errno
+import hashlib
 import os
 import secrets
 import tempfile
@@ -12,7 +13,7 @@ from jaxtex.errors import InputError
 from jaxtex.paths.inputs import file_identities
 from jaxtex.paths.sidecars import stale_sidecars
 
-_NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
+NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
 
 
 class _WriteError(OSError):
@@ -34,7 +35,7 @@ def check_output(path: Path, suffixes: Collection[str], inputs: Set[tuple[int, i
             raise InputError(f"{path}: cannot write there: it is read-only, or no ordinary file. Choose another name.")
         tempfile.TemporaryFile(dir=path.resolve().parent).close()
     except OSError as error:
-        if error.errno in _NO_ROOM:
+        if error.errno in NO_ROOM:
             raise _write_error(path, error) from error
         advice = "Make its folder first." if error.errno == errno.ENOENT else "Choose another name or folder."
         raise InputError(f"{path}: cannot write there: {error.strerror}. {advice}") from error
@@ -55,7 +56,7 @@ def refuse_input(path: Path, inputs: Set[tuple[int, int]]) -> None:
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a temporary path with the same suffix. It becomes `path` only if the block succeeds."""
     target = path.resolve()  # a link keeps pointing at the file
-    temporary = target.with_name(f".partial-{secrets.token_hex(8)}{path.suffix.lower()}")
+    temporary = target.with_name(f"{_partial_prefix(target)}{secrets.token_hex(8)}{path.suffix.lower()}")
     try:
         yield temporary
         with temporary.open("r+b") as file:  # a network disk or a quota may refuse the bytes only now
@@ -72,6 +73,19 @@ def replacing(path: Path) -> Iterator[Path]:
             temporary.unlink()
 
 
+def remove_partials(path: Path) -> None:
+    """Delete what a killed run had begun to write for `path`. Call it only when no other run can be writing that."""
+    target = path.resolve()
+    with suppress(OSError):
+        for partial in target.parent.glob(f"{_partial_prefix(target)}*"):
+            partial.unlink()
+
+
+def _partial_prefix(target: Path) -> str:
+    """A digest, since the name itself may be as long as a name can be."""
+    return f".partial-{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:16]}-"
+
+
 def _write_error(path: Path, error: OSError) -> OSError:
-    advice = "Free some space, or choose another disk" if error.errno in _NO_ROOM else "Choose another name or folder"
+    advice = "Free some space, or choose another disk" if error.errno in NO_ROOM else "Choose another name or folder"
     return _WriteError(error.errno, f"{path}: cannot write it: {error.strerror}. Nothing was replaced. {advice}.")

@@ -13,7 +13,6 @@ from jaxtex.carma.likelihood.state_space import log_unit_ratio
 from jaxtex.carma.model import AXES, Axis, Model
 from jaxtex.carma.resampling import kriging
 from jaxtex.carma.simulation import simulate
-from jaxtex.errors import InputError
 from jaxtex.images import as_data_array
 from jaxtex.plot import carma_classes, panels
 from jaxtex.results import is_map, item_label, summarise_draws
@@ -33,8 +32,7 @@ def draw(result: xr.Dataset, pixels: xr.DataArray | None, title: str | None) -> 
     row, count, heading = _kind_of(result)
     dims = result.status.dims[:-2] if is_map(result) else result.status.dims
     shape = tuple(result.sizes[dim] for dim in dims)
-    if pixels is not None and pixels.shape[:-2] != shape:
-        raise InputError(f"The image has leading shape {pixels.shape[:-2]}, but the result has {shape}.")
+    panels.check_leading_shape(pixels, shape)
     indices = list(np.ndindex(shape))
     figure, grid = panels.grid(min(len(indices), _MOST_ROWS), max(1, count + (pixels is not None)))
     for axes, index in zip(grid, indices, strict=False):

@@ -28,7 +28,7 @@ def draw(result: xr.Dataset, image: xr.DataArray | None, title: str | None) -> F
     pair = result.isel(dict.fromkeys(batch, 0)).transpose(..., *dims)
     if "uu" in pair:
         return flow_statistics.draw(pair, title)
-    figure, grid = panels.grid(*((1, 3) if image is None else (2, 2)), pair.u.shape[0] / pair.u.shape[1])
+    figure, grid = flow_panels.grid(*((1, 3) if image is None else (2, 2)), pair.u.shape)
     *_, vorticity, speed, spectrum = grid.ravel()
     if image is not None:
         panels.draw_image(grid[0, 0], image[(0,) * (image.ndim - 2)])
@@ -36,8 +36,8 @@ def draw(result: xr.Dataset, image: xr.DataArray | None, title: str | None) -> F
     if valid.any():
         _draw_vorticity(vorticity, pair, valid)
         flow_panels.draw_field(speed, np.hypot(pair.u, pair.v).where(valid), "speed", pair.u.attrs.get("units"))
-        k, energy = energy_spectrum(pair)
-        flow_panels.draw_spectra(spectrum, k, {"measured": energy}, 1 / float(pair.smoothing), "radians a pixel")
+        (k, energy), size = energy_spectrum(pair), pair.attrs.get("pixel_size", 1)
+        flow_panels.draw_spectra(spectrum, k / size, {"measured": energy * size}, pair)
         if not valid.all():
             flow_panels.add_legend(figure, speed, "not valid")
     else:
@@ -65,5 +65,5 @@ def _draw_vorticity(axes: Axes, pair: xr.Dataset, valid: xr.DataArray) -> None:
     unit = np.nanpercentile(np.hypot(u, v), 85) or np.nanmax(np.hypot(u, v))  # an arrow that reaches the next one
     x, y = left + (columns + 0.5) * along_x, top + (rows + 0.5) * along_y
     axes.quiver(x, y, u * along_x, v * along_y, angles="xy", scale_units="xy", scale=unit / step, pivot="middle")
-    key = f"arrows that touch: {unit:.2g} {pair.u.attrs.get('units', '')}"
+    key = f"arrows that touch: {unit:.2g} {flow_panels.typeset(pair.u.attrs.get('units'))}"
     axes.set_xlabel(f"{axes.get_xlabel()}\n{key}", parse_math=False)

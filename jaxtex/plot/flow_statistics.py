@@ -5,14 +5,14 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxtex.plot import flow_panels, panels
+from jaxtex.plot import flow_panels
 from jaxtex.status import flag_names
 
 _STREAMLINE_GRID = 200  # vectors a side
 
 
 def draw(statistics: xr.Dataset, title: str | None) -> Figure:
-    figure, grid = panels.grid(2, 3, statistics.u.shape[0] / statistics.u.shape[1])
+    figure, grid = flow_panels.grid(2, 3, statistics.u.shape)
     (mean, count, spectrum), stresses = grid
     if statistics.uu.notnull().any():
         speed = np.hypot(statistics.u, statistics.v)
@@ -50,7 +50,5 @@ def _draw_streamlines(axes: Axes, statistics: xr.Dataset) -> None:
 
 
 def _draw_spectra(axes: Axes, statistics: xr.Dataset) -> None:
-    size = statistics.attrs.get("pixel_size")
     spectra = {"whole flow": statistics.energy_spectrum.values, "fluctuations": statistics.fluctuation_spectrum.values}
-    cut_off = 1 / (float(statistics.smoothing) * (size or 1))
-    flow_panels.draw_spectra(axes, statistics.k.values, spectra, cut_off, f"radians a {'metre' if size else 'pixel'}")
+    flow_panels.draw_spectra(axes, statistics.k.values, spectra, statistics)

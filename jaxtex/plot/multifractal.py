@@ -5,13 +5,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxtex.errors import InputError
-from jaxtex.plot import panels, regions
+from jaxtex.plot import maps, panels, regions
 from jaxtex.plot.multifractal_spectrum import draw_spectra
-from jaxtex.results import is_map, item_label, summarise_draws
+from jaxtex.results import is_map, summarise_draws
 from jaxtex.status import flag_names
 
-_MOST_MAPS = 4
 _MAPS = {
     "c2": ("magma_r", "$c_2$ (more negative: more intermittent)"),
     "c1": ("viridis", "$c_1$ (larger: smoother)"),
@@ -25,41 +23,16 @@ def draw(result: xr.Dataset, pixels: xr.DataArray | None, title: str | None) -> 
     if "zeta" in result:
         figure, note = draw_spectra(result)
     elif is_map(summary):
-        figure, note = _maps(summary, pixels)
+        names = ["c2", "c1", *["c2_sd"] * (pixels is None)]
+        figure, note = maps.draw(summary, pixels, {name: _MAPS[name] for name in names}, _band_note)
     elif "region" in summary.dims:
         figure = regions.draw(summary, pixels, "c2", "$c_2$", _MAPS["c2"][0])
     else:
         figure = _whole_images(result, summary, pixels)
     heading = title or f"Multifractality, method {result.attrs.get('method', 'unknown')}"
-    note += ", pooled" * ("pool_strength" in result.attrs)
-    figure.suptitle(heading + note, parse_math=False)
+    heading += ", pooled" * ("pool_strength" in result.attrs)
+    figure.suptitle(f"{heading} {note.strip()}".strip(), parse_math=False)
     return figure
-
-
-def _maps(result: xr.Dataset, pixels: xr.DataArray | None) -> tuple[Figure, str]:
-    batch_dims, batch_shape = result.status.dims[:-2], result.status.shape[:-2]
-    if pixels is not None and pixels.shape[:-2] != batch_shape:
-        raise InputError(f"The image has leading shape {pixels.shape[:-2]}, but the map has {batch_shape}.")
-    indices = list(np.ndindex(batch_shape))
-    rows, columns = np.array(result.status.shape[-2:]) * result.attrs["stride"]
-    figure, grid = panels.grid(min(len(indices), _MOST_MAPS), 3, rows / columns)
-    names = ["c2", "c1", "c2_sd"] if pixels is None else ["c2", "c1"]
-    limits = {name: panels.colour_limits(result, name) for name in names}
-    for axes, index in zip(grid, indices, strict=False):
-        layer, image = result.isel(dict(zip(batch_dims, index, strict=True))), None if pixels is None else pixels[index]
-        if image is not None:
-            panels.draw_image(axes[0], image)
-        for panel, name in zip(axes[-len(names) :], names, strict=True):
-            panels.draw_layer(panel, layer, name, _MAPS[name][0], limits[name], image)
-            panel.set_title(_MAPS[name][1] + _band_note(layer) * (name == "c2"))
-        if index:
-            axes[0].set_title(item_label(result, batch_dims, index), loc="left", fontsize="small", parse_math=False)
-    for column, name in zip(grid.T[-len(names) :], names, strict=True):
-        bar = figure.colorbar(column[0].images[-1], ax=list(column), extend="both", shrink=0.85 / len(column) ** 0.5)
-        if f"{name}_sd" in result and result[f"{name}_sd"].notnull().any():
-            bar.set_label(f"typical sd {float(result[f'{name}_sd'].median()):.2g}")
-    panels.add_flag_legend(figure, result.status.values, over_image=pixels is not None)
-    return figure, f" (first {_MOST_MAPS} of {len(indices)} maps)" if len(indices) > _MOST_MAPS else ""
 
 
 def _band_note(layer: xr.Dataset) -> str:

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from jaxtex.errors import InputError
 from jaxtex.georeference.axes import unwrapped
 from jaxtex.results import item_label
 from jaxtex.status import UNUSABLE, count_flags, flag_names
@@ -17,13 +18,21 @@ _NO_VALUE = "#b8c4cc"
 _DOUBTFUL, _HATCH = "#00a0d8", "////"
 _OPACITY = 0.7
 _LONGEST_SIDE = 1500  # pixels of an image that are drawn
-_MOST_LABELS = 20
+MOST_LABELS = 20
 _PANEL = (4.6, 4.0)  # inches
 
 
 def grid(rows: int, columns: int, aspect: float = 1.0) -> tuple[Figure, np.ndarray]:
     size = (_PANEL[0] * columns + 0.6, (_PANEL[1] - 1) * np.clip(aspect, 0.4, 1.8) * rows + 1.2)
     return plt.subplots(rows, columns, figsize=size, layout="compressed", squeeze=False)
+
+
+def check_leading_shape(pixels: xr.DataArray | None, shape: tuple[int, ...]) -> None:
+    if pixels is not None and pixels.shape[:-2] != shape:
+        raise InputError(
+            f"The image has leading shape {pixels.shape[:-2]}, but the result has {shape}. "
+            "Give the image that was measured."
+        )
 
 
 def draw_image(axes: Axes, image: xr.DataArray) -> None:
@@ -97,15 +106,15 @@ def draw_intervals(axes: Axes, result: xr.Dataset, name: str, symbol: str, refer
     rows, colours = np.arange(centre.size), np.where(status == 0, "C0", "C1").tolist()
     if reference is not None:
         axes.axvline(reference, color="grey", linestyle=":", label=f"{symbol} = {reference:g}")
-    axes.hlines(rows, low, high, colors=colours, linewidth=2 if centre.size <= _MOST_LABELS else 0.5)
-    axes.scatter(centre, rows, c=colours, s=30 if centre.size <= _MOST_LABELS else 3, zorder=3)
+    axes.hlines(rows, low, high, colors=colours, linewidth=2 if centre.size <= MOST_LABELS else 0.5)
+    axes.scatter(centre, rows, c=colours, s=30 if centre.size <= MOST_LABELS else 3, zorder=3)
     axes.set(
         xlabel=f"{symbol} with its 95% interval",
         ylim=(centre.size - 0.5, -0.5),
-        ylabel="image" * (centre.size > _MOST_LABELS),
+        ylabel="image" * (centre.size > MOST_LABELS),
     )
     axes.xaxis.set_major_locator(MaxNLocator(5))
-    if centre.size <= _MOST_LABELS:
+    if centre.size <= MOST_LABELS:
         labels = [item_label(result, result.status.dims, index) for index in np.ndindex(result.status.shape)]
         lines = [
             "\n".join(filter(None, [label, *flag_names(bits)])) for label, bits in zip(labels, status, strict=True)

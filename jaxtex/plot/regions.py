@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 from jaxtex.plot import panels
 from jaxtex.results import item_label
 
-_MOST_LABELS = 20
 _OPACITY = 0.75
 
 
@@ -48,7 +47,7 @@ def draw_regions(
     norm = mpl.colors.Normalize(*(np.percentile(measured, [2, 98]) if measured.size else (0, 1)))
     fill = axes.imshow(values, colours, norm, extent=extent, interpolation="nearest", alpha=_OPACITY)
     axes.figure.colorbar(fill, ax=axes, extend="both", shrink=0.85, label=symbol)
-    if first.sizes["region"] <= _MOST_LABELS:
+    if first.sizes["region"] <= panels.MOST_LABELS:
         for number, label in enumerate(first.region.values):
             if (inside := position == number).any():
                 axes.contour(inside, [0.5], colors="white", linewidths=0.8, extent=extent, origin="upper")

@@ -7,12 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from jaxtex.errors import InputError
-from jaxtex.plot import panels, regions
-from jaxtex.results import is_map, item_label, summarise_draws
+from jaxtex.plot import maps, panels, regions
+from jaxtex.results import is_map, summarise_draws
 from jaxtex.status import flag_names
 
-_MOST_MAPS = 4
+_MAPS = {"hurst": ("magma", "H (lower: rougher)"), "hurst_sd": ("viridis", "standard deviation of H")}
 _PANEL = (4.8, 4.8)  # inches
 _BAND = "#fdf1d6"
 _DEVIATIONS = 1.96  # of a 95% interval
@@ -25,7 +24,7 @@ def draw_roughness(result: xr.Dataset, image: xr.DataArray | None) -> tuple[Figu
         reach = _DEVIATIONS * summary.hurst_sd
         summary = summary.assign(hurst_low=summary.hurst - reach, hurst_high=summary.hurst + reach)
     if is_map(summary):
-        return _draw_maps(summary, image)
+        return maps.draw(summary, image, _MAPS)
     image = None if image is None else image.squeeze([dim for dim in image.dims[:-2] if image.sizes[dim] == 1])
     if "spectrum_wavelength" in summary.attrs and summary.status.size == 1:
         return _draw_one(result.squeeze(result.status.dims), summary.squeeze(), image), ""
@@ -85,23 +84,3 @@ def _draw_spectrum(top: Axes, bottom: Axes, summary: xr.Dataset) -> None:
     bottom.set_yticks([], minor=True)
     bottom.xaxis.set_minor_formatter(NullFormatter())
     bottom.set_xlabel(f"wavelength ({length})", parse_math=False)
-
-
-def _draw_maps(summary: xr.Dataset, image: xr.DataArray | None) -> tuple[Figure, str]:
-    dims, shape = summary.status.dims[:-2], summary.status.shape[:-2]
-    if image is not None and image.shape[:-2] != shape:
-        raise InputError(f"The image has leading shape {image.shape[:-2]}, but the map has {shape}.")
-    indices, (rows, columns) = list(np.ndindex(shape)), np.array(summary.status.shape[-2:]) * summary.attrs["stride"]
-    figure, grid = panels.grid(min(len(indices), _MOST_MAPS), 2 + (image is not None), rows / columns)
-    for axes, index in zip(grid, indices, strict=False):
-        layer = summary.isel(dict(zip(dims, index, strict=True)))
-        panels.draw_map(axes[-2], layer, "hurst", "magma", "H (lower: rougher)")
-        panels.draw_map(axes[-1], layer, "hurst_sd", "viridis", "standard deviation of H")
-        if image is not None:
-            panels.draw_image(axes[0], image[index])
-            for beside in axes[1:]:
-                beside.set(xlim=axes[0].get_xlim(), ylim=axes[0].get_ylim())
-        if index:
-            axes[0].set_title(item_label(summary, dims, index), loc="left", fontsize="small", parse_math=False)
-    panels.add_flag_legend(figure, summary.status.values)
-    return figure, f"(first {_MOST_MAPS} of {len(indices)} maps)" * (len(indices) > _MOST_MAPS)

@@ -129,6 +129,10 @@ def test_a_folder_and_a_pattern():
     Path("run/notes.txt").write_text("1 mm")
     jaxtex.save(np.eye(6, 8), "run/mean.png")
     assert values(jaxtex.read_pairs("run")) == values(jaxtex.read_pairs("run/*.tif")) == [(0, 1), (2, 3)]
+    assert jaxtex.read_pairs("run").pairing.endswith(", leaving out the folder's .png files")
+    assert (
+        "leaving" not in jaxtex.read_pairs("run/*.tif").pairing + jaxtex.read_pairs("run", mask="run/mean.png").pairing
+    )
 
 
 def test_a_lost_or_damaged_file_fails_only_its_own_pair():

@@ -184,3 +184,19 @@ def test_a_lock_holds_under_any_name_and_ends_with_its_process():
     with exclusive(Path("map.nc")):
         pass
     assert names() == ["link.nc"]
+
+
+def test_the_next_run_removes_what_a_killed_one_had_begun_to_write():
+    script = (
+        "import os, pathlib, sys, jaxtex.paths\n"
+        "with jaxtex.paths.replacing(pathlib.Path(sys.argv[1])) as path: path.write_text('half'); os._exit(1)"
+    )
+    for name in ("map.nc", "other.nc"):
+        subprocess.run([sys.executable, "-c", script, name], env=dict(os.environ))
+    assert len(names()) == 2
+    with exclusive(Path("map.nc")):
+        pass
+    assert len(names()) == 1
+    with exclusive(Path("other.nc")):
+        pass
+    assert not names()

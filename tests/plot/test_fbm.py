@@ -32,6 +32,6 @@ def test_a_batch_shows_its_first_usable_images(noisy):
 def test_estimates_and_draws_show_hurst():
     image = fbm.simulate(64, 0.5)
     result = fbm.estimate(image)
-    assert f"H = {float(result.hurst):.4f}" in plot.show(result, image=image).axes[1].get_title()
+    assert f"H = {float(result.hurst):.3f} ±" in plot.show(result, image=image).axes[1].get_title()
     assert "R-hat" in plot.show(fbm.sample(image)).axes[1].get_title()
     plt.close("all")

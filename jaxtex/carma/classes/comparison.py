@@ -19,7 +19,7 @@ _FOCUS = 0.7  # the usual change of blur, in finest widths
 _DEFOCUS = (0.0, 1.2, 2.5)  # blurs too large for a covariance to describe are tried one by one
 _ZOOM = 1.1  # the usual error of a step, or the foreshortening by a tilt of 25°
 _LEAST_SHRINKAGE = 0.15  # of correlations between features
-_LEAST_VARIANCE = 1e-6
+_LEAST_VARIANCE = 1e-6  # keeps a measure that never varies from deciding alone
 _CELLS_AT_ONCE = 2**13
 _EVIDENCE = 12  # the independent features that a score counts for, which makes probabilities honest on photographs
 

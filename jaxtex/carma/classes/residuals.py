@@ -14,7 +14,7 @@ from jaxtex.carma.resampling.kriging import covariance
 
 _LAGS = [(y, x) for y in range(3) for x in range(-2, 3) if (y, x) > (0, 0)]  # one of each opposite pair
 _STRIPS = 3  # of each example, so that a single one can show that it varies
-_TAPS = 8
+_TAPS = 8  # of the whitening filters
 _ERRORS = 4  # standard errors that chance is allowed
 _SKEWNESS, _KURTOSIS = 0.03, 0.05  # that matter to no likelihood; most photographs have ten times as much
 _HEAVY_TAILS = 0.5  # an excess kurtosis that no Gaussian class has

@@ -21,11 +21,8 @@ from jaxtex.errors import InputError
 
 _VOTER, _BRIGHTNESS = 3, 11  # the sides, in pixels, over which contrast and brightness are taken as constant
 _EVIDENCE = 4  # the pixels that a vote counts for: fewer than it sees, so that one odd pixel cannot decide it
-_PULL, _REACH, _ROUNDS = (
-    6.0,
-    2.0,
-    10,
-)  # the log-odds that agreeing neighbours add, their distance in windows, the passes
+# The log-odds that agreeing neighbours add, their distance in windows, and the passes.
+_PULL, _REACH, _ROUNDS = 6.0, 2.0, 10
 
 
 def vote(scene: Scene, judge: Judge) -> tuple[np.ndarray, np.ndarray]:

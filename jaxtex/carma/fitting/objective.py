@@ -16,7 +16,7 @@ from jaxtex.carma.likelihood.state_space import System
 from jaxtex.carma.likelihood.whitening import whitening_terms
 
 _MOST_STEPS = 200
-_DIFFERENCE = 1e-4
+_DIFFERENCE = 1e-4  # the step for the Hessian, which balances truncation and rounding
 
 
 class Pixels(NamedTuple):

@@ -16,8 +16,8 @@ from jaxtex.carma.likelihood.whitening import discrete_arma
 
 _TOLERANCE = 0.01  # standard errors
 _MISLEADING = 20.0  # an error of the lag sums, in −2 ln L, beyond which their optimum may be the wrong one
-_SEARCH_CORNER = 128
-_LARGEST_TILE = 512
+_SEARCH_CORNER = 128  # pixels a side, on which the slow exact likelihood can afford a search
+_LARGEST_TILE = 512  # with a nugget, the cost is cubic in the side
 _SEARCH_TILE, _SEARCH_TILES = 64, 4  # pixels and tiles along each side
 
 

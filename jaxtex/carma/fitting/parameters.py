@@ -20,7 +20,7 @@ from jaxtex.carma.model import Axis, Model
 Order = tuple[int, int]
 Orders = tuple[Order, Order]
 
-_SHARED_CAPACITY = 4
+_SHARED_CAPACITY = 4  # poles; orders up to this share one compiled search
 # For poles, e^v is a share of its value at the Nyquist frequency: beyond it lie only aliases.
 _RANGES = np.log([[[1e-4, 1e2], [1e-9, 1]], [[1e-3, 1e3], [1e-6, 1e6]]])  # (poles or zeros, u or v, ends)
 _NUGGET_RANGE = np.log([1e-5, 1e7])  # over the variance that one step adds to a pixel

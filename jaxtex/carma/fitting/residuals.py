@@ -17,7 +17,9 @@ from jaxtex.status import Status
 TESTED_LAGS = np.array(
     [(y, x) for y in range(8) for x in range(-3, 8) if (y, x) > (0, 0) and (max(y, abs(x)) <= 3 or y * x == 0)]
 ).T
-_LEVEL = 1e-3
+_LEVEL = 1e-3  # of the test for whiteness: one sound fit in a thousand is flagged
+_SPIKE = 7  # standard deviations, which no Gaussian image reaches
+_MOST_CLUSTERING, _CLUSTERING_BY_CHANCE = 1.3, 8  # error bars are then 14% too short; chance falls with the root
 _EXPECTED_ERROR, _ACTUAL_ERROR = 0.02, 0.5  # in −2 ln L
 
 
@@ -41,8 +43,8 @@ class Residuals(NamedTuple):
         root = np.sqrt(self.pixel_count)
         return {
             Status.NOT_WHITE: np.logical_not(self.p_value >= _LEVEL),
-            Status.OUTLIER: self.largest > np.maximum(49, 3 * root),  # it alone moves the variance by two errors
-            Status.POOR_FIT: self.clustering > 1.3 + 8 / root,
+            Status.OUTLIER: self.largest > np.maximum(_SPIKE**2, 3 * root),  # it alone moves the variance by two errors
+            Status.POOR_FIT: self.clustering > _MOST_CLUSTERING + _CLUSTERING_BY_CHANCE / root,
         }
 
     @property

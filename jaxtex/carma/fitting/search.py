@@ -12,7 +12,7 @@ from jaxtex.carma.fitting.parameters import Layout, Order, Orders
 _TOLERANCE = 1e-5  # of the gradient for each pixel: enough to rank optima
 _TIE = 0.01  # in ln L
 _FREQUENCIES = (0.3, 1.5, 2.7)  # radians per pixel
-_DAMPING = 0.4
+_DAMPING = 0.4  # of the starts: their peaks are broad, so as to cover the band
 
 
 def search(objective: Objective) -> Point:

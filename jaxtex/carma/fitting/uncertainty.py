@@ -10,8 +10,8 @@ from jaxtex.carma.fitting.parameters import Layout
 from jaxtex.carma.fitting.residuals import Residuals
 from jaxtex.status import Status
 
-_LARGEST_RELATIVE_ERROR = 0.5
-_NEAR_NYQUIST = 0.9 * np.pi
+_LARGEST_RELATIVE_ERROR = 0.5  # of a root; with more, no normal law describes it
+_NEAR_NYQUIST = 0.9 * np.pi  # there a pole and its mirror image overlap
 _AT_BOUND = 1e-3  # in the logarithm of a coefficient
 _UNFINISHED = 0.5  # standard errors left to the optimum
 

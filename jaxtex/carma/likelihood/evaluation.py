@@ -18,7 +18,7 @@ from jaxtex.carma.model import Axis, Model, check_model, is_traced, positive_num
 from jaxtex.errors import InputError
 from jaxtex.images import real_values
 
-DEFAULT_MARGIN = 8
+DEFAULT_MARGIN = 8  # rows and columns, in which the whitening filters start from rest
 _EXPECTED_ERROR = 0.01  # in −2 ln L; the error for one image has about twice its square root as standard deviation
 _SETTLED = 4 * lags.LAGS  # a filter that is not within the tolerance of its limit at LAGS has moved on by here
 

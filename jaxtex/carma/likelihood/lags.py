@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from jaxtex.carma.likelihood.kalman import Terms
 from jaxtex.carma.likelihood.state_space import System, kalman_gains, scan, take
 
-LAGS = 16
+LAGS = 16  # most filters have settled by then; the exact one takes over where not
 SMALLEST_SIDE = LAGS
 # Not int64: JAX remembers how it converted a constant, and would mix up calls with and without float64.
 _FIRST, _SECOND = np.array(np.triu_indices(LAGS + 1), np.int32)

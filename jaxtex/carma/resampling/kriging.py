@@ -9,7 +9,7 @@ from scipy.interpolate import make_interp_spline
 from jaxtex.carma.model import Axis
 
 _NEIGHBOURS = 32
-_JITTER = 1e-12
+_JITTER = 1e-12  # keeps the covariance of a very smooth model positive under rounding
 
 
 def drift_and_covariance(poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -50,15 +50,13 @@ def command(
             "--spectrum measures whole images by regression, so it takes no --patch, --nuts or --method. "
             "Use --scales for --wavelengths, and --mask for --regions."
         )
-    if regions and patch is not None:
-        raise InputError("--regions and --patch are two ways to cut an image. Give one, or use --mask with --patch.")
 
     from jaxtex import multifractal
     from jaxtex.cli.areas import Areas
     from jaxtex.cli.printing.multifractal_tables import print_table
     from jaxtex.cli.running.files import run_on_files
 
-    areas = Areas.of(files, mask, regions)
+    areas = Areas.of(files, mask, regions, patch)
 
     def measure(image: "xr.DataArray") -> "xr.Dataset":
         settings: dict[str, Any] = {"scales": scales, "wavelet": wavelet, "integrate": integrate, **seeded}

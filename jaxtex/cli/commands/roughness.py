@@ -7,8 +7,6 @@ from typer import Context, Option
 
 from jaxtex.cli import options
 from jaxtex.cli.areas import Areas
-from jaxtex.cli.printing.messages import printable
-from jaxtex.errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -53,13 +51,11 @@ def command(
     """Measure or map the Hurst exponent H and the fractal dimension."""
     sampler = options.dependent_options("--nuts", nuts, chains=chains, draws=draws, warmup=warmup, seed=seed)
     options.dependent_options("--patch", patch is not None, stride=stride)
-    if patch is not None and regions is not None:
-        raise InputError("Give either --regions or --patch: each region is measured as a whole.")
 
     from jaxtex import fbm, read_image
     from jaxtex.cli.running.files import run_on_files
 
-    areas = Areas.of(files, mask, regions)
+    areas = Areas.of(files, mask, regions, patch)
     settings: dict[str, Any] = {"patch": patch, "stride": stride, "wavelengths": wavelengths, **sampler}
     settings |= {"noise": noise, "blur": blur, "psf": None if psf is None else read_image(psf)}
 
@@ -94,6 +90,7 @@ def print_table(result: "xr.Dataset", name: str) -> None:
 
 
 def _print_one(summary: "xr.Dataset") -> None:
+    from jaxtex.cli.printing.tables import band_text
     from jaxtex.status import flag_names
 
     values = {str(key): array.item() for key, array in summary.data_vars.items()}
@@ -102,13 +99,15 @@ def _print_one(summary: "xr.Dataset") -> None:
         for key, title, style, error_style in _QUANTITIES
         if key in values
     }
+    if not 0 <= values["hurst"] <= 1:
+        lines["fractal dimension"] = f"{values['fractal_dimension']:g}, its limit: H is outside 0 to 1"
     if values["blur"] == 0 < values["blur_sd"]:
         lines["blur"] = f"none found (under {2 * values['blur_sd']:.2f} pixels)"
     if values["anisotropy"] - 1 <= 2 * values["anisotropy_sd"]:
         lines["direction"] = "none found"
     lines["wavelengths"] = "{wavelength_short_pixels:.3g} to {wavelength_long_pixels:.3g} pixels".format_map(values)
-    if (units := _units(summary.wavelength_short)) != "pixels":
-        lines["wavelengths"] += ", or {wavelength_short:.4g} to {wavelength_long:.4g} ".format_map(values) + units
+    if (units := summary.wavelength_short.attrs["units"]) != "pixel":
+        lines["wavelengths"] += f", or {band_text(values['wavelength_short'], values['wavelength_long'], units)}"
     if "r_hat" in values:
         text = "R-hat {r_hat:.3f}, bulk ESS {ess_bulk:.0f}, tail ESS {ess_tail:.0f}, {divergences} divergences"
         lines["chains"] = text.format_map(values)
@@ -118,8 +117,9 @@ def _print_one(summary: "xr.Dataset") -> None:
 
 
 def _units(values: "xr.DataArray") -> str:
-    units = str(values.attrs["units"])
-    return {"1": "", "pixel": "pixels", "degree": "degrees"}.get(units, printable(units))
+    from jaxtex.cli.printing.tables import short_units
+
+    return short_units(str(values.attrs["units"]))
 
 
 def _titled(title: str, values: "xr.DataArray") -> str:

@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 from typing import Any, TextIO
 
+from jaxtex.errors import FURTHER_LINE
 from jaxtex.paths import printable
 
 __all__ = ["PlainText", "printable", "remind_to_save", "tell", "warn"]
@@ -27,7 +28,7 @@ def tell(message: str) -> None:
 
 
 def warn(message: str) -> None:
-    tell(f"warning: {message}")
+    print("warning: " + FURTHER_LINE.join(map(printable, message.split(FURTHER_LINE))), file=sys.stderr)
 
 
 def remind_to_save(output: Path | None, plot: Path | None, as_json: bool) -> None:

@@ -3,8 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from jaxtex.cli.printing.tables import print_aligned, print_items, print_rows
-from jaxtex.paths import printable
+from jaxtex.cli.printing.tables import band_text, print_aligned, print_items, print_rows
 from jaxtex.results import is_map, summarise_draws
 
 _C2 = (("c2", "{c2:.4f}"), ("sd", "{c2_sd:.4f}"), ("95% interval of c2", "[{c2_low:.4f}, {c2_high:.4f}]"))
@@ -66,8 +65,7 @@ def _band_text(found: dict, units: str) -> str:
     text = "wavelengths {wavelength_short_pixels:.3g} to {wavelength_long_pixels:.3g} pixels".format_map(found)
     if units == "pixel":
         return text
-    named = "" if units == "1" else f" {printable(units)}"
-    return f"{text} ({found['wavelength_short']:.4g} to {found['wavelength_long']:.4g}{named})"
+    return f"{text} ({band_text(found['wavelength_short'], found['wavelength_long'], units)})"
 
 
 def _print_by_band(summary: xr.Dataset) -> None:

@@ -17,6 +17,7 @@ from jaxtex.status import count_flags, flag_names
 TablePrinter = Callable[[xr.Dataset, str], None]
 
 _MOST_ROWS = 24
+_KILOMETRES_A_DEGREE = 111.1
 _PLAIN_SIZES = (1e-3, 1e6)  # beyond them four decimals show too little, or too much
 _SMALLEST_P = 1e-15  # no approximation of a distribution's tail holds further out
 _DIAGNOSTICS = (("r_hat", "R-hat", ".3f"), ("ess_bulk", "bulk ESS", ".0f"), ("ess_tail", "tail ESS", ".0f"))
@@ -26,6 +27,23 @@ def p_text(p: Any, *, sentence: bool = False) -> str:
     """A p-value, never as 0: "0.031" or "<1e-15" in a table, and "= 0.031" or "< 1e-15" in a sentence."""
     relation, number = ("<", f"{_SMALLEST_P:g}") if p < _SMALLEST_P else ("=", f"{float(p):.2g}")
     return f"{relation} {number}" if sentence else relation.strip("=") + number
+
+
+def band_text(short: float, long: float, units: str) -> str:
+    """Wavelengths in the units of the coordinates. Degrees say little, so their length on the ground is added."""
+    ends = " to ".join(_length(end) for end in (short, long))
+    if units == "degree":
+        kilometres = " to ".join(f"{_KILOMETRES_A_DEGREE * end:.3g}" for end in (short, long))
+        return f"{ends} degrees of latitude, about {kilometres} km"
+    return ends if units == "1" else f"{ends} {short_units(units)}"
+
+
+def short_units(units: str) -> str:
+    return {"1": "", "pixel": "pixels", "degree": "degrees", "metre": "m"}.get(units, printable(units))
+
+
+def _length(value: float) -> str:
+    return f"{float(f'{value:.4g}'):g}"  # four digits, but 12800 for 1.28e+04
 
 
 def print_json(result: xr.Dataset, name: str) -> None:
@@ -88,7 +106,7 @@ def _print_distribution(result: xr.Dataset, names: Sequence[str]) -> None:
         values = result[name].values
         if (measured := np.isfinite(values)).any():
             spread = np.percentile(values[measured], [5, 50, 95])
-            style = ".4f" if _PLAIN_SIZES[0] <= abs(spread).max() <= _PLAIN_SIZES[1] else ".4g"
+            style = ".4f" if _PLAIN_SIZES[0] <= abs(spread[1]) and abs(spread).max() <= _PLAIN_SIZES[1] else ".4g"
             rows.append([name, *(_number(name, value, style) for value in spread)])
     print_aligned(rows)
     flags = "".join(f", {count} {flag_names(flag)[0]}" for flag, count in count_flags(status).items())

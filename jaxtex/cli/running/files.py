@@ -17,12 +17,12 @@ from jaxtex.cli.printing.tables import TablePrinter
 from jaxtex.cli.running.attempts import Measure, attempts
 from jaxtex.cli.running.jobs import long_job
 from jaxtex.cli.running.memory import is_out_of_memory, out_of_memory
-from jaxtex.cli.running.outputs import PLACEHOLDER, check_outputs, deliver, named_after, write_table
+from jaxtex.cli.running.outputs import check_outputs, deliver, write_table
 from jaxtex.errors import InputError
 from jaxtex.io import read_image
 from jaxtex.io.saving import DATA_SUFFIXES, RESULT_SUFFIXES
 from jaxtex.io.writers.tables import TABLE_SUFFIXES, Table, as_table
-from jaxtex.paths import file_identities, refuse_input
+from jaxtex.paths import PLACEHOLDER, file_identities, named_after, refuse_input
 from jaxtex.results import inputs_of
 
 # What a finished file printed, and its rows if a table gathers them.
@@ -101,7 +101,8 @@ def _destinations(
         raise InputError(f"{gathered}: only .csv and .json hold several files. {_advice('-o', gathered)}")
     if len(files) > 1 and plot is not None and PLACEHOLDER not in str(plot):
         raise InputError(f"{plot}: a picture shows one file. {_advice('--plot', plot)}")
-    return gathered, [(None if gathered else named_after(output, file), named_after(plot, file)) for file in files]
+    own = None if gathered else output
+    return gathered, [(own and named_after(own, file), plot and named_after(plot, file)) for file in files]
 
 
 def _advice(option: str, path: Path) -> str:

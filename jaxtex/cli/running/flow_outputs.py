@@ -8,11 +8,12 @@ import xarray as xr
 
 from jaxtex.cli.printing.messages import printable
 from jaxtex.cli.printing.tables import print_items, print_json
-from jaxtex.cli.running.outputs import PLACEHOLDER, check_outputs, named_after, write_data, write_figure
+from jaxtex.cli.running.outputs import check_outputs, write_data, write_figure
 from jaxtex.io.pairs import Entry, Pairs
 from jaxtex.io.saving import RESULT_SUFFIXES
 from jaxtex.io.writers.tables import TABLE_SUFFIXES
 from jaxtex.io.writers.vectors import VECTOR_SUFFIXES
+from jaxtex.paths import PLACEHOLDER, named_after
 
 _SUFFIXES = (*RESULT_SUFFIXES, *VECTOR_SUFFIXES)
 _COLUMNS = (
@@ -56,7 +57,7 @@ class Paths(NamedTuple):
 
 def _path_for(pattern: Path | None, entries: Sequence[Entry], index: int) -> Path | None:
     first = entries[index].first
-    if PLACEHOLDER in str(pattern):
+    if pattern and PLACEHOLDER in str(pattern):
         return named_after(pattern, first.path, first.page)
     if pattern and pattern.name and len(entries) > 1:
         return pattern.with_stem(f"{pattern.stem}-{index + 1:04d}")

@@ -19,6 +19,7 @@ from jaxtex.cli.running.memory import is_out_of_memory, out_of_memory
 from jaxtex.cli.running.outputs import write_data
 from jaxtex.errors import InputError, StatusWarning
 from jaxtex.flow.runs.averaging import Sums
+from jaxtex.flow.runs.run import outcomes
 from jaxtex.flow.runs.sources import Preparation
 from jaxtex.flow.runs.steps import thinned
 from jaxtex.io.pairs import Pairs
@@ -68,8 +69,8 @@ def run_sequence(context: typer.Context, pairs: Pairs, settings: Mapping[str, An
         announce(pairs)
         summary = _each_pair(run, pairs, paths, to.spacing, sums)
         if paths.gathered or paths.outputs[0]:
-            count = summary.sizes["pair"]
-            tell(f"wrote {paths.gathered}" if paths.gathered else f"wrote {count} files like {paths.outputs[0]}")
+            count, first = summary.sizes["pair"], paths.gathered or paths.outputs[summary.pair.values[0] - 1]
+            tell(f"wrote {first}" if paths.gathered or count == 1 else f"wrote {count} files like {first}")
         if sums is not None and to.statistics is not None:
             with naming(to.statistics):
                 statistics = sums.result()
@@ -96,7 +97,7 @@ def _each_pair(run: flow.Run, pairs: Pairs, paths: Paths, spacing: int, sums: Su
         stack.enter_context(_naming_memory(lambda: title_of(pairs.entries[place : place + 1])))
         append = stack.enter_context(appending(paths.gathered, "pair")) if paths.gathered else None
         drawn = {index for index, plot in enumerate(paths.plots) if plot}  # a picture needs every vector
-        for result in stack.enter_context(closing(run._outcomes(drawn))):
+        for result in stack.enter_context(closing(outcomes(run, drawn))):
             title, output, plot = title_of(pairs.entries[place : place + 1]), paths.outputs[place], paths.plots[place]
             try:
                 if isinstance(result, InputError):
@@ -120,7 +121,7 @@ def _each_pair(run: flow.Run, pairs: Pairs, paths: Paths, spacing: int, sums: Su
                 tell(f"error: {error}")
             place = min(place + 1, len(pairs) - 1)
         if not rows:
-            raise InputError("No pair could be measured.")
+            raise InputError("No pair could be measured. Mend what is named above.")
     columns = {name: ("pair", np.array([row[name] for row in rows]), summary[name].attrs) for name in rows[0]}
     return xr.Dataset(columns, attrs=summary.attrs)
 
@@ -138,5 +139,5 @@ def _naming_memory(title: Callable[[], str]) -> Iterator[None]:
 
 def _exit_on_failures(finished: int, total: int) -> None:
     if finished < total:
-        tell(f"{total - finished} of {total} pairs failed.")
+        tell(f"{total - finished} of {total} pairs failed. Mend what is named above; --frames runs a part again.")
         raise typer.Exit(2)

@@ -16,8 +16,6 @@ from jaxtex.io.sources import files_behind
 from jaxtex.io.writers.tables import TABLE_SUFFIXES, Table, as_table, write_tables
 from jaxtex.paths import check_output, file_identities, replacing
 
-PLACEHOLDER = "{name}"  # in an output's path, for the name of its input
-
 _PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 
 
@@ -41,12 +39,6 @@ def check_outputs(
         if path.resolve() in taken:
             raise InputError(f"{path}: two outputs would go to this same file. Give them or their inputs other names.")
         taken.add(path.resolve())
-
-
-def named_after(pattern: Path | None, file: Path, page: int | None = None) -> Path | None:
-    """`pattern` with the name of an input, and the number of its page, in place of the placeholder."""
-    stem = Path(file.stem).stem if file.suffix.lower() == ".gz" else file.stem
-    return pattern and Path(str(pattern).replace(PLACEHOLDER, stem + (f"-{page:04d}" if page else "")))
 
 
 def deliver(

@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array
 
-from jaxtex.fbm.prior.cosines import cosine_transform, inverse_cosine_transform
+from jaxtex.wavelets.cosines import cosine_transform, inverse_cosine_transform
 
 _ALIAS_REACH = 2  # copies of the spectrum that are summed in each direction; an integral stands for the rest
 

@@ -18,8 +18,8 @@ LEAST_NOISE_WITH_PSF = 1e-3  # over the amplitude. Without noise, a zero of the 
 _LARGEST_FITTED = 2**20  # pixels. Of a larger image, windows around its holes are fitted
 _FITTED_WINDOWS = 4  # along each side of their mosaic
 _GAP = 8  # pixels between them, which no difference of the fit reaches across
-_TRIED_WINDOWS, _TRIED_SHIFTS, _TRIED_DRAWS = 4, 8, 8
-_LEAST_TRIED, _LEAST_COVERED = 100, 0.7
+_TRIED_WINDOWS, _TRIED_SHIFTS, _TRIED_DRAWS = 4, 8, 8  # the trial needs one share only, so it is kept cheap
+_LEAST_TRIED, _LEAST_COVERED = 100, 0.7  # pixels that make a trial, and the share within 2 sd that passes it
 
 
 class Patches(NamedTuple):

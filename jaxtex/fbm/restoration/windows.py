@@ -19,11 +19,11 @@ from jaxtex.cores import on_all_cores
 from jaxtex.fbm.restoration.one_window import Law, fill_window
 from jaxtex.fbm.restoration.places import Places, Window
 
-SIDE = 256
+SIDE = 256  # of a window: room for its margins, and small enough to factor its holes
 _LARGEST_WHOLE = 512  # an image with no longer side is one window
 _MARGIN, _FADE = 32, 32  # a window has no say near its mirrored borders, and then a growing one
 _DEPTH = 16  # of anchors. What they leave is no wider than the margin
-_WINDOWS_A_STEP = 32
+_WINDOWS_A_STEP = 32  # read at once, and kept as one checkpoint
 _MOST_AT_ONCE = 4  # each may take 150 MB
 _FEWEST_KNOWN = 1000  # pixels for a window's own amplitude
 

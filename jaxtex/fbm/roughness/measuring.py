@@ -19,9 +19,9 @@ from jaxtex.status import UNUSABLE, Status
 
 PARAMETERS = ("hurst", "amplitude", "noise")
 
-_LONGER_LAGS, _SIDES_PER_LAG = (2, 4, 8), 8
+_LONGER_LAGS, _SIDES_PER_LAG = (2, 4, 8), 8  # the lags to try, and how many of each a side must hold
 _SCATTERED = 0.9  # holes are scattered if under this share of the valid pixels have a valid neighbour on their right
-_GOOD_ENOUGH, _CLEARLY_BETTER = 0.02, 0.75
+_GOOD_ENOUGH, _CLEARLY_BETTER = 0.02, 0.75  # a doubt that needs no other lag, and the share of it that one must reach
 _ALL_RINGS = 1000
 
 _reduce = program("tiling")(reduce_chunk)

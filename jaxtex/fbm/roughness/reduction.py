@@ -22,7 +22,7 @@ SMALLEST_SIDE = 16
 _USUAL_TILE, _LARGEST_TILE = 256, 1024
 _LARGE_IMAGE = 2048  # from this side on, tiles of twice the usual side cost little beside the pixels
 _LARGEST_KURTOSIS = 6  # a Gaussian has 3
-_ROUNDING_ERRORS = 4
+_ROUNDING_ERRORS = 4  # differences within so many are those of a flat image
 _USUAL_FLOOR = 0.01  # noise fills the directions in which a psf passes less than this
 
 

@@ -13,12 +13,14 @@ _FAINT = 0.02  # of the mean energy
 # Between unrelated frames, a flow of smoothing ℓ brings details of size λ to a correlation of about 0.6 λ / ℓ.
 _CHANCE_SLOPE, _CHANCE_MARGIN, _CERTAIN = 0.6, 0.1, 0.85
 _OF_THE_USUAL = 0.4  # a place that matches far worse than the rest of the frame has lost track
-_COARSE_BLUR = 1.5
+_COARSE_BLUR = 1.5  # pixels, for a second look where the finest details do not match
+_WORTH_A_SECOND_LOOK = 0.01  # of the frame
+_TEXTURED = 0.6  # of the mean contrast; a fainter place is unseeded, and does not count as unmatched
 _STRIPED = 0.02  # the weaker direction's share of the gradients
 _STEEP, _STEEPEST = 0.25, 0.8  # root mean square of the displacement gradient; at 2, the frames fold over
-_MOST_UNMATCHED, _LEAST_VALID = 1 / 3, 1 / 4
+_MOST_UNMATCHED, _LEAST_VALID = 1 / 3, 1 / 4  # shares of the frame that raise `unmatched` and `little_data`
 _REACH_OF_A_PARTICLE, _MOST_BIAS = 4.0, 0.5  # pixels
-_MOST_HIDDEN = 0.05
+_MOST_HIDDEN = 0.05  # the share that raises `still_pattern`
 _UNRELATED = 0.85  # with this share unmatched, the rest matches by chance
 
 
@@ -30,7 +32,7 @@ def assess(matched: Match, smoothing: np.ndarray, known: np.ndarray) -> tuple[np
     steepness = pooled((_differences(np.asarray(matched.flow)) ** 2).sum((0, 1)) * overlap)
     # A fit that has lost a steep flow falls behind it gradually, so it is wrong a little way before it stops matching.
     slipping = ndimage.binary_dilation(~nearby & (area > 0), iterations=2) & (steepness > _STEEP**2 * area)
-    if np.sum(area * ~nearby) > 0.01 * area.sum():  # the finest details of smooth dye can be all noise
+    if np.sum(area * ~nearby) > _WORTH_A_SECOND_LOOK * area.sum():  # the finest details of smooth dye can be all noise
         more_nearby, more_widely = _beats_chance(fine_detail(matched, _COARSE_BLUR), overlap, smoothing)
         nearby, widely = nearby | more_nearby, widely | more_widely
     plausible = smoothed(steepness, _WIDE) <= _STEEPEST**2 * smoothed(area, _WIDE)
@@ -46,7 +48,7 @@ def assess(matched: Match, smoothing: np.ndarray, known: np.ndarray) -> tuple[np
     valid = on_pixels(cells) & (overlap > 0) & known & (edge_bias(matched, smoothing).max(0) < _MOST_BIAS)
 
     contrast = pooled(np.asarray(matched.gain).prod(0) ** -0.5)
-    textured = area * (contrast * area.sum() >= 0.6 * np.sum(area * contrast))
+    textured = area * (contrast * area.sum() >= _TEXTURED * np.sum(area * contrast))
     unmatched = 1 - np.sum(textured * (widely & plausible)) / (textured.sum() + 1e-20)
     hidden = hidden_motion(matched)
     valid &= ~hidden

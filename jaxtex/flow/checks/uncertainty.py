@@ -13,7 +13,7 @@ from jaxtex.flow.fitting.linear import solve
 from jaxtex.flow.fitting.noise import Linearised
 from jaxtex.flow.frames.filters import CELL, interpolated, pooled, smoothed
 
-_DRAWS, _ITERATIONS = 16, 30
+_DRAWS, _ITERATIONS = 16, 30  # few solves will do, since their variance is then smoothed
 _WINDOW = 7.0  # pixels over which the noise and the roughness are taken to be even
 # The next four are calibrated on pairs with a known flow.
 _UNRESOLVED = 2.0  # turbulence holds more energy in the eddies that the fit cannot see than the prior expects

@@ -22,7 +22,7 @@ _WINDOW = 2.5  # smoothing lengths; it holds a dozen degrees of freedom of the c
 _ALL_NOISE, _ALL_SIGNAL = 2.0, 4.0
 _LEAST_SHARE = 0.05  # of the area, for which a further solve is worth its time
 _LONGEST = 1 / 5  # of the canvas; little but the trend is left then
-_ITERATIONS = 12
+_ITERATIONS = 12  # of each solve, which starts from the last
 
 
 class Layer(NamedTuple):

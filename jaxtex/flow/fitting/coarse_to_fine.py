@@ -20,9 +20,9 @@ from jaxtex.flow.frames.matching import Match, flow_of, match, match_flow
 from jaxtex.flow.modes import Prior, refine
 
 _COARSE_SMOOTHING, _LAST_COARSE_SMOOTHING = 2.0, 1.4  # the least, in details of the stage
-_TYPICAL_SMOOTHING = 4.0
-_COARSE_EFFORT = Effort(steps=5, tolerance=0.06, iterations=10)
-_FINAL_EFFORT = Effort(steps=10, tolerance=0.025, iterations=7)
+_TYPICAL_SMOOTHING = 4.0  # pixels, until the finest stage has chosen one
+_COARSE_EFFORT = Effort(steps=5, tolerance=0.06, iterations=10)  # a start need only be within reach
+_FINAL_EFFORT = Effort(steps=10, tolerance=0.025, iterations=7)  # the tolerance lies below the usual error
 _SLOW = 0.4  # a step goes only as far as the share of the curvature that holds: below this, short steps prove nothing
 
 _compiled: set[tuple[tuple[int, int], str]] = set()

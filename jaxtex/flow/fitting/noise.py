@@ -11,7 +11,8 @@ from jaxtex.flow.frames.matching import Match
 from jaxtex.flow.modes import Basis, Prior
 
 _PARTICLE = 2.0  # pixels over which forces are summed before they are squared: a particle pulls as one
-_LEAST_SHARED = 0.2
+_LEAST_SHARED = 0.2  # error bars are divided by the share, so it must stay clear of 0
+_LOCAL_WEIGHT = 50  # of a local mean over the overall one, which then counts only where there are no data
 _MISJUDGED, _SIGMAS = 2.0, 4.0  # by so much may the noise be misjudged, and then exceeded by chance
 _LOST_ENERGY = 0.005  # of that of the fluctuations
 
@@ -76,7 +77,7 @@ def mean_over_modes(basis: Basis, values: np.ndarray) -> float:
 
 def _ratio(above: np.ndarray, below: np.ndarray, width: float | None) -> np.ndarray:
     """Of two local means. Where both vanish, it is the ratio of the overall means."""
-    top, bottom = (cells.mean() + (50 * smoothed(cells, width) if width else 0) for cells in (above, below))
+    top, bottom = (cells.mean() + (_LOCAL_WEIGHT * smoothed(cells, width) if width else 0) for cells in (above, below))
     return top / (bottom + 1e-20)
 
 

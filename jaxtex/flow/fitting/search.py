@@ -18,7 +18,7 @@ _LOST = 0.3  # under this one, the start may have matched by chance
 _LIT = 0.25  # of the mean energy; a fainter tile is no reason to search
 _COMPARED = (12.0, 32.0)  # pixels over which two flows are compared: the wider window decides where neither matches
 _BY_CHANCE = 0.1  # the correlation that a start gains by being fitted to the same pixels, if it has none
-_SMOOTHING, _ITERATIONS = 4.0, 20
+_SMOOTHING, _ITERATIONS = 4.0, 20  # of the bent start: it need follow only what tiles resolve
 
 
 def rescue(level: Level, starts: dict[bool, Match], hurst: float, reach: float) -> dict[bool, Match]:

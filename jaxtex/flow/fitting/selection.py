@@ -16,11 +16,11 @@ from jaxtex.flow.frames.matching import Match, match
 from jaxtex.flow.likelihood import loss
 from jaxtex.flow.modes import Prior
 
-_LADDER = (0.85, 1.1, 1.5, 2.15, 3.2, 4.5, 6.3, 9.0, 14.0, 25.0)
-_FIRST_RUNG = 3.2
-_BLOCK = 8
+_LADDER = (0.85, 1.1, 1.5, 2.15, 3.2, 4.5, 6.3, 9.0, 14.0, 25.0)  # in pixels, about √2 apart
+_FIRST_RUNG = 3.2  # suits dense seeding, so that the walk is short
+_BLOCK = 8  # pixels a side that are hidden together: a few particles
 _MERGING = 1.0  # pixels of blur, which joins the two images of a particle that has strayed
-_HIDDEN_SHARE = 0.15
+_HIDDEN_SHARE = 0.15  # enough to score, and too few to change the best smoothing much
 _ENOUGH, _FOLDS = 30_000, 3  # with fewer pixels, other blocks are hidden in turn, up to so many times
 _PLASTIC = 1.324717957  # its powers give an even lattice in two dimensions
 # Where only chance parts two flows, the simpler wins. Chance falls as the root of the number of pixels: on 256², twice
@@ -30,8 +30,8 @@ _PREFERENCE = 2.5
 # pixels. That flatters it by up to this much.
 _REMEMBERED = 0.03
 _PATIENCE = 1.02  # a rise of the error by less may be chance, and does not end the walk upwards
-_EFFORT = Effort(steps=3, tolerance=0.03, iterations=8)
-_FORGETTING = Effort(steps=2, tolerance=0.1, iterations=16)
+_EFFORT = Effort(steps=3, tolerance=0.03, iterations=8)  # a trial starts from the last rung
+_FORGETTING = Effort(steps=2, tolerance=0.1, iterations=16)  # see `first_trial`
 
 
 class Trial(NamedTuple):

@@ -15,7 +15,7 @@ from jaxtex.flow.modes import wave_numbers
 
 _RINGS, _REFERENCE = 8, 1.6  # the spectrum is measured in so many rings up to this wave number, that of a particle
 _RED = 14.0  # lost particles alone leave up to so many times the power in long waves
-_LEAST_GAIN = 0.03
+_LEAST_GAIN = 0.03  # so that no wave is removed altogether
 _GROUND = 3.0  # pixels over which the ground under the particles is taken to be even
 _WORST, _PLACE = 0.04, 8.0  # the share of the frame in which the spectrum is measured, and pixels that make a place
 _GATE = 5.0  # median absolute values of the noise, which are 3.4 standard deviations
@@ -83,6 +83,5 @@ def _worth_doing(matched: Match) -> tuple[bool, bool]:
     if plain > _CLEAN or not overlap[::3, ::3].any():
         return False, False
     gated = details * _above_noise(details, np.broadcast_to(overlap > 0, details.shape))
-    return signal_to_noise(tracer.capped(details, overlap)) > _WORTH_CAPPING * plain, signal_to_noise(
-        gated
-    ) > _WORTH_GATING * plain
+    when_capped, when_gated = signal_to_noise(tracer.capped(details, overlap)), signal_to_noise(gated)
+    return when_capped > _WORTH_CAPPING * plain, when_gated > _WORTH_GATING * plain

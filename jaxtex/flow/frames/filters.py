@@ -5,7 +5,7 @@ from scipy import fft, ndimage
 
 from jaxtex.flow.modes import wave_numbers
 
-CELL = 4  # pixels a side over which products are summed before they are smoothed
+CELL = 4  # pixels a side over which products are summed: about one particle, whose pixels are no independent witnesses
 
 
 def pooled(values: np.ndarray, cell: int = CELL, combine: np.ufunc = np.add) -> np.ndarray:

@@ -15,9 +15,11 @@ from jaxtex.flow.modes import Basis, wave_numbers
 
 _LEAST_PADDING = 48  # with less, a smooth flow is bent near the borders to meet its other end
 _COARSEST_SIDE = 48  # or up to twice as much
-_BLUR = 0.4
-_FINEST_LIGHT, _COARSE_LIGHT = 8.0, 2.5
-_ANTI_ALIASING = 1.2
+_BLUR = 0.4  # pixels; it tames the aliases of small particles
+_FINEST_LIGHT, _COARSE_LIGHT = 8.0, 2.5  # pixels of a stage over which light is taken to be even
+_ANTI_ALIASING = 1.2  # pixels of blur before halving
+_INTO_GAPS = 0.01  # of the wide blur, which carries the frames on into gaps, where the splines would ring
+_MOSTLY_KNOWN = 0.4  # of the pixels under that blur; with fewer, the halved pixel is missing
 
 
 class Filter(NamedTuple):
@@ -142,7 +144,6 @@ def _prepare(frames: Array, narrow: Filter, wide: Filter, notch: Filter) -> tupl
     known = jnp.isfinite(frames)
     layers = jnp.stack([jnp.where(known, frames, 0), known.astype(frames.dtype)])
     (total, weight), (wide_total, nearby) = narrow(layers), wide(layers)
-    # A little of the wide blur carries the frames on into the gaps, where the splines would otherwise ring.
-    filled = (total + 0.01 * wide_total) / (weight + 0.01 * nearby + 1e-5)
-    smaller = jnp.where(nearby > 0.4, wide_total / nearby, jnp.nan)[:, ::2, ::2]
+    filled = (total + _INTO_GAPS * wide_total) / (weight + _INTO_GAPS * nearby + 1e-5)
+    smaller = jnp.where(nearby > _MOSTLY_KNOWN, wide_total / nearby, jnp.nan)[:, ::2, ::2]
     return spline(notch(filled), periodic=True), known * nearby**5, smaller

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxtex.errors import InputError
 
-_STRIP_PIXELS = 2**14
+_STRIP_PIXELS = 2**14  # whose 4 × 4 neighbours fit in the cache
 
 
 def warp(image: ArrayLike, flow: ArrayLike, *, periodic: bool = False) -> Float[Array, "y x"]:

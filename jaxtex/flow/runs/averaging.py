@@ -92,26 +92,14 @@ class Sums:
         shape = tuple(len(positions) for positions in pixel_positions(grid))
         self._grid, self._units, self._moments = grid, units, Moments(shape)
         self._masked = np.ones(shape, bool)
-        self._rings = spectrum.Rings(grid) if min(shape) >= spectrum.SMALLEST_SIDE else None
-        self._spectra = np.zeros((2, len(self._rings.k) if self._rings else 0))
-        self._weights = np.zeros((2, 1))
+        self._spectra = spectrum.RunSpectra(grid) if min(shape) >= spectrum.SMALLEST_SIDE else None
 
     def _add_field(self, flow: np.ndarray, valid: np.ndarray, masked: np.ndarray) -> None:
-        has_mean = valid & (self._moments.count > 0)
-        departure = self._moments.add(flow, valid)
+        self._moments.add(flow, valid)
         self._pairs += 1
         self._masked &= masked
-        if self._rings is None:
-            return
-        if (has_mean == valid).all():
-            spectra = [[one] for one in self._rings.spectra([flow, departure], valid)]
-        else:
-            spectra = [self._rings.spectra([flow], valid), self._rings.spectra([departure], has_mean)]
-        # A pair counts by its valid area, so that one with a few stray vectors adds next to nothing.
-        for row, (found, known) in enumerate(zip(spectra, (valid, has_mean), strict=False)):
-            for energy in found:
-                self._spectra[row] += known.mean() * energy
-                self._weights[row] += known.mean()
+        if self._spectra is not None:
+            self._spectra.add(flow, valid)
 
     def result(self) -> xr.Dataset:
         if self._pairs < 2:
@@ -132,8 +120,8 @@ class Sums:
             variables = {name: (*one[:2], one[2] | {"grid_mapping": str(mapping)}) for name, one in variables.items()}
 
         size, length = (self._grid.attrs["pixel_size"], "m") if "pixel_size" in self._grid.attrs else (1, "pixel")
-        k = ("k", self._rings.k / size if self._rings else [], describe("wave number", f"rad {length}-1"))
-        spectra = size * self._spectra / np.where(self._weights > 0, self._weights, np.nan)
+        k = ("k", self._spectra.k / size if self._spectra else [], describe("wave number", f"rad {length}-1"))
+        spectra = size * self._spectra.means() if self._spectra else np.zeros((2, 0))
         for (name, text), energy in zip(_SPECTRA.items(), spectra, strict=True):
             variables[name] = "k", energy, describe(text, f"{squared} {length}")
         status = Status.LITTLE_DATA * bool(np.sum(count > 1) <= _FEWEST_COVERED * np.sum(~self._masked))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-FEWEST_PAIRS, MOST_PAIRS = 3, 16
+FEWEST_PAIRS, MOST_PAIRS = 3, 16  # with two, a slow particle would pass for a pattern; more cost memory
 
 _CELL = 16  # pixels a side; each decision rests on 3 × 3 cells
 _SKEWED = 0.5  # particles are skewed towards their own side of the background; dye and noise are not

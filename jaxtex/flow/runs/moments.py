@@ -20,11 +20,9 @@ class Moments:
         )
         self._record: list[np.ndarray] = []
 
-    def add(self, flow: np.ndarray, valid: np.ndarray) -> np.ndarray:
-        """Returns the field's departure from the mean so far, scaled to have the variance of a fluctuation."""
+    def add(self, flow: np.ndarray, valid: np.ndarray) -> None:
         np.copyto(self._origin, flow, where=valid & (self.count == 0))
-        u, v = shifted = np.where(valid, flow - self._origin, 0)
-        departure = (shifted - self._mean()) * np.sqrt(self.count / (self.count + 1))
+        u, v = np.where(valid, flow - self._origin, 0)
         self.count += valid
         terms = {(1, 0): u, (0, 1): v, (2, 0): u * u, (1, 1): u * v, (0, 2): v * v}
         for (i, j), total in self._sums.items():
@@ -32,7 +30,6 @@ class Moments:
             total += terms[i, j] if (i, j) in terms else terms[square] * terms[i - square[0], j - square[1]]
         if len(self._record) < _LONGEST_RECORD:
             self._record.append(np.where(valid[self._probes], flow[:, self._probes[0], self._probes[1]], np.nan))
-        return departure
 
     def fields(self) -> tuple[dict[str, np.ndarray], float]:
         """The statistics, with NaN where too few vectors were valid, and the correlation time in pairs."""

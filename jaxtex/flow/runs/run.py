@@ -17,11 +17,12 @@ from jaxtex.flow.runs.jobs import Job, resumable, with_background
 from jaxtex.flow.runs.sources import Preparation, as_pairs, files_of, labels_of, origin_of, spread
 from jaxtex.flow.runs.steps import Task, measured
 from jaxtex.results import refreshed, with_inputs
-from jaxtex.status import UNUSABLE, Status, report
+from jaxtex.status import UNUSABLE, Status
 
 _PROBES = 3  # the fewest whose median outvotes one odd pair
 _UNFIT = UNUSABLE | Status.UNMATCHED
 _ALTERNATING = 1.25  # a frame's rms speed hardly changes so much from one pair to the next, let alone to and fro
+_MOSTLY = 0.8  # of the changes from pair to pair, which must alternate so
 _EARLY = 8  # pairs after which a wrong pairing is first looked for
 _DEFAULTS = {
     name: inspect.signature(estimate).parameters[name].default
@@ -98,8 +99,8 @@ class Run:
 
     def __iter__(self) -> Iterator[xr.Dataset]:
         """The result of each pair, over a dimension `pair` of size 1."""
-        with closing(self._outcomes()) as outcomes:
-            for outcome in outcomes:
+        with closing(self._outcomes()) as each:
+            for outcome in each:
                 if isinstance(outcome, InputError):
                     warnings.warn(f"{outcome} This pair is left out.", StatusWarning, stacklevel=2)
                 else:
@@ -114,7 +115,6 @@ class Run:
         return with_inputs(joined, results[0])
 
     def _outcomes(self, unthinned: Collection[int] = ()) -> Generator[xr.Dataset | InputError, None, None]:
-        """For the command line, which reports failures itself and draws some pairs with all their vectors."""
         statuses, speeds, has_warned = [], np.full(len(self), np.nan), False
         with resumable(self._where[0], self._pairs, self._identity) as checkpoints:
             job = Job(checkpoints, *self._where[1:])
@@ -134,8 +134,10 @@ class Run:
                         has_warned = _warn_if_alternating(speeds[: place + 1])
                     yield result
         if all(status & UNUSABLE.value for status in statuses):
-            raise InputError("No pair could be measured.")
-        report(np.array(statuses), items="pairs", advice=dataset._ADVICE)
+            raise InputError(
+                "No pair could be measured. Check that the frames can be read, and are not blank or masked."
+            )
+        dataset.report_status(np.array(statuses))
 
     def _hold_a_filter(self, job: Job) -> str:
         """Fix what is "auto" at the median choice of a few pairs. Returns how, in words."""
@@ -159,13 +161,18 @@ class Run:
         return f"chosen from pair{'s' * (len(probes) > 1)} {', '.join(str(place + 1) for place in probes)}, and held"
 
 
+def outcomes(run: Run, unthinned: Collection[int]) -> Generator[xr.Dataset | InputError, None, None]:
+    """For the command line, which reports failures itself and draws some pairs with all their vectors."""
+    return run._outcomes(unthinned)
+
+
 def _warn_if_alternating(speeds: np.ndarray) -> bool:
     """`speeds` is infinite for a pair that does not match, and NaN for one that failed."""
     logs = np.log(speeds.clip(1e-30, 1e30))
     rises = np.diff(logs) * (-1) ** np.arange(len(logs) - 1)
     rises = rises[np.isfinite(rises)]
     agreeing = max(np.sum(side * rises > np.log(_ALTERNATING)) for side in (1, -1))
-    if len(rises) < 2 or agreeing < 0.8 * len(rises):
+    if len(rises) < 2 or agreeing < _MOSTLY * len(rises):
         return False
     typical = (np.nanmedian(speeds[start::2]) for start in (0, 1))
     one, other = (f"{speed:.3g}" if np.isfinite(speed) else "no match" for speed in typical)

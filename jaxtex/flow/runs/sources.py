@@ -13,7 +13,7 @@ from jaxtex.flow.dataset import pixel_positions
 from jaxtex.flow.estimation import checked_background, checked_mask
 from jaxtex.flow.runs.background import at_brightness_of
 from jaxtex.georeference import grid_mapping_name
-from jaxtex.images import as_data_array
+from jaxtex.images import as_data_array, size_text
 from jaxtex.results import inputs_of, pixel_dims
 
 # (first, second) or (first, second, mask), or why they could not be read.
@@ -135,7 +135,7 @@ class Preparation:
     def __call__(self, item: tuple[Any, ...]) -> Frames:
         first, second = map(as_data_array, item[:2])
         if first.ndim != 2 or first.shape != second.shape:
-            sizes = " and ".join(" × ".join(map(str, frame.shape)) for frame in (first, second))
+            sizes = " and ".join(size_text(frame.shape) for frame in (first, second))
             raise InputError(f"The frames {'differ in size' if first.ndim == 2 else 'are no single images'}: {sizes}.")
         window = self._window(first.shape)
         masks = [checked_mask(one, first.shape)[window] for one in (self.mask, *item[2:]) if one is not None]

@@ -11,8 +11,7 @@ import xarray as xr
 from jaxtex.errors import InputError
 from jaxtex.io.masks import as_mask, has_transparency, read_mask
 from jaxtex.io.sequences import Frame, expanded, in_natural_order, list_frames
-
-_PLACEHOLDER = "{name}"
+from jaxtex.paths import PLACEHOLDER, named_after
 
 _Two = tuple[Frame, Frame]
 
@@ -27,8 +26,8 @@ def masks_for(path: Path, pairs: Sequence[_Two], every: Sequence[_Two], frames: 
 
     Where each frame has a mask, a pair ignores what either covers.
     """
-    if _PLACEHOLDER in str(path):
-        named = [[Path(str(path).replace(_PLACEHOLDER, frame.stem)) for frame in pair] for pair in pairs]
+    if PLACEHOLDER in str(path):
+        named = [[named_after(path, frame.path, frame.page) for frame in pair] for pair in pairs]
         return [_union([_whole(first), *([_whole(second)] if second.exists() else [])]) for first, second in named]
     files = in_natural_order(expanded(path))
     masks = [_whole(file) for file in files] if len(files) > 1 else _pages(files[0])

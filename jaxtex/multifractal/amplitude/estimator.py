@@ -15,7 +15,7 @@ from jaxtex.batch.regions import Regions
 from jaxtex.batch.windows import map_windows, patches_in_window
 from jaxtex.images import Items
 from jaxtex.multifractal.amplitude.filtering.plan import plan_for
-from jaxtex.multifractal.amplitude.inferring.conclusion import BandStatistics, Details, Seen, conclude
+from jaxtex.multifractal.amplitude.inferring.conclusion import BandStatistics, Conclusion, Details, Seen, conclude
 from jaxtex.multifractal.amplitude.inferring.measurement import Grid, places_with_spectra
 from jaxtex.multifractal.amplitude.inferring.model import BandModel
 from jaxtex.multifractal.amplitude.inferring.posterior import summarise_bands
@@ -28,7 +28,7 @@ from jaxtex.multifractal.fields.layout import Layout
 from jaxtex.programs import program
 from jaxtex.status import Status
 
-_Finish = Callable[[BandStatistics], dict[str, Array]]
+_Finish = Callable[[Conclusion], dict[str, Array]]
 
 _TOO_LITTLE = "Too little of it is left. Crop it to a textured part, or choose shorter wavelengths"
 _ADVICE = {
@@ -38,26 +38,24 @@ _ADVICE = {
     Status.NEARLY_FLAT: "Leave that area out with mask (--mask)",
     Status.OUTLIER: "Leave it out with mask (--mask) or nodata (--nodata)",
     Status.SATURATED: "Clipped areas are left out, so c2 describes the rest",
-    Status.NOISY: "Choose longer wavelengths (--wavelengths), which need larger patches",
-    Status.EDGES: "Measure the areas between them with regions (--regions)",
-    Status.RESAMPLED: "Measure the image as it was before, or choose longer wavelengths (--wavelengths)",
     Status.POOR_FIT: "It may have no single c2: fix a band with wavelengths (--wavelengths), and quote it with c2",
 }
 
 
-def _summary(stats: BandStatistics) -> dict[str, Array]:
-    return finished(summarise_bands(stats.periodogram, stats.band_model), stats)
+def _summary(found: Conclusion) -> dict[str, Array]:
+    return finished(summarise_bands(found.stats.periodogram, found.stats.band_model, found.posterior), found.stats)
 
 
-def _leaves(stats: BandStatistics) -> dict[str, Array]:
+def _leaves(found: Conclusion) -> dict[str, Array]:
+    stats = found.stats
     model = {f"model_{name}": values for name, values in stats.band_model._asdict().items()}
     return {"periodogram": stats.periodogram, "status": stats.status, **stats.reported(), **model}
 
 
-@program("places", "fixed", "finish")
+@program("places", "fixed", "finish", plain_loops=True)
 def finish_rows(seen: Seen, places: tuple[int, ...], fixed: int | None, finish: _Finish = _summary) -> dict[str, Array]:
-    stats, by_band = conclude(seen, places, fixed)
-    return finish(stats) | {f"by_band_{name}": values for name, values in by_band.items() if len(places) > 1}
+    found = conclude(seen, places, fixed)
+    return finish(found) | {f"by_band_{name}": values for name, values in found.by_band.items() if len(places) > 1}
 
 
 def _each(finish: _Finish, subject: Items | Regions, layout: Layout, progress: bool, lazy: bool) -> Arrays:
@@ -90,11 +88,4 @@ def _reduce_each(subject: Items | Regions, layout: Layout, progress: bool) -> Ba
     return BandStatistics(found["periodogram"], found["c1"], found["status"], layout, model, details)
 
 
-AUTO = Estimator(
-    partial(_each, _summary),
-    reduce_images,
-    _reduce_each,
-    _ADVICE,
-    target_acceptance=0.9,
-    models_camera=True,
-)
+AUTO = Estimator(partial(_each, _summary), reduce_images, _reduce_each, _ADVICE, models_camera=True)

@@ -78,7 +78,7 @@ def _cameras(look: tuple[Array, Array, Evidence], plan: Plan) -> tuple[Levels, C
     return _tuned(*look, fit_camera(look[2]), plan)
 
 
-@program("plan")
+@program("plan", plain_loops=True)
 def _tuned(
     lowest: Array, highest: Array, evidence: Evidence, camera: Camera, plan: Plan
 ) -> tuple[Levels, Camera, Tuning]:
@@ -86,7 +86,7 @@ def _tuned(
     return Levels.between(lowest, highest), camera, tune_all(camera, plan, cells)
 
 
-@program("plan", "rings")
+@program("plan", "rings", plain_loops=True)
 def _measure(pixels: Array, levels: Levels, noise: Array, tunings: Tuning, plan: Plan, rings: int) -> Any:
     """A piece has zeros at the scales that it is too small for."""
     own = tuple(bands for bands in plan.candidates if min(plan.field_shape(bands[0].scale)) >= FEWEST_FOR_SLOPE)

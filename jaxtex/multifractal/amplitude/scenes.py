@@ -24,7 +24,7 @@ from jaxtex.multifractal.amplitude.inferring.measurement import Grid, measure
 from jaxtex.multifractal.amplitude.rows import LEAST_ROWS, filled_up, first_rows
 from jaxtex.programs import program
 
-_SAMPLE_SIDE, _SAMPLES_AT_ONCE = 16 * TILE, 8
+_SAMPLE_SIDE, _SAMPLES_AT_ONCE = 16 * TILE, 8  # one shape for all scenes, so that it compiles once
 _ENOUGH_PIXELS = 2**19  # the camera's error is then that of its model
 _ROOM_FOR_GAPS = 1.5  # times the fewest cells, so that a patch with an edge or a gap keeps its estimate
 
@@ -47,7 +47,7 @@ class Look(NamedTuple):
     evidence: Evidence
 
 
-@program()
+@program(plain_loops=True)
 def look_at(pieces: Float[Array, "batch y x"]) -> Look:
     pixels = without_gaps(pieces)
     ends = textured_range(pixels)
@@ -87,7 +87,7 @@ def survey(plan: Plan, layer: xr.Variable) -> Scene:
     return Scene(levels, clipped_at(padded), camera, tunings, int(place))
 
 
-@program("plan")
+@program("plan", plain_loops=True)
 def _settle(lowest: Array, highest: Array, camera: Camera, plan: Plan) -> tuple[Levels, Camera, Tuning, Any]:
     camera, cells = first_rows(camera, 1), jnp.array([plan.cells()], lowest.dtype)
     tunings = tune_all(camera, plan, cells)
@@ -95,7 +95,7 @@ def _settle(lowest: Array, highest: Array, camera: Camera, plan: Plan) -> tuple[
     return Levels.between(lowest, highest), camera, tunings, best if plan.fixed is None else plan.fixed
 
 
-@program("plan", "grid", "place")
+@program("plan", "grid", "place", plain_loops=True)
 def see_window(window: Float[Array, "y x"], scene: Scene, plan: Plan, grid: Grid, place: int) -> Seen:
     """Over the patches in C order, with rows added by `filled_up`."""
     count = math.prod(grid.counts)

@@ -26,7 +26,7 @@ def see_images(images: Float[Any, "batch y x"], plan: Plan) -> Seen:
     return _measure(pixels, levels, raw, fit_camera(evidence), plan)
 
 
-@program()
+@program(plain_loops=True)
 def _prepare(images: Array) -> tuple[Array, Levels, Pixels, Evidence]:
     pixels, levels = normalised(images)
     known = jnp.isfinite(images).sum((1, 2), dtype=images.dtype)
@@ -34,7 +34,7 @@ def _prepare(images: Array) -> tuple[Array, Levels, Pixels, Evidence]:
     return pixels, levels, raw, filled_up(gather_evidence(pixels))
 
 
-@program("plan")
+@program("plan", plain_loops=True)
 def _measure(pixels: Array, levels: Levels, raw: Pixels, camera: Camera, plan: Plan) -> Seen:
     camera = first_rows(camera, len(pixels))
     tunings = tune_all(camera, plan, raw.known[:, None] * jnp.asarray(plan.cells(), pixels.dtype))
@@ -46,7 +46,7 @@ def _measure(pixels: Array, levels: Levels, raw: Pixels, camera: Camera, plan: P
 @jax.jit(static_argnames="layout")
 def reduce_images(images: Float[Any, "*batch y x"], layout: Layout) -> BandStatistics:
     plan, batch = plan_for(layout), images.reshape(-1, *images.shape[-2:])
-    stats, _ = conclude(first_rows(see_images(batch, plan), len(batch)), places_with_spectra(plan), plan.fixed)
+    stats = conclude(first_rows(see_images(batch, plan), len(batch)), places_with_spectra(plan), plan.fixed).stats
     return replace(
         jax.tree.map(lambda values: values.reshape(images.shape[:-2] + values.shape[1:]), stats), layout=layout
     )

@@ -10,8 +10,9 @@ from functools import lru_cache
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.fft import dct
 from jaxtyping import Array, Float
+
+from jaxtex.wavelets.cosines import cosine_transform
 
 _LARGEST_MATRIX = 2**18  # entries, beyond which an FFT is the cheaper cosine transform
 # Textures depart from the model most at short distances. The relative error of a band is taken as 0.066 ω^0.75.
@@ -63,7 +64,7 @@ def band_powers(fields: Float[Array, "*batch y x"], bands: Bands) -> Float[Array
     known = jnp.where(valid, fields, 0)
     coefficients = jnp.where(valid, known - known.sum((-2, -1), keepdims=True) / count, 0)
     for kept in bands.labels.shape[::-1]:
-        coefficients = cosine_transform(coefficients, kept).swapaxes(-2, -1)
+        coefficients = first_cosines(coefficients, kept).swapaxes(-2, -1)
     squares = jnp.moveaxis(coefficients.reshape(*fields.shape[:-2], -1) ** 2, -1, 0)
     sums = jnp.moveaxis(jax.ops.segment_sum(squares, bands.labels.ravel(), len(bands.counts)), 0, -1)
     return sums / bands.counts.astype(fields.dtype) * (math.prod(fields.shape[-2:]) / count[..., 0])
@@ -85,10 +86,10 @@ def expected_spectrum(covariance: np.ndarray, shape: tuple[int, int], kept: tupl
     return spectrum
 
 
-def cosine_transform(values: Array, kept: int) -> Array:
+def first_cosines(values: Array, kept: int) -> Array:
     side = values.shape[-1]
     if side * kept > _LARGEST_MATRIX:
-        return dct(values, norm="ortho")[..., :kept]
+        return cosine_transform(values)[..., :kept]
     return jnp.matmul(values, cosine_matrix(side, kept).astype(values.dtype), precision="highest")
 
 

@@ -57,7 +57,7 @@ def _estimator(constants: Callable[[Layout], Quadrature | None]) -> Estimator:
             lazy=lazy,
         )
 
-    return Estimator(estimate, reduce_images, _reduce_each, _ADVICE, target_acceptance=0.9, models_camera=False)
+    return Estimator(estimate, reduce_images, _reduce_each, _ADVICE, models_camera=False)
 
 
 WHITTLE = _estimator(quadrature_for)

@@ -23,9 +23,9 @@ from jaxtex.multifractal.fields.layout import Layout
 from jaxtex.multifractal.paper.spectral_density import spectral_density
 from jaxtex.multifractal.quadrature.mixture import summarise_mixture, value_at_peak
 
-_NODES_PER_LOGIT = 2.5
-_WIDEST_STEP = 0.25
-_STEP_IN_SD = 0.6
+_NODES_PER_LOGIT = 2.5  # Chebyshev nodes
+_WIDEST_STEP = 0.25  # of the grid, in logits
+_STEP_IN_SD = 0.6  # the trapezoid rule is then exact to many digits
 _BLOCK = 2**18  # values of ψ held at once
 
 

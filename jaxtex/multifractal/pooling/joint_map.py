@@ -16,7 +16,7 @@ from jaxtex.multifractal.quadrature.mixture import summarise_mixture, with_shift
 from jaxtex.status import Status
 
 _LAPLACE_VALUES = 2**21  # that the draws for the variance may hold in all
-_FEWEST_DRAWS, _MOST_DRAWS = 32, 256
+_FEWEST_DRAWS, _MOST_DRAWS = 32, 256  # which leave an error of 12% and 4% in an sd
 _SCORES = np.linspace(-4, 4, 25)  # a grid over a standard normal variable
 _AT_ONCE = 2**12  # patches whose intervals are computed together
 

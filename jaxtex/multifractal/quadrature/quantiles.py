@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.special import erf, erfinv
 from jaxtyping import Array, Float
 
-_NEWTON_STEPS = 3
+_NEWTON_STEPS = 3  # from the normal quantile, on a nearly straight line
 
 
 def normal_score(score: Array, skewness: Array) -> Array:

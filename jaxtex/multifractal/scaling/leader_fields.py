@@ -17,11 +17,8 @@ from jaxtex.wavelets import filter_bank
 from jaxtex.wavelets.leaders import pyramid, without_offset
 
 _FEWEST_LEADERS = 100, 16  # at the first and the second scale in use
-_LITTLE_SHARE, _FEW_LEADERS, _AMPLE_LEADERS = (
-    0.25,
-    200,
-    2000,
-)  # a smaller share of them is doubtful, within these counts
+# A smaller share of them is doubtful, within these counts.
+_LITTLE_SHARE, _FEW_LEADERS, _AMPLE_LEADERS = 0.25, 200, 2000
 
 
 def masked_leaders(image: Float[Array, "y x"], layout: Layout, levels: int) -> tuple[dict[int, Array], Int[Array, ""]]:

@@ -17,9 +17,9 @@ from jaxtex.multifractal.fields.layout import Layout, usable_scale_count
 from jaxtex.multifractal.scaling.structure_functions import block_sums, resample_weights, scaling_of
 from jaxtex.status import UNUSABLE, Status
 
-_RESAMPLES = 500
+_RESAMPLES = 500  # a dozen lie beyond each end of the interval
 _WIDENING = 1.5  # blocks miss the dependence over longer distances, and give two thirds of the true spread
-_LARGEST_ORDER = 50
+_LARGEST_ORDER = 50  # long before it, one leader sets the mean
 _LARGEST_DIMENSION = 2.005  # no set in a plane has more than 2, as printed to two places
 _TOO_LITTLE = "Too little of it is left. Crop it to a textured part, or start from a finer scale"
 _ADVICE = {
@@ -78,7 +78,7 @@ def spectrum(
     """
     orders, seed = _checked_orders(q), arguments.random_seed(seed)
     options = dataset.Options("auto", scales, wavelet, integrate)
-    subject = dataset.Subject.of(images, options, mask)
+    subject = dataset.subject_of(images, options, mask)
     items = subject.items
     # Noise and rounding spoil the finest scales first, and a larger image can afford to skip them.
     layout = dataset.layout_for(items, options, first=round(math.log2(math.prod(items.image_shape)) / 2) // 2 - 2)

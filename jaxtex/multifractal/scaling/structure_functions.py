@@ -15,7 +15,7 @@ from jaxtex.multifractal.fields.layout import Layout, usable_scale_count
 from jaxtex.multifractal.fields.slopes import line_weights
 from jaxtex.multifractal.scaling.leader_fields import masked_leaders
 
-_BLOCKS_A_SIDE = 8
+_BLOCKS_A_SIDE = 8  # enough to resample, and wide enough to hold the coarse scales
 _LEAST_BLOCK = 8  # leaders of the first scale along its side; a smaller one would cut their overlap
 _FEWEST_LEADERS = 4  # for a third cumulant
 

@@ -48,7 +48,7 @@ def test_maps_masks_and_regions(run, surface):
     code, out, _ = run("roughness surface.nc --patch 64 -o map.tif --plot map.png")
     assert (code, "1 patches of 64 × 64" in out) == (0, True)
     code, _, err = run("roughness surface.nc --patch 64 --regions labels.npy")
-    assert (code, "either --regions or --patch" in err) == (2, True)
+    assert (code, "--regions and --patch are two ways" in err) == (2, True)
 
 
 def test_nuts_prints_its_diagnostics(run, surface):

@@ -4,7 +4,7 @@ import xarray as xr
 
 from jaxtex import results
 from jaxtex.batch import as_items
-from jaxtex.cli.printing.tables import p_text, print_items
+from jaxtex.cli.printing.tables import band_text, p_text, print_items
 
 
 @pytest.mark.parametrize(
@@ -38,3 +38,22 @@ def test_a_label_cannot_forge_a_row(capsys):
     summary = xr.Dataset({"name": ("site", ["\r\x9b2J"]), "status": ("site", [0])}, {"site": ["a\nb\x1b[31m"]})
     print_items(summary, [("name", "{name}")], [])
     assert capsys.readouterr().out.splitlines()[1].split() == ["site", r"a\nb\x1b[31m", r"\r\x9b2J", "ok"]
+
+
+def test_one_large_value_does_not_hide_the_small_ones(capsys):
+    print_items(
+        xr.Dataset({"size": ("image", [2e-6] * 79 + [250.0] * 20), "status": ("image", [0] * 99)}), [], ["size"]
+    )
+    assert capsys.readouterr().out.splitlines()[1].split() == ["size", "2e-06", "2e-06", "250"]
+
+
+@pytest.mark.parametrize(
+    ("band", "text"),
+    [
+        ((3200, 12800, "metre"), "3200 to 12800 m"),
+        ((0.125, 0.5, "1"), "0.125 to 0.5"),
+        ((0.01, 0.5, "degree"), "0.01 to 0.5 degrees of latitude, about 1.11 to 55.5 km"),
+    ],
+)
+def test_a_band_in_words(band, text):
+    assert band_text(*band) == text

@@ -101,7 +101,7 @@ def test_a_block_of_undeclared_nodata_is_flagged_but_a_speck_of_dust_is_not(rng)
         ({"wavelengths": (1, 8)}, "from 2 or more"),
         ({"blur": -1}, "blur must lie between"),
         ({"stride": 8}, "stride needs patch"),
-        ({"patch": 32, "regions": np.ones((SIDE, SIDE), int)}, "either regions or patch"),
+        ({"patch": 32, "regions": np.ones((SIDE, SIDE), int)}, "two ways to cut"),
         ({"mask": np.ones((SIDE, 60))}, "64 × 60 pixels"),
     ],
 )

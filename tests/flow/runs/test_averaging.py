@@ -3,7 +3,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import xarray as xr
-from scipy import signal
+from scipy import ndimage, signal
 
 import jaxtex
 from jaxtex import InputError, StatusWarning, flow
@@ -99,3 +99,20 @@ def test_too_little_or_mixed_input(gappy):
     assert flow.statistics(gappy.assign(valid=gappy.valid & (gappy.x < 5))).status == 0
     with pytest.warns(StatusWarning, match="little_data"):
         flow.statistics(gappy.assign(valid=gappy.valid & (gappy.x < 4)))
+
+
+def test_gaps_in_earlier_pairs_add_no_short_waves_to_the_fluctuations():
+    smooth = ndimage.gaussian_filter(noise(2, 6, 128, 128), 4, mode="wrap", axes=(2, 3))
+    valid = np.ones((6, 128, 128), bool)
+    for pair, (row, column) in enumerate([(40, 50), (70, 80), (60, 30)]):
+        valid[pair, row : row + 12, column : column + 12] = False
+    found, expected = (flow.statistics(result_of(*smooth, each)).fluctuation_spectrum for each in (valid, True))
+    assert found.sel(k=slice(2, None)).max() < 1e-6 * found.max()
+    np.testing.assert_allclose(found.integrate("k"), expected.integrate("k"), rtol=0.1)
+
+
+def test_every_ring_of_the_spectrum_holds_the_waves_along_an_axis():
+    rows = np.arange(96)[:, None] + np.zeros(96)
+    jet = 1 / np.cosh((rows - 48) / 3) ** 2
+    k, energy = energy_spectrum(result_of(jet[None], 0 * jet[None]).isel(pair=0))
+    assert (np.diff(np.log(energy[(k > 0.3) & (k < 2)])) < 0.5).all()

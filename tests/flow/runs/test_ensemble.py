@@ -48,8 +48,8 @@ def test_unrelated_frames_are_flagged():
 
 
 def test_the_force_is_the_gradient_of_the_summed_product():
-    canvas, tone = sums.on_canvas(frames_of(1)[:, 0], (112, 112)), np.float32([[0.3, 0.3], [0.01, 0.01]])
-    at = np.full((2, 112, 112), 0.7, np.float32)
+    canvas, tone = sums.centred_on_canvas(frames_of(1)[:, 0]), np.float32([[0.3, 0.3], [0.01, 0.01]])
+    at = np.full(canvas.shape, 0.7, np.float32)
 
     def product(motion):
         values, _, overlap = sums.carried(canvas, motion, tone, 2.0)

@@ -12,7 +12,7 @@ from jaxtex.carma.fitting.batched.coordinates import Box
 from jaxtex.carma.fitting.batched.newton import Local, step
 
 _TOLERANCE = 2e-4  # in ln L, which is a fiftieth of a standard error
-_MOST_STEPS = 60
+_MOST_STEPS = 60  # of a descent. An image that ends unsettled goes to the general search
 # With the next five, 1 to 2% of the patches of photographs miss the best optimum of descents from every start.
 _MOST_STARTS = 8
 # A start is not tried if it scores this much worse than the best on both axes, in ln L a pixel. The second term, over
@@ -20,7 +20,8 @@ _MOST_STARTS = 8
 _MARGIN, _BORDER_MARGIN = 0.04, 2.5
 _HOPE = 6  # a descent that is behind by so many times its next gain is given up
 _NEAR = 0.6  # so is one that is behind and comes so near the best point, since it would end there
-_FIRST_RADIUS, _LARGEST_RADIUS = 1.0, 2.0
+_FIRST_RADIUS, _LARGEST_RADIUS = 1.0, 2.0  # of the trust region, in the logarithms of the coefficients
+_GOOD, _POOR, _SHRINKING = 0.6, 0.25, 2.5  # the region grows, or shrinks so, if a step keeps this share of its promise
 
 
 class _State(NamedTuple):
@@ -45,8 +46,8 @@ def best_optimum(
         found, fresh = examine(state.trial), state.steps == 0
         kept = (state.anchor.value - found.value) / state.promised
         length = jnp.abs(state.trial - state.anchor.point).max()
-        grown = jnp.where(kept > 0.6, jnp.clip(2 * length, state.radius, _LARGEST_RADIUS), state.radius)
-        radius = jnp.where(fresh, _FIRST_RADIUS, jnp.where(kept > 0.25, grown, length / 2.5))
+        grown = jnp.where(kept > _GOOD, jnp.clip(2 * length, state.radius, _LARGEST_RADIUS), state.radius)
+        radius = jnp.where(fresh, _FIRST_RADIUS, jnp.where(kept > _POOR, grown, length / _SHRINKING))
         anchor = _either(fresh | (kept > 0), found, state.anchor)
         best = _either(anchor.value < state.best.value, anchor, state.best)
         trial, promised = step(anchor, box, radius)

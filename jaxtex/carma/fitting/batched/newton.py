@@ -14,9 +14,10 @@ _PAIRS = ((0, 1), (0, 2), (1, 2))
 _DIRECTIONS = np.vstack([np.eye(3), *(np.eye(3)[i] + np.eye(3)[j] for i, j in _PAIRS)])
 STENCIL = _SPACING * np.vstack([np.zeros(3), _DIRECTIONS, -_DIRECTIONS])
 
+# From Newton's step to a short one downhill; all are tried at once.
 _DAMPINGS = np.tile(np.append(1e-3, np.geomspace(0.03, 1e5, 11)), 2)
 _PINNING = np.repeat([0, 1e12], len(_DAMPINGS) // 2)
-BESIDE_BOUND = 0.01
+BESIDE_BOUND = 0.01  # in the logarithm of a coefficient
 
 
 def _differences() -> np.ndarray:

@@ -13,8 +13,9 @@ from jaxtex.carma.fitting.batched.closed_form import horner
 from jaxtex.carma.fitting.batched.cosines import indices
 from jaxtex.carma.fitting.parameters import Layout
 
-_BANDS = 32
-_ROUNDS = 3
+_BANDS = 32  # along each axis; scoring on so few costs next to nothing
+_ROUNDS = 3  # in which the two axes whiten each other
+# Slow, middling and fast, in radians a pixel.
 _ZEROS = np.array([[0.03, 0.07, 0.14, 0.25], [0.4, 0.6, 0.9, 1.3], [2, 3, 5, 15]])
 
 

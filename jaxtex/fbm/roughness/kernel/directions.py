@@ -16,7 +16,7 @@ from jaxtex.fbm.roughness.reduction import Statistics
 from jaxtex.fbm.roughness.rings import ANGLES, UNSEEN_RINGS
 
 _HARMONICS = np.stack([np.ones_like(ANGLES), np.cos(2 * ANGLES), np.sin(2 * ANGLES)])[..., None]
-_USUAL_HURST = 0.5
+_USUAL_HURST = 0.5  # stands in for H before it is fitted
 _PATTERN_ERROR = 0.2  # as a share of the correction, which is made before H and the noise are known
 _WEAKEST = 1e-3  # a sector's power over the mean, once the noise is taken off
 _LONGEST = 0.99  # of e: a stretch of 14, which the sectors no longer resolve

@@ -16,7 +16,7 @@ from jaxtex.status import UNUSABLE, Status
 
 _FEWEST_RINGS = 4  # an octave
 _LEAK_DOUBT = 2.0  # times its share, since it errs alike in every ring
-_LARGEST_HURST_SD = 0.5
+_LARGEST_HURST_SD = 0.5  # two of them span all of 0 to 1
 _LARGEST_SPARSITY = 15  # a few pixels then hold over nine tenths of the power
 
 

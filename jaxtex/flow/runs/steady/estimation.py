@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 
@@ -13,9 +12,10 @@ from jaxtex.errors import InputError, StatusWarning
 from jaxtex.flow import dataset
 from jaxtex.flow.estimation import checked_settings
 from jaxtex.flow.fitting.coarse_to_fine import Settings
+from jaxtex.flow.fitting.linear import pull
 from jaxtex.flow.frames.pyramid import canvas_side
 from jaxtex.flow.modes import Prior
-from jaxtex.flow.pair import _SMOOTH_FIELDS, SMALLEST_SIDE, _at_first_frame, _summary
+from jaxtex.flow.pair import SMALLEST_SIDE, UNFINISHED_STEP, in_frame, summary
 from jaxtex.flow.runs.jobs import Job, resumable, with_background
 from jaxtex.flow.runs.sources import Preparation, as_pairs, files_of, origin_of, unlabelled
 from jaxtex.flow.runs.steady import fitting, peaks, sums
@@ -23,8 +23,8 @@ from jaxtex.flow.runs.steady.passes import FOLDS, Passes
 from jaxtex.results import describe, refreshed, with_inputs
 from jaxtex.status import Status
 
-_MOST_STEPS, _STEPS_THAT_CHOOSE = 8, 2
-_SETTLED, _UNFINISHED, _LONGEST_STEP = 0.01, 0.1, 1.0  # pixels; beyond the last, a particle's two images have parted
+_MOST_STEPS, _STEPS_THAT_CHOOSE = 8, 2  # each reads the whole run; the prior is fixed after the first two
+_SETTLED, _LONGEST_STEP = 0.01, 1.0  # pixels; beyond the last, a particle's two images have parted
 
 
 def ensemble(
@@ -103,9 +103,7 @@ def _measure(passes: Passes, settings: Settings) -> dict[str, np.ndarray]:
                 [_joined(folds[::2]), _joined(folds[1::2])], overlap, flow, given, settings.hurst
             )
         start, change = flow, fitting.fitted(whole, flow, prior) - flow
-        moved = np.sqrt(
-            np.sum(change * fitting.pull(whole.curvature, change)) / (whole.curvature[::2].sum() / 2 + 1e-20)
-        )
+        moved = np.sqrt(np.sum(change * pull(whole.curvature, change)) / (whole.curvature[::2].sum() / 2 + 1e-20))
         flow = flow + change * _LONGEST_STEP / max(moved, _LONGEST_STEP)
         if moved < _SETTLED:
             break
@@ -115,15 +113,12 @@ def _measure(passes: Passes, settings: Settings) -> dict[str, np.ndarray]:
     smooth, others = np.stack([*flow, v_x - u_y, u_x + v_y]), {"valid": valid & (overlap > 0) & matches}
     if settings.uncertainty:
         others["u_sd"], others["v_sd"] = fitting.standard_deviations(folds, whole, start, prior)
-    if settings.anchor == "first":
-        smooth, others = jax.device_get(_at_first_frame(smooth, others))
-    fields = dict(zip(_SMOOTH_FIELDS, smooth, strict=True)) | others
-    fields = {name: values[:rows, :columns] for name, values in fields.items()}
+    fields = in_frame(smooth, others, shape, settings.anchor)
     if passes.example.mask is not None:
         mask = passes.example.mask & (overlap[:rows, :columns] == 0)  # less what a moving body uncovers
         fields |= {"mask": mask, "valid": fields["valid"] & ~mask}
-    status = Status.UNMATCHED if not matches else Status.FIT_UNFINISHED if moved > _UNFINISHED else Status(0)
-    return fields | _summary(fields, prior.smoothing, prior.divergence_free, status)
+    status = Status.UNMATCHED if not matches else Status.FIT_UNFINISHED if moved > UNFINISHED_STEP else Status(0)
+    return fields | summary(fields, prior.smoothing, prior.divergence_free, status)
 
 
 def _joined(terms: Sequence[fitting.Quadratic]) -> fitting.Quadratic:

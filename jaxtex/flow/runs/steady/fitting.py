@@ -6,16 +6,16 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from scipy import ndimage
 
+from jaxtex.flow.fitting.linear import pull
 from jaxtex.flow.modes import Basis, Prior
 
-_ITERATIONS = 80
+_ITERATIONS = 80  # at most, of conjugate gradients
 _LADDER = tuple(round(2 ** (rung / 2), 2) for rung in range(11))  # 1 to 32 pixels
-_FIRST_RUNG = 4
+_FIRST_RUNG = 4  # 4 pixels
 _POOLING = 1.5  # pixels over which the curvature is averaged before its negative part, which is noise, is dropped
 _DAMPING = 0.03  # of the mean curvature. It shortens a step where the data are poor, and does not move the optimum
 
@@ -37,10 +37,6 @@ class Quadratic(NamedTuple):
         return self._replace(
             curvature=np.stack([middle + share * (xx - yy) / 2, share * xy, middle - share * (xx - yy) / 2])
         )
-
-
-def pull(curvature: np.ndarray, flow: np.ndarray) -> np.ndarray:
-    return curvature[:2] * flow[0] + curvature[1:] * flow[1]
 
 
 def fitted(term: Quadratic, flow: np.ndarray, prior: Prior) -> np.ndarray:
@@ -66,8 +62,7 @@ def _periodic_part(basis: Basis, curvature: Array, target: Array, prior: Prior) 
     scale = basis.freedom(prior) * jax.lax.rsqrt(1 + stiffness)
 
     def system(modes: Array) -> Array:
-        pulled = pull(curvature, basis.to_flow(scale * modes))  # type: ignore[arg-type]
-        return scale * basis.to_modes(jnp.asarray(pulled)) + scale**2 * stiffness * modes
+        return scale * basis.to_modes(pull(curvature, basis.to_flow(scale * modes))) + scale**2 * stiffness * modes
 
     modes, _ = jax.scipy.sparse.linalg.cg(system, scale * basis.to_modes(target), tol=1e-4, maxiter=_ITERATIONS)
     return basis.to_flow(scale * modes)

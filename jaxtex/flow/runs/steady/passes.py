@@ -11,15 +11,14 @@ import numpy as np
 from jaxtex.batch.jobs import Arrays, Step
 from jaxtex.batch.progress import Advance
 from jaxtex.errors import InputError
-from jaxtex.flow.frames.pyramid import canvas_side
 from jaxtex.flow.runs.jobs import Job, samples
 from jaxtex.flow.runs.sources import Frames, Preparation, read, title_of
 from jaxtex.flow.runs.steady import sums
 
 FOLDS = 4  # groups of pairs whose sums are kept apart
 
-_SAMPLES = 16
-_FEWEST_BLOCKS, _PAIRS_A_BLOCK = 8, 64
+_SAMPLES = 16  # pairs that show the height of a particle and the noise
+_FEWEST_BLOCKS, _PAIRS_A_BLOCK = 8, 64  # a block is one task and one checkpoint, and lies in one fold
 _CAP, _NO_CAP = 2.0, 1e4  # typical particles; a brighter spot counts for no more
 
 
@@ -45,7 +44,7 @@ class Passes:
         for frames in samples(pairs, prepare, _SAMPLES):
             example = example or frames
             if frames.first.shape == example.first.shape:
-                tones.append(sums.tones(frames.pixels(), tuple(map(canvas_side, frames.first.shape))))
+                tones.append(sums.tones(frames.pixels()))
         if example is None:
             raise next(error for index in range(len(pairs)) if isinstance(error := read(pairs, index), InputError))
         if not (tone := np.percentile(tones, 75, axis=0).astype(np.float32))[0].all():
@@ -85,7 +84,7 @@ def _sum_block(
             try:
                 if (frames := setup.prepare(item)).first.shape != setup.shape:
                     raise InputError("its size differs from that of the other pairs.")
-                canvas = sums.on_canvas(frames.pixels(), flow.shape[1:])
+                canvas = sums.centred_on_canvas(frames.pixels())
                 _add(total, term(*sums.carried(canvas, flow, setup.tone, setup.cap)))
             except InputError as error:
                 failures.append(f"{title_of(pairs, index, start + index + 1)}: {error}")

@@ -4,11 +4,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
+from jaxtex.flow.frames.filters import CELL, on_pixels
 from jaxtex.flow.modes import Prior
 from jaxtex.flow.runs.steady.fitting import Quadratic, fitted
-from jaxtex.flow.runs.steady.sums import CELL
 
-_WIDEST, _NARROWEST = 256, 16
+_WIDEST, _NARROWEST = 256, 16  # pixels a side of a correlation window
 _CLEAR_PEAK = 6.0  # times the median height of a correlation, which is 4 standard deviations of its noise
 _STRAY = 2.0  # pixels by which a window may differ from its neighbours, beyond twice their own scatter
 _WIDTHS = (6, 9, 13, 20, 30)  # pixels over which a match is judged; the fewer the particles, the wider
@@ -16,6 +16,7 @@ _SIGNIFICANT, _TYPICAL = 4.0, 7.0  # standard deviations of a chance match
 # Each window takes the best of many shifts, which earns unrelated frames up to this score for each pixel of the width.
 _SOUGHT = 0.25
 _STRONG = 0.4  # a correlation that no such search reaches
+_LEAST_MATCHED = 1 / 6  # of the frame; with less, the pairs count as unmatched
 _FRINGE = 0.2  # of the best match nearby; below it a window only reaches the tracer from outside
 
 
@@ -79,4 +80,4 @@ def supported(cells: np.ndarray) -> tuple[np.ndarray, bool]:
             break
     density = np.where(seen, match / (area + 1e-20), 0)
     valid = seen & (score > _SIGNIFICANT) & (density > _FRINGE * ndimage.maximum_filter(density, 4 * width // CELL + 1))
-    return valid.repeat(CELL, 0).repeat(CELL, 1), bool(valid.sum() > seen.sum() / 6)
+    return on_pixels(valid), bool(valid.sum() > _LEAST_MATCHED * seen.sum())

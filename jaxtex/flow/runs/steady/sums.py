@@ -11,23 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxtex.flow.frames import pyramid
+from jaxtex.flow.frames.filters import CELL
 from jaxtex.flow.frames.warping import interpolate, spline
 from jaxtex.flow.modes import wave_numbers
 
-CELL = 4  # pixels a side: about one particle, whose pixels are no independent witnesses
-
 _BLUR, _LIGHT = 0.7, 6.0  # pixels: finer details are noise, and wider ones are the light
 _ASIDE = 8  # pixels
-_AMID_KNOWN = 0.99
+_AMID_KNOWN = 0.99  # the weight of known pixels under the blur, below which a gap shows
 _FAINT = 4.0  # standard deviations of the noise at which a value keeps half its size
 
 
-def on_canvas(frames: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def centred_on_canvas(frames: np.ndarray) -> np.ndarray:
     """Frames `(2, y, x)` about a mean of 0, padded with NaN."""
     known = np.isfinite(frames).sum((1, 2), keepdims=True)
     frames = frames - np.nansum(frames, (1, 2), float, keepdims=True) / np.maximum(known, 1)
-    padding = [(0, 0), *((0, whole - side) for whole, side in zip(shape, frames.shape[1:], strict=True))]
-    return np.pad(frames.astype(np.float32), padding, constant_values=np.nan)
+    return pyramid.on_canvas(frames.astype(np.float32))
 
 
 @jax.jit
@@ -43,9 +42,9 @@ def details(canvas: Array) -> tuple[Array, Array]:
     return jnp.where(known, fine / weight - light / nearby, 0), known & (weight > _AMID_KNOWN)
 
 
-def tones(frames: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def tones(frames: np.ndarray) -> np.ndarray:
     """For each of the frames `(2, y, x)`: the height of a typical particle in its details, and the noise there."""
-    squares = np.asarray(details(on_canvas(frames, shape))[0], float) ** 2
+    squares = np.asarray(details(centred_on_canvas(frames))[0], float) ** 2
     height = np.sqrt(np.sum(squares**2, (1, 2)) / (squares.sum((1, 2)) + 1e-300))
     # These differences multiply white noise by 6, and the median of its size is 0.6745 standard deviations.
     grain = np.ma.median(np.ma.masked_invalid(abs(np.diff(np.diff(frames, 2, 1), 2, 2))), (1, 2)).filled(0)

@@ -11,7 +11,7 @@ from jaxtex.multifractal.amplitude.camera.optics import Camera
 from jaxtex.multifractal.amplitude.filtering.passbands import BOTH_SIGNS, NODES, Filters, filters_for
 from jaxtex.multifractal.amplitude.filtering.plan import Plan
 
-TYPICAL_C2 = -0.04
+TYPICAL_C2 = -0.04  # stands in for c2 where a choice must be made before it is known
 # All of these are in units of c2. docs/methods/multifractal.md says how each was measured.
 _SCATTER = 0.45  # the standard error, times the root of the independent filtered pixels
 _PIXEL_SCALE = 0.006  # how much processes and sensors differ at the finest wavelengths

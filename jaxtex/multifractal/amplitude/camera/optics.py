@@ -23,12 +23,12 @@ from jaxtex.programs import program
 # Which of blur, aliases and noise each camera has, and the deviance by which it must beat the first.
 _CAMERAS = np.array([[0, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 1]])
 _PENALTIES = np.array([0, 4, 9, 15])
-_TYPICAL_EXPONENT, _EXPONENT_SD = 3.2, 1.0
+_TYPICAL_EXPONENT, _EXPONENT_SD = 3.2, 1.0  # the prior of β, which spans H from about −0.4 to 1.6
 _MOST_BLUR = 16.0  # a variance; the tiles can show no more
 _INDEPENDENT_SHARE = 0.6  # of the coefficients, since the contrast varies within a class
 _RING_ERROR = 0.03  # relative; no scene is exactly a power law
 _MOST_ALIASES = 1.5  # times those of a point sample
-_STEPS = 8
+_STEPS = 8  # of Fisher scoring, from `_first_guess`
 
 
 class Camera(NamedTuple):
@@ -44,7 +44,7 @@ class Camera(NamedTuple):
     moire: Float[Array, " batch"]
 
 
-@program()
+@program(plain_loops=True)
 def fit_camera(evidence: Evidence) -> Camera:
     dtype, count = evidence.powers.dtype, len(evidence.powers)
     k, response = NODES[:, None].astype(dtype), ring_response().astype(dtype)

@@ -16,7 +16,7 @@ from jaxtex.wavelets import FilterBank
 NODES = np.concatenate([np.geomspace(0.01, 0.5, 12), np.linspace(0.65, 4.45, 20)])
 LAGS = 7  # over which filtered pixels are correlated
 BOTH_SIGNS = np.where(np.arange(LAGS), 2, 1)  # how often each lag occurs
-_TAPS = 6
+_TAPS = 6  # more would sharpen the bands, and lose more cells around each gap
 _POINTS = 64  # along each axis, in integrals over frequency
 # In units of a scale's cell. The first suits a blurred image, the second a sharp one, and the others noisy ones.
 _LADDER = ((1.0, 2.0), (1.0, 4.0), (1.25, 5.0), (1.6, 6.4))

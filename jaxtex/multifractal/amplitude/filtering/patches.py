@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtex.multifractal.fields.bands import cosine_matrix, cosine_transform
+from jaxtex.multifractal.fields.bands import cosine_matrix, first_cosines
 
 
 class Patches(NamedTuple):
@@ -39,7 +39,7 @@ class Patches(NamedTuple):
     ) -> Float[Array, "column across down rest"]:
         """The first `kept` coefficients. The last axis runs over windows and rows, so that sums need no transposing."""
         if self._is_all_of(field):
-            down = cosine_transform(cosine_transform(field, kept[1]).swapaxes(1, 2), kept[0])
+            down = first_cosines(first_cosines(field, kept[1]).swapaxes(1, 2), kept[0])
             return jnp.moveaxis(down, 0, -1)[None]
 
         def down_strips(values: Array, starts: np.ndarray, side: int, count: int) -> Array:

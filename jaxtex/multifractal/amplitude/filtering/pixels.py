@@ -11,7 +11,7 @@ from jaxtex.multifractal.fields.quality import Extent
 
 _LARGEST = 1e12  # so that a spike's square cannot overflow
 _PILED_UP = 3  # times as many pixels at an extreme as at the next value; a texture has fewer
-_FEWEST_CLIPPED = 16
+_FEWEST_CLIPPED = 16  # fewer equal extremes can be chance
 
 
 class Levels(NamedTuple):

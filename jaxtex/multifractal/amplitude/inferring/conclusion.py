@@ -14,7 +14,7 @@ from jaxtex.multifractal.amplitude.filtering.plan import FEWEST_CELLS
 from jaxtex.multifractal.amplitude.inferring.checks import Pixels, bands_disagree, flags
 from jaxtex.multifractal.amplitude.inferring.measurement import Spectrum, Tally
 from jaxtex.multifractal.amplitude.inferring.model import BandModel, cell_variance, ring_weights
-from jaxtex.multifractal.amplitude.inferring.posterior import log_widening, moments
+from jaxtex.multifractal.amplitude.inferring.posterior import Tabulated, log_widening, moments, tabulate
 from jaxtex.multifractal.amplitude.inferring.regularity import regularity
 from jaxtex.multifractal.estimator import Statistics, blank_unusable
 from jaxtex.multifractal.fields.quality import with_flag
@@ -69,8 +69,14 @@ class Seen(NamedTuple):
     pixels: Pixels
 
 
-def conclude(seen: Seen, places: tuple[int, ...], fixed: int | None) -> tuple[BandStatistics, dict[str, Array]]:
-    """Also c2 in each band. `places` are those of the spectra among the scales, and `fixed` the one to use, if any."""
+class Conclusion(NamedTuple):
+    stats: BandStatistics
+    posterior: Tabulated
+    by_band: dict[str, Array]  # c2 in each
+
+
+def conclude(seen: Seen, places: tuple[int, ...], fixed: int | None) -> Conclusion:
+    """`places` are those of the spectra among the scales, and `fixed` the one to use, if any."""
     tally, tuning = jax.tree.map(lambda values: values[:, np.array(places)], (seen.tally, seen.tuning))
     enough = tally.cells >= FEWEST_CELLS
     if fixed is None:
@@ -79,11 +85,12 @@ def conclude(seen: Seen, places: tuple[int, ...], fixed: int | None) -> tuple[Ba
         chosen = jnp.full(len(enough), places.index(fixed))
     models = _band_models(tally, seen.spectrum, tuning, seen.camera)
     powers = jnp.where(enough[..., None], seen.spectrum.powers, models.noise)
-    c2, sd, misfit = moments(powers, models)
+    posteriors = tabulate(powers, models)
+    c2, sd, misfit = moments(powers, models, posteriors)
     by_band = {"c2": jnp.where(enough, c2, jnp.nan), "c2_sd": sd, "wavelengths": tuning.wavelengths}
-    tally, spectrum, tuning, model, powers, misfit, own_c2 = jax.tree.map(
+    tally, spectrum, tuning, model, powers, posterior, misfit, own_c2 = jax.tree.map(
         lambda values: values[jnp.arange(len(chosen)), chosen],
-        (tally, seen.spectrum, tuning, models, powers, misfit, c2),
+        (tally, seen.spectrum, tuning, models, powers, posteriors, misfit, c2),
     )
     status = flags(tally, spectrum, tuning, own_c2, misfit, seen.pixels)
     if fixed is None:
@@ -92,7 +99,8 @@ def conclude(seen: Seen, places: tuple[int, ...], fixed: int | None) -> tuple[Ba
     status = with_flag(status, jnp.isnan(c1), Status.LITTLE_DATA)
     details = Details(c1_sd, jnp.sqrt(seen.camera.noise) * seen.unit, jnp.sqrt(seen.camera.blur), *tuning.wavelengths.T)
     c1, details = jax.tree.map(lambda values: blank_unusable(values, status), (c1, details))
-    return BandStatistics(blank_unusable(powers, status[:, None]), c1, status, None, model, details), by_band
+    stats = BandStatistics(blank_unusable(powers, status[:, None]), c1, status, None, model, details)
+    return Conclusion(stats, posterior, by_band)
 
 
 def _band_models(tally: Tally, spectrum: Spectrum, tuning: Tuning, camera: Camera) -> BandModel:

@@ -18,7 +18,7 @@ from jaxtex.multifractal.amplitude.filtering.passbands import BOTH_SIGNS, LAGS
 from jaxtex.multifractal.amplitude.filtering.patches import Patches
 from jaxtex.multifractal.fields.bands import Bands, bands_for, capped_shapes, expected_spectrum
 
-_HIGHEST_FREQUENCY = math.pi / math.sqrt(2)
+_HIGHEST_FREQUENCY = math.pi / math.sqrt(2)  # radians a cell; cells overlap, so beyond it lies little
 _CORE = 0.33  # cells: the distance that stands for 0 in −ln r, so that the grid adds nothing to its spectrum
 _SLOPE_ORDER = 1.2  # half-periods across the field; below it lies only the slope, which uneven light sets
 INDEPENDENT_SHARE = 0.6  # of the coefficients, since the field is not Gaussian

@@ -23,13 +23,13 @@ from jaxtex.multifractal.quadrature.mixture import summarise_mixture, value_at_p
 
 _NOISE_WEIGHT = 2.0  # ν₀
 _SIZE_EXPONENT, _SIZE_OFFSET = 0.5, 0.2  # γ and δ
-_POINTS, _SEARCH_POINTS = 32, 16
+_POINTS, _SEARCH_POINTS = 32, 16  # of the fine and of the coarse grid
 _MARGINS = 5.0, 6.0  # c2 = 0 lies at logit u = 0, and a field without noise beyond the log of the largest F / G
 _WALK_SCATTER = 0.35  # the variance of the mode on random walks, over what the cautious weights predict
 _NEGLIGIBLE = 12.0  # in the log-density
 
 
-class _Grid(NamedTuple):
+class Tabulated(NamedTuple):
     """At each u, the best scale s: its log-likelihood, the posterior of u, and the parameters."""
 
     logits: Array
@@ -49,9 +49,8 @@ def log_widening(parameters: Float[Array, "*batch 2"], powers: Array, model: Ban
     return prior + (widened - shape) * jnp.log(total) + total * (1 - (widened - 1) / (shape - 1))
 
 
-def summarise_bands(powers: Float[Array, "batch ring"], model: BandModel) -> dict[str, Array]:
+def summarise_bands(powers: Float[Array, "batch ring"], model: BandModel, grid: Tabulated) -> dict[str, Array]:
     """The variables of an estimate, and the few numbers that pooling needs."""
-    grid = _fine_grid(powers, model)
     probabilities, to_mean = _mixture(grid, model)
     summary = summarise_mixture(probabilities, grid.c2 * to_mean, _shapes(model)[1][:, None], jnp.float32)
     noise = (probabilities * grid.noise * to_mean).sum(-1)
@@ -72,9 +71,8 @@ def summarise_bands(powers: Float[Array, "batch ring"], model: BandModel) -> dic
     }
 
 
-def moments(powers: Float[Array, "*batch ring"], model: BandModel) -> tuple[Array, Array, Array]:
+def moments(powers: Float[Array, "*batch ring"], model: BandModel, grid: Tabulated) -> tuple[Array, Array, Array]:
     """The mean and sd of c2; and the deviance of the rings at the mode, for each degree of freedom."""
-    grid = _fine_grid(powers, model)
     probabilities, to_mean = _mixture(grid, model)
     means = grid.c2 * to_mean
     c2 = (probabilities * means).sum(-1)
@@ -95,7 +93,7 @@ def _log_size_prior(c2: Array, noise: Array) -> Array:
     return -_SIZE_EXPONENT * jnp.log(jnp.maximum(-c2, 0) + _SIZE_OFFSET * noise)
 
 
-def _mixture(grid: _Grid, model: BandModel) -> tuple[Array, Array]:
+def _mixture(grid: Tabulated, model: BandModel) -> tuple[Array, Array]:
     """The probability of each point, and what turns the best scale into its mean."""
     to_mean = (model.weights.sum(-1) + _NOISE_WEIGHT) / (_shapes(model)[0] - 1)
     return jax.nn.softmax(grid.log_density, axis=-1), to_mean[..., None]
@@ -108,7 +106,7 @@ def _typical_error(noise: Float[Array, " batch"], model: BandModel) -> Float[Arr
     return jnp.sqrt(_WALK_SCATTER / (signal - both**2 / (level + _NOISE_WEIGHT / noise**2)))
 
 
-def _fine_grid(powers: Array, model: BandModel) -> _Grid:
+def tabulate(powers: Array, model: BandModel) -> Tabulated:
     """A coarse grid finds the posterior, however sharp, and a second one spans it."""
     span = jnp.log(model.largest_ratio())[..., None] + sum(_MARGINS)
     coarse = _grid(powers, model, np.linspace(0, 1, _SEARCH_POINTS, dtype=powers.dtype) * span - _MARGINS[0])
@@ -119,7 +117,7 @@ def _fine_grid(powers: Array, model: BandModel) -> _Grid:
     return _grid(powers, model, start + np.linspace(0, 1, _POINTS, dtype=powers.dtype) * (stop - start))
 
 
-def _grid(powers: Array, model: BandModel, logits: Array) -> _Grid:
+def _grid(powers: Array, model: BandModel, logits: Array) -> Tabulated:
     first, second = jax.nn.sigmoid(-logits), jax.nn.sigmoid(logits)
     c2, noise = first - second, first * model.largest_ratio()[..., None]
 
@@ -136,4 +134,4 @@ def _grid(powers: Array, model: BandModel, logits: Array) -> _Grid:
     scale = misfit / count
     profile = -count * jnp.log(scale) - log_determinant
     log_density = profile + jnp.log(scale**2 * first * second) + _log_size_prior(scale * c2, scale * noise)
-    return _Grid(logits, profile, log_density, scale * c2, scale * noise)
+    return Tabulated(logits, profile, log_density, scale * c2, scale * noise)

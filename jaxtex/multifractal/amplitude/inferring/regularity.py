@@ -14,7 +14,7 @@ from jaxtex.multifractal.amplitude.inferring.measurement import Tally
 _FEWEST_CELLS = 4  # at a scale that counts
 _CORRECTION_ERROR = 0.4  # relative
 _BEND = 0.03  # how far the mean log-amplitude of a scale strays from a line, in real textures
-_LEAST_CLEAR = 0.1
+_LEAST_CLEAR = 0.1  # the scene's share of the energy; a smaller one is not corrected for
 _INTERMITTENT_SCATTER = 1.5  # what a unit of variance in the log-amplitude adds to that of a Gaussian texture's mean
 
 

@@ -1,66 +1,44 @@
-"""What a verb measures, be it whole images, patches or regions, and how they reach the kernel in chunks."""
+"""How images, patches or regions reach the kernel in chunks."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxtex.batch import as_items, chunk_size_for, map_items
+from jaxtex.batch import chunk_size_for, map_items
+from jaxtex.batch.jobs import Arrays
 from jaxtex.batch.progress import progress_bar
-from jaxtex.batch.regions import Regions, as_regions, map_pieces
+from jaxtex.batch.regions import map_pieces
+from jaxtex.batch.subjects import BAND_ENDS, Subject
 from jaxtex.cores import on_all_cores, thread_count
-from jaxtex.errors import InputError
 from jaxtex.fbm.roughness import measuring, pooling
 from jaxtex.fbm.roughness.kernel.estimates import Estimates
 from jaxtex.fbm.roughness.measuring import Plan
-from jaxtex.fbm.roughness.pixels import PixelGrid
 from jaxtex.fbm.roughness.reduction import SMALLEST_SIDE, Statistics
-from jaxtex.images import Items
-from jaxtex.masking import with_mask
+from jaxtex.georeference.pixels import PixelGrid
 
-Arrays = dict[str, np.ndarray]
 # More variables, from a chunk's estimates and the positions of its items in the batch.
 Extension = Callable[[Estimates, np.ndarray], Arrays]
 
 _FEW = 4  # so many images are measured one by one, and do not pay for a padded chunk
 LARGEST_CHUNK = 1024  # the kernel compares each image of a chunk with every other
-_REGIONS_AT_ONCE = 64
+_REGIONS_AT_ONCE = 64  # always so many, so that their number causes no compilation
 
 
-@dataclass(frozen=True)
-class Subjects:
-    items: Items
-    grid: PixelGrid
-    rows: np.ndarray  # the middle row of each item. It broadcasts against the batch
-    regions: Regions | None = None
-
-    @classmethod
-    def of(cls, images: Any, patch: object, stride: object, mask: Any, regions: Any) -> "Subjects":
-        if regions is not None and patch is not None:
-            raise InputError("Give either regions or patch: each region is measured as a whole.")
-        labelled = with_mask(images, mask)
-        items, grid = as_items(labelled, patch, stride), PixelGrid.of(labelled)
-        if regions is not None:
-            found = as_regions(labelled, regions)
-            return cls(found.items, grid, np.nan_to_num(found.centres[:, 0]), found)
-        starts = np.zeros(()) if items.stride is None else np.arange(items.batch_shape[-2])[:, None] * items.stride[0]
-        return cls(items, grid, starts + (items.image_shape[0] - 1) / 2)
-
-    def measure(
-        self, plan: Plan, extend: Extension, progress: bool, *, most: int = LARGEST_CHUNK, lazy: bool = False
-    ) -> Arrays:
-        """The variables of every item, at `most` so many at a time. With `lazy`, what dask holds is not computed."""
-        meter = _Meter(plan, self.grid, self.rows, self.items.batch_shape, extend)
-        if self.regions is not None:
-            pieces = map_pieces(meter.reduce_pieces, self.regions, progress, with_items=True)
-            return meter.fit_regions(pieces, min(most, _REGIONS_AT_ONCE), progress and most < LARGEST_CHUNK)
-        few = math.prod(self.items.batch_shape) <= _FEW
-        size = 1 if few else min(chunk_size_for(self.items.image_shape), most)
-        return map_items(meter.measure, self.items, chunk_size=size, progress=progress, lazy=lazy)
+def measure_all(
+    subject: Subject, plan: Plan, extend: Extension, progress: bool, *, most: int = LARGEST_CHUNK, lazy: bool = False
+) -> Arrays:
+    """The variables of every item, at `most` so many at a time. With `lazy`, what dask holds is not computed."""
+    items = subject.items
+    meter = _Meter(plan, subject.grid, subject.middle_rows(), items.batch_shape, extend)
+    if subject.regions is not None:
+        pieces = map_pieces(meter.reduce_pieces, subject.regions, progress, with_items=True)
+        return meter.fit_regions(pieces, min(most, _REGIONS_AT_ONCE), progress and most < LARGEST_CHUNK)
+    size = 1 if math.prod(items.batch_shape) <= _FEW else min(chunk_size_for(items.image_shape), most)
+    return map_items(meter.measure, items, chunk_size=size, progress=progress, lazy=lazy)
 
 
 @dataclass(frozen=True)
@@ -114,8 +92,8 @@ class _Meter:
     def _variables(self, found: Estimates, positions: np.ndarray) -> Arrays:
         values = measuring.variables(found, self.plan)
         values["anisotropy_direction"] = self.grid.direction(values["anisotropy_direction"])
-        for end in ("wavelength_short", "wavelength_long"):
-            values[end] = values[f"{end}_pixels"] * (self.grid.length if self.grid.units else 1)
+        for end in BAND_ENDS:
+            values[end] = values[f"{end}_pixels"] * self.grid.length
         return values | self.extend(found, positions)
 
 

@@ -1,16 +1,17 @@
 """The size, shape and orientation of an image's pixels on the ground."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
 import xarray as xr
 
-from jaxtex.georeference import ground_transform
 from jaxtex.georeference.axes import cells_of
-from jaxtex.georeference.mapping import geotransform_of, is_latitude, is_rotated, mapping_of, units_of
+from jaxtex.georeference.mapping import crs_of, geotransform_of, is_latitude, is_rotated, mapping_of, units_of
 from jaxtex.georeference.points import Cells
+from jaxtex.georeference.rasters import ground_transform
+from jaxtex.georeference.units import ECCENTRICITY_SQUARED, crs_units
 
-_ECCENTRICITY_SQUARED = 0.00669438  # of WGS 84
 _HIGHEST_LATITUDE = 89.0  # at a pole, a pixel has no width
 _SQUARE = 1e-4  # coordinates in float32 or in text are rounded by less
 
@@ -19,7 +20,7 @@ _SQUARE = 1e-4  # coordinates in float32 or in text are rounded by less
 class PixelGrid:
     height: int  # of the image, in rows
     sides: tuple[float, float] = (1.0, 1.0)  # along y and x. Degrees of longitude count as on the equator
-    units: str = ""
+    units: str = "pixel"  # "1" for coordinates that name none, and "degree" for degrees of latitude
     axes: np.ndarray = field(default_factory=lambda: np.eye(2))  # its columns point along a row and down a column
     latitudes: Cells | None = None
 
@@ -30,7 +31,7 @@ class PixelGrid:
         if is_rotated(geotransform_of(mapping_of(images))) and (six := ground_transform(images, dims)) is not None:
             steps = six.reshape(2, 3)[:, 1:]
             width, tall = np.hypot(*steps)
-            return cls(height, (tall, width), "", steps / (width, tall))
+            return cls(height, (tall, width), crs_units(crs_of(images, dims)) or "1", steps / (width, tall))
         if not all(dim in images.coords and images[dim].dtype.kind in "iuf" for dim in dims):
             return cls(height)
         down, along = (cells_of(images[dim], Cells(-0.5, 1)) for dim in dims)
@@ -41,17 +42,22 @@ class PixelGrid:
         if is_latitude(dims[0], images[dims[0]]) and (not other or other.startswith("degree")):
             return cls(height, sides, "degree", axes, down)
         if units == other:
-            return cls(height, sides, "" if units in ("1", "pixel") else units, axes)
+            return cls(height, sides, units or ("pixel" if sides == (1, 1) else "1"), axes)
         return cls(height)
 
     @property
     def length(self) -> float:
         """What counts as one pixel: the shorter side of one in the middle of the image."""
-        return float(self._sides_at(np.array([(self.height - 1) / 2])).min())
+        return float(self._sides_at().min())
+
+    @property
+    def mean_length(self) -> float:
+        """The side of a square with the area of that pixel."""
+        return math.sqrt(self._sides_at().prod())
 
     def stretches(self, rows: np.ndarray | None = None) -> np.ndarray:
         """`length` over the height and the width of the pixels in each of `rows`; by default, in the middle one."""
-        ratios = self.length / self._sides_at(np.array([(self.height - 1) / 2]) if rows is None else rows)
+        ratios = self.length / self._sides_at(rows)
         return np.where(abs(ratios - 1) < _SQUARE, 1, ratios)
 
     def direction(self, degrees: np.ndarray) -> np.ndarray:
@@ -59,11 +65,12 @@ class PixelGrid:
         x, y = self.axes @ [np.cos(np.radians(degrees)), np.sin(np.radians(degrees))]
         return np.degrees(np.arctan2(y, x)) % 180
 
-    def _sides_at(self, rows: np.ndarray) -> np.ndarray:
+    def _sides_at(self, rows: np.ndarray | None = None) -> np.ndarray:
+        rows = np.array([(self.height - 1) / 2]) if rows is None else rows
         sides = np.tile(np.array(self.sides, float), (len(rows), 1))
         if self.latitudes is not None:
             degrees = self.latitudes.edge + (rows + 0.5) * self.latitudes.step
             angles = np.radians(np.clip(degrees, -_HIGHEST_LATITUDE, _HIGHEST_LATITUDE))
-            flattening = (1 - _ECCENTRICITY_SQUARED * np.sin(angles) ** 2) / (1 - _ECCENTRICITY_SQUARED)
+            flattening = (1 - ECCENTRICITY_SQUARED * np.sin(angles) ** 2) / (1 - ECCENTRICITY_SQUARED)
             sides[:, 1] *= np.cos(angles) * flattening
         return sides
