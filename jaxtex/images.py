@@ -108,7 +108,7 @@ def as_data_array(images: Any) -> xr.DataArray:
     if values.ndim < 2:
         raise InputError(f"An image needs two dimensions, (..., y, x); got shape {values.shape}.")
     if values.size == 0:
-        raise InputError(f"There are no pixels: the shape is {values.shape}.")
+        raise InputError(f"There are no pixels: the shape is {values.shape}. Check how it was sliced.")
     if isinstance(images, xr.DataArray):
         labelled = _image_axes_last(images.copy(deep=False, data=None if is_ready else values))
     else:

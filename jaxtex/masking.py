@@ -41,7 +41,8 @@ def on_grid(images: xr.DataArray, overlay: Any, noun: str) -> xr.Variable:
         raise InputError(f"The {noun} cannot be used. {error}") from error
     layer = layer.squeeze([dim for dim in layer.dims[:-2] if layer.sizes[dim] == 1], drop=True)
     if layer.shape[-2:] != images.shape[-2:]:
-        hint = " Its rows and columns may be swapped." * (layer.shape[-2:] == images.shape[:-3:-1])
+        swapped = layer.shape[-2:] == images.shape[:-3:-1]
+        hint = " Its rows and columns may be swapped." if swapped else " Draw it on this image, or resample it."
         own, theirs = size_text(layer.shape[-2:]), size_text(images.shape[-2:])
         raise InputError(f"The {noun} has {own} pixels, but the image has {theirs}.{hint}")
     dims = (*_leading_dims(images, layer, noun), *images.dims[-2:])

@@ -48,7 +48,7 @@ def as_regions(images: Any, regions: Any) -> Regions:
     areas = cell_areas(images)
     pieces = find_pieces(labels, areas)
     if not pieces:
-        raise InputError("There is no region: every label is 0.")
+        raise InputError("There is no region: every label is 0. Label each region with a whole number from 1.")
     numbers = np.unique([*(piece.label for piece in pieces), *names])
     sums = np.zeros((numbers.size, 4))
     np.add.at(sums, np.searchsorted(numbers, [piece.label for piece in pieces]), [piece.sums for piece in pieces])

@@ -137,7 +137,10 @@ def _checked(name: str, roots: Any) -> np.ndarray:
     values = values.astype(complex) if values.imag.any() else values.real.astype(float)
     for root in values[values.real >= 0]:
         if name == "poles":
-            raise InputError(f"The model is unstable: the real part of the pole {root:g} is not negative.")
+            raise InputError(
+                f"The model is unstable: the real part of the pole {root:g} is not negative. "
+                "Give every pole a negative real part."
+            )
         raise InputError(
             f"The real part of the zero {root:g} is not negative. Mirroring a zero in the imaginary axis leaves the "
             "texture as it is, so give the one on the left."

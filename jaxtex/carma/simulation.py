@@ -46,7 +46,10 @@ def simulate(
         for position, image in enumerate(images.reshape(-1, *sides[-2:])):
             image[...] = draw(jax.random.fold_in(key, position), model, sides[-2:], *options)
     if not np.isfinite(images).all():
-        raise InputError("This model cannot be computed in float64: its roots are too far from 1 / step.")
+        raise InputError(
+            "This model cannot be computed in float64: its roots are too far from 1 / step. "
+            "Choose a step nearer to their inverse."
+        )
     return images
 
 

@@ -46,7 +46,7 @@ def example_files(path: Path) -> dict[Path, str]:
     labels = {} if folders else {file: file.stem for file in entries(path)}
     for folder in folders:
         if not entries(folder):
-            raise InputError(f"{folder}: this class has no examples.")
+            raise InputError(f"{folder}: this class has no examples. Add some, or remove the folder.")
         labels |= dict.fromkeys(entries(folder), folder.name)
     if len(set(labels.values())) < 2:
         raise InputError(f"{path}: it must hold a folder of images for each class, and two classes or more.")

@@ -60,7 +60,7 @@ def simulate(
             values, scale = draw(jax.random.fold_in(key, position), sides[-2:], hurst, bool(vector))
             field[...] = values * (1 / values.std() if amplitude is None else amplitude * scale)
     if not np.isfinite(fields).all():
-        raise InputError(f"With hurst {hurst:g}, the field overflows at this size and amplitude.")
+        raise InputError(f"With hurst {hurst:g}, the field overflows at this size and amplitude. Lower one of them.")
     return fields if vector else fields[..., 0, :, :]
 
 

@@ -133,10 +133,14 @@ def _yes_or_no(name: str, value: Any) -> bool:
 def _checked_frames(first: Any, second: Any) -> tuple[xr.DataArray, xr.DataArray]:
     earlier, later = as_data_array(first), as_data_array(second)
     if earlier.shape != later.shape:
-        raise InputError(f"The frames differ in size: {size_text(earlier.shape)} and {size_text(later.shape)}.")
+        raise InputError(
+            f"The frames differ in size: {size_text(earlier.shape)} and {size_text(later.shape)}. "
+            "Check that they are a pair."
+        )
     if min(earlier.shape[-2:]) < SMALLEST_SIDE:
         raise InputError(
-            f"The frames are too small: {size_text(earlier.shape[-2:])} pixels, under {SMALLEST_SIDE} a side."
+            f"The frames are too small: {size_text(earlier.shape[-2:])} pixels, under {SMALLEST_SIDE} a side. "
+            "Use a larger part."
         )
     for one, other in zip(earlier.dims[-2:], later.dims[-2:], strict=True):
         if (
@@ -153,7 +157,9 @@ def checked_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
         return np.zeros(shape[-2:], bool)
     values = as_data_array(mask).values
     if values.shape not in (shape, shape[-2:]):
-        raise InputError(f"The mask is {size_text(values.shape)}, but the frames are {size_text(shape)}.")
+        raise InputError(
+            f"The mask is {size_text(values.shape)}, but the frames are {size_text(shape)}. Draw it on a whole frame."
+        )
     return values != 0
 
 

@@ -119,7 +119,7 @@ def read_pairs(
             f"A jump is for consecutive frames, and these are paired as {words}. Set --pairing consecutive."
         )
     if not (pairs := every[chosen]):
-        raise InputError(f"--frames picks none of the {len(every)} pairs.")
+        raise InputError(f"--frames picks none of the {len(every)} pairs. Widen it.")
     if others := {file for one in given for file in pictures_in(Path(one))} - {*paths, Path(mask or "")}:
         words += f", leaving out the folder's {' and '.join(sorted({file.suffix.lower() for file in others}))} files"
     masks = [None] * len(pairs) if mask is None else masks_for(Path(mask), pairs, every, listed)
@@ -140,7 +140,10 @@ def read_background(path: Path, band: int | None, nodata: float | None) -> tuple
     except InputError:  # a grey background serves one colour of the frames
         pages = list_frames([path], None, None, nodata)
     if len(pages) > 2:
-        raise InputError(f"{path}: a background is one image, or two for the two frames, but it has {len(pages)}.")
+        raise InputError(
+            f"{path}: a background is one image, or two for the two frames, but it has {len(pages)}. "
+            "Average them first."
+        )
     return pages[0].read(), pages[-1].read()
 
 
@@ -176,7 +179,10 @@ def _double_frames(
         if not others:
             pairs.append(_lone(first[0], "no other file is named as its partner"))
         elif len(first) != len(others[0]):
-            raise InputError(f"{names[0]} has {len(first)} frames, but its partner {names[1]} has {len(others[0])}.")
+            raise InputError(
+                f"{names[0]} has {len(first)} frames, but its partner {names[1]} has {len(others[0])}. "
+                "Cut both to one length."
+            )
         else:
             pairs += zip(first, others[0], strict=True)
     return words, pairs

@@ -53,7 +53,7 @@ def expanded(path: Path) -> list[Path]:
     """The files that match a pattern, or a folder's pictures of its commonest kind. Any other path stays itself."""
     if not path.exists() and re.search(r"[*?[]", str(path)):
         if not (found := [Path(name) for name in glob.glob(str(path))]):  # noqa: PTH207, as it may be absolute
-            raise InputError(f"{path}: no file matches this pattern.")
+            raise InputError(f"{path}: no file matches this pattern. Check the folder and the suffix.")
         return in_natural_order(found)
     if not (files := pictures_in(path)):
         return [path]
@@ -138,7 +138,10 @@ def _one_image(read: _Read, path: Path) -> xr.DataArray:
 
 def _layer(read: _Read, path: Path, index: int) -> xr.DataArray:
     if (stack := read(path)).shape[:-2] != (2,):
-        raise InputError(f"{path}: expected two frames as in the first file, but it has the sizes {dict(stack.sizes)}.")
+        raise InputError(
+            f"{path}: expected two frames as in the first file, but it has the sizes {dict(stack.sizes)}. "
+            "Leave this file out."
+        )
     return stack[index]
 
 
@@ -209,7 +212,10 @@ def appending(path: Path, dim: str) -> Iterator[Callable[[xr.Dataset], None]]:
             return
         with guarded(temporary) as stream, h5netcdf.File(stream, "r+") as file:
             if any(file.dimensions[name].size != size for name, size in part.sizes.items() if name != dim):
-                raise InputError("its size differs from that of the first, and one NetCDF file holds one size.")
+                raise InputError(
+                    "its size differs from that of the first, and one NetCDF file holds one size. "
+                    "Put {name} in the name of the output."
+                )
             start = file.dimensions[dim].size
             file.resize_dimension(dim, start + part.sizes[dim])
             for name, variable in part.variables.items():

@@ -34,7 +34,9 @@ def log_leaders(
     available = len(leader_shapes((pixels.shape[-2], pixels.shape[-1]), bank))
     first, last = check_options("hankel", scales, wavelet) or (1, max(available, 1))
     if last > available:
-        raise InputError(f"Images of shape {pixels.shape[-2:]} are too small to have leaders at scale {last}.")
+        raise InputError(
+            f"Images of shape {pixels.shape[-2:]} are too small to have leaders at scale {last}. End at a finer one."
+        )
     return dict(enumerate(map(jnp.log, _leaders(pixels, bank, last)[first - 1 :]), start=first))
 
 

@@ -13,6 +13,7 @@ from matplotlib.patches import Patch
 from jaxtex.plot import panels
 
 _LETTERS_AN_INCH = 8  # of a title, even in capitals and digits
+_FLATTEST = 0.6  # the height of a spectrum over its width
 _LINE = 0.2  # inches
 _SUPERSCRIPTS = str.maketrans("-123", "⁻¹²³")
 
@@ -24,7 +25,7 @@ def typeset(units: str | None) -> str:
 
 def grid(rows: int, columns: int, shape: tuple[int, ...]) -> tuple[Figure, np.ndarray]:
     """Panels for fields of this shape."""
-    figure, axes = panels.grid(rows, columns, shape[0] / shape[1])
+    figure, axes = panels.grid(rows, columns, max(shape[0] / shape[1], _FLATTEST))
     figure.set_layout_engine("constrained")  # the compressed layout can push a title off the page
     return figure, axes
 
@@ -44,7 +45,7 @@ def draw_spectra(axes: Axes, k: np.ndarray, spectra: Mapping[str, np.ndarray], r
     size, (rows, columns) = result.attrs.get("pixel_size"), result.u.shape
     cut_off = 1 / (float(result.smoothing) * (size or 1))
     axes.set(title="energy spectrum", xlabel=f"k (radians a {'metre' if size else 'pixel'})", ylabel="E(k)")
-    axes.set_box_aspect(np.clip(rows / columns, 0.6, 1.5))
+    axes.set_box_aspect(np.clip(rows / columns, _FLATTEST, 1 / _FLATTEST))
     if not (spectra := {label: energy for label, energy in spectra.items() if (energy > 0).any()}):
         explain([axes], "No spectrum: the valid vectors\nare all alike, or too scattered.")
         return

@@ -79,10 +79,11 @@ def draw_layer(
 
 
 def colour_limits(result: xr.Dataset, name: str) -> tuple[float, float]:
-    """Differences far below the error bars, as in a pooled map, must not fill the colour scale."""
-    values = result[name].values
+    """Neither doubtful patches nor differences far below the error bars, as in a pooled map, may fill the scale."""
+    values, sound = result[name].values, result.status.values == 0
+    values = values[sound] if 2 * sound.sum() > np.isfinite(values).sum() else values
     errors = result.get(f"{name.removesuffix('_sd')}_sd", result[name] * np.nan).values
-    lowest, highest = np.percentile(values[np.isfinite(values)], [2, 98]) if np.isfinite(values).any() else (0, 1)
+    lowest, highest = np.percentile(values[np.isfinite(values)], [5, 95]) if np.isfinite(values).any() else (0, 1)
     lack = max(np.median(errors[np.isfinite(errors)]) - (highest - lowest), 0) if np.isfinite(errors).any() else 0
     return lowest - lack / 2, highest + lack / 2
 

@@ -72,7 +72,7 @@ def _draw_spectrum(top: Axes, bottom: Axes, summary: xr.Dataset) -> None:
 
     length, height = summary.wavelength_short.attrs["units"], summary.amplitude.attrs["units"]
     units = " ".join(f"{name}²" for name in (height, length) if name != "1")
-    title = f"H = {float(summary.hurst):.4f} ± {float(summary.hurst_sd):.4f}"
+    title = f"H = {float(summary.hurst):.3f} ± {float(summary.hurst_sd):.3f}"
     top.set(ylim=limits, title=", ".join([title, *flag_names(int(summary.status))]))
     top.set_ylabel(f"spectral density ({units})", parse_math=False)
     top.tick_params(which="both", labelbottom=False)

@@ -49,7 +49,9 @@ def read(path: PathArgument) -> tuple[dict[str, Any], np.ndarray, list[Texture],
     with reading(path):
         content = json.loads(path.read_text(encoding="utf-8")) if is_object else {}
         if _FORMAT_KEY not in content:
-            raise InputError("this is no saved jaxtex classifier.")
+            raise InputError(
+                "this is no saved jaxtex classifier. Make one with Classifier.save, or with jaxtex classify --save."
+            )
         if (version := content[_FORMAT_KEY]) > CLASSIFIER_FORMAT_VERSION:
             raise InputError(
                 f"it has format {version}, and this jaxtex reads up to {CLASSIFIER_FORMAT_VERSION}. Upgrade jaxtex."

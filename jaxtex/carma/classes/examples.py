@@ -52,7 +52,7 @@ def examples(images: Any, step: Any) -> list[Example]:
 def with_steps(images: Any, step: Any) -> list[tuple[xr.DataArray, tuple[float, float], str]]:
     listed = each_image(images)
     if not listed:
-        raise InputError("There are no images.")
+        raise InputError("There are no images. Give one or more.")
     return [(image, *steps_of(image, own)) for image, own in zip(listed, _each_step(step, len(listed)), strict=True)]
 
 

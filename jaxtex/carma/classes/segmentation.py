@@ -97,7 +97,9 @@ def segment(
 def _as_classifier(examples: Any, step: Any, aperture: bool | None) -> Classifier:
     if isinstance(examples, Classifier):
         if step is not None or aperture is not None:
-            raise InputError("example_step and aperture have no use with a fitted Classifier, which knows both.")
+            raise InputError(
+                "example_step and aperture have no use with a fitted Classifier, which knows both. Leave them out."
+            )
         return examples
     if not isinstance(examples, Mapping):
         raise InputError("examples must map each label to its images, as in {'sand': image, ...}, or be a Classifier.")
@@ -105,7 +107,7 @@ def _as_classifier(examples: Any, step: Any, aperture: bool | None) -> Classifie
         raise InputError(f"example_step must have the labels of examples, {list(examples)}; got {list(step)}.")
     pairs = [(label, image) for label, own in examples.items() for image in each_image(own)]
     if empty := examples.keys() - {label for label, _ in pairs}:
-        raise InputError(f"There is no example of {empty.pop()!r}.")
+        raise InputError(f"There is no example of {empty.pop()!r}. Give one, or leave that label out.")
     steps = [step[label] if isinstance(step, Mapping) else step for label, _ in pairs]
     return Classifier(aperture=aperture).fit([image for _, image in pairs], [label for label, _ in pairs], steps)
 

@@ -104,7 +104,7 @@ def checked_margin(margin: object, method: str, shape: tuple[int, ...], nugget: 
     if margin is None:
         return None
     if method != "whitening":
-        raise InputError("margin applies to the whitening likelihood only.")
+        raise InputError("margin applies to the whitening likelihood only. Choose that, or leave margin out.")
     return arguments.whole_number("margin", margin, minimum=0, maximum=min(shape) - 1)
 
 

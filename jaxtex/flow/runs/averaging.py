@@ -81,7 +81,10 @@ class Sums:
         elif units != self._units or not all(
             grid.get(dim, grid).variable.equals(self._grid[dim].variable) for dim in dims
         ):
-            raise InputError("its vectors differ from those of the first pair in their grid or their units.")
+            raise InputError(
+                "its vectors differ from those of the first pair in their grid or their units. "
+                "Give the pairs of one run."
+            )
         for flow, valid, masked in _fields(result, dims):
             self._add_field(flow, valid, masked)
         if "smoothing" in result and result.smoothing.chunks is None:

@@ -13,6 +13,7 @@ from jaxtex import arguments
 from jaxtex.errors import InputError, StatusWarning
 from jaxtex.flow import dataset
 from jaxtex.flow.estimation import checked_settings, estimate
+from jaxtex.flow.runs import timing
 from jaxtex.flow.runs.jobs import Job, resumable, with_background
 from jaxtex.flow.runs.sources import Preparation, as_pairs, files_of, labels_of, origin_of, spread
 from jaxtex.flow.runs.steps import Task, measured
@@ -21,8 +22,6 @@ from jaxtex.status import UNUSABLE, Status
 
 _PROBES = 3  # the fewest whose median outvotes one odd pair
 _UNFIT = UNUSABLE | Status.UNMATCHED
-_ALTERNATING = 1.25  # a frame's rms speed hardly changes so much from one pair to the next, let alone to and fro
-_MOSTLY = 0.8  # of the changes from pair to pair, which must alternate so
 _EARLY = 8  # pairs after which a wrong pairing is first looked for
 _DEFAULTS = {
     name: inspect.signature(estimate).parameters[name].default
@@ -131,12 +130,14 @@ class Run:
                         statuses.append(result.status.item())
                         speeds[place] = np.inf if statuses[-1] & Status.UNMATCHED else result.rms_speed.item()
                     if place + 1 in (_EARLY, len(self)) and not has_warned:
-                        has_warned = _warn_if_alternating(speeds[: place + 1])
+                        has_warned = timing.warn_if_alternating(speeds[: place + 1])
                     yield result
         if all(status & UNUSABLE.value for status in statuses):
             raise InputError(
                 "No pair could be measured. Check that the frames can be read, and are not blank or masked."
             )
+        if not has_warned:
+            timing.warn_of_repeated_frames(speeds)
         dataset.report_status(np.array(statuses))
 
     def _hold_a_filter(self, job: Job) -> str:
@@ -164,22 +165,3 @@ class Run:
 def outcomes(run: Run, unthinned: Collection[int]) -> Generator[xr.Dataset | InputError, None, None]:
     """For the command line, which reports failures itself and draws some pairs with all their vectors."""
     return run._outcomes(unthinned)
-
-
-def _warn_if_alternating(speeds: np.ndarray) -> bool:
-    """`speeds` is infinite for a pair that does not match, and NaN for one that failed."""
-    logs = np.log(speeds.clip(1e-30, 1e30))
-    rises = np.diff(logs) * (-1) ** np.arange(len(logs) - 1)
-    rises = rises[np.isfinite(rises)]
-    agreeing = max(np.sum(side * rises > np.log(_ALTERNATING)) for side in (1, -1))
-    if len(rises) < 2 or agreeing < _MOSTLY * len(rises):
-        return False
-    typical = (np.nanmedian(speeds[start::2]) for start in (0, 1))
-    one, other = (f"{speed:.3g}" if np.isfinite(speed) else "no match" for speed in typical)
-    warnings.warn(
-        f"The speeds alternate between {one} and {other}, as when double frames are paired consecutively. "
-        'If these are double frames, set pairing to "separate" (--pairing separate).',
-        StatusWarning,
-        stacklevel=4,
-    )
-    return True

@@ -56,7 +56,10 @@ def as_pairs(first: Any, second: Any, mask: Any) -> tuple[Sequence[Any], Any]:
     if mask is None or mask.ndim == 2:
         return _Stacks(arrays), mask
     if mask.shape != arrays[0].shape:
-        raise InputError(f"The masks have the shape {mask.shape}, but the frames have {arrays[0].shape}.")
+        raise InputError(
+            f"The masks have the shape {mask.shape}, but the frames have {arrays[0].shape}. "
+            "Give one for all pairs, or one for each."
+        )
     return _Stacks([*arrays, mask]), None
 
 
@@ -136,7 +139,10 @@ class Preparation:
         first, second = map(as_data_array, item[:2])
         if first.ndim != 2 or first.shape != second.shape:
             sizes = " and ".join(size_text(frame.shape) for frame in (first, second))
-            raise InputError(f"The frames {'differ in size' if first.ndim == 2 else 'are no single images'}: {sizes}.")
+            raise InputError(
+                f"The frames {'differ in size' if first.ndim == 2 else 'are no single images'}: {sizes}. "
+                "Check that they are a pair."
+            )
         window = self._window(first.shape)
         masks = [checked_mask(one, first.shape)[window] for one in (self.mask, *item[2:]) if one is not None]
         background = checked_background(self.background, first.shape)
@@ -164,6 +170,7 @@ class Preparation:
         if left + width > shape[1] or top + height > shape[0]:
             raise InputError(
                 f"The crop reaches to column {left + width} and row {top + height}, "
-                f"but the frames are {shape[1]} wide and {shape[0]} high."
+                f"but the frames are {shape[1]} wide and {shape[0]} high. "
+                "Give left, top, width and height within them."
             )
         return slice(top, top + height), slice(left, left + width)

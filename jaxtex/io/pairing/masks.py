@@ -70,5 +70,7 @@ def _union(masks: Sequence[Frame]) -> MaskReader:
 def _read_all(masks: Sequence[Frame]) -> np.ndarray:
     images = [mask.read().squeeze().values for mask in masks]
     if images[0].shape != images[-1].shape:
-        raise InputError(f"{masks[-1].name}: its size differs from that of {masks[0].name}.")
+        raise InputError(
+            f"{masks[-1].name}: its size differs from that of {masks[0].name}. Draw every mask on a whole frame."
+        )
     return np.any(images, axis=0)

@@ -55,7 +55,7 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
 def _read_array(file: IO[bytes], size: int, request: Request) -> xr.DataArray:
     shape, dtype = _header(file)
     if dtype.hasobject:
-        raise InputError("the file holds Python objects, not numbers.")
+        raise InputError("the file holds Python objects, not numbers. Save it again as a numeric array.")
     lazily = isinstance(file, io.BufferedReader) and len(shape) >= 2 and windows.stays_in_file(request, shape)
     if not lazily:
         request.check_size(shape)

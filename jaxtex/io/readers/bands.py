@@ -15,7 +15,7 @@ _REC_601 = (0.299, 0.587, 0.114)
 
 def check_band(band: int, count: int) -> None:
     if band > count:
-        raise InputError(f"there is no band {band}: the file has {count}.")
+        raise InputError(f"there is no band {band}: the file has {count}. Bands count from 1.")
 
 
 def to_grey(samples: np.ndarray, band: int | None) -> np.ndarray:
@@ -55,7 +55,9 @@ def with_bands(values: Any, band: int | None) -> xr.DataArray:
         return image
     dims = ["band"] if "band" in image.dims else [dim for dim in image.dims[:-2] if image.sizes[dim] > 1]
     if len(dims) > 1:
-        raise InputError(f"it has no bands, and a band could mean any of {', '.join(map(str, dims))}.")
+        raise InputError(
+            f"it has no bands, and a band could mean any of {', '.join(map(str, dims))}. Leave the band out."
+        )
     check_band(band, image.sizes[dims[0]] if dims else 1)
     return image.isel({dims[0]: band - 1}) if dims else image
 

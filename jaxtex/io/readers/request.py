@@ -82,14 +82,19 @@ class Request:
             if not images:
                 raise InputError(f"it has no numeric variable {self.variable!r}. Its images: {listed or 'none'}.")
         if not images:
-            raise InputError("it holds no image: no variable is a numeric array with two dimensions or more.")
+            raise InputError(
+                "it holds no image: no variable is a numeric array with two dimensions or more. "
+                "Check that this is the right file."
+            )
         if len(images) > 1:
             raise InputError(f"it holds several images: {listed}. Choose one with variable= or --variable.")
         return images[0]
 
     def refuse_variable(self) -> None:
         if self.variable is not None:
-            raise InputError(f"it has no variable {self.variable!r}: it holds one image, with no name.")
+            raise InputError(
+                f"it has no variable {self.variable!r}: it holds one image, with no name. Leave the variable out."
+            )
 
 
 def _pixel_limit(given: object) -> int:

@@ -101,7 +101,7 @@ def _chosen_channel(file: Any, request: Request) -> Any:
             seen[name := str(channel.name)] += 1
             channels[name + f" {seen[name]}" * (seen[name] > 1)] = channel
     if not channels:
-        raise InputError("it holds profiles or curves, and no image.")
+        raise InputError("it holds profiles or curves, and no image. Export a scan of an area.")
     heights = [name for name, channel in channels.items() if channel.is_height_channel]
     # A cantilever's deflection and amplitude are lengths too.
     heights = [name for name in heights if re.search("height|topo|z.?sensor", name, re.IGNORECASE)] or heights

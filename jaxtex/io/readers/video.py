@@ -105,5 +105,5 @@ def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
         raise InputError("a video needs the video extra: pip install 'jaxtex[video]'.") from error
     with path.open("rb") as file, av.open(file, "r", format=container_of(path)) as container:
         if not container.streams.video:
-            raise InputError("it holds no video.")
+            raise InputError("it holds no video. Check that this is the right file.")
         yield container, container.streams.video[0]

@@ -19,7 +19,10 @@ def write_vectors(result: xr.Dataset, path: Path) -> None:
     dims = pixel_dims(result) or result.u.dims[-2:]
     pair = result.squeeze([dim for dim in result.u.dims if dim not in dims and result.sizes[dim] == 1])
     if pair.u.ndim != 2 or len(dims) != 2:
-        raise InputError(f"A {path.suffix} file holds the field of one pair, but u has the sizes {dict(pair.u.sizes)}.")
+        raise InputError(
+            f"A {path.suffix} file holds the field of one pair, but u has the sizes {dict(pair.u.sizes)}. "
+            "Pick one, or save as .nc."
+        )
     write = {".flo": _write_flo, ".vtk": write_vtk, ".vti": write_vtk}.get(path.suffix, _write_text)
     write(pair.transpose(..., *dims), path)
 

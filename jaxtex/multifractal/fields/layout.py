@@ -103,7 +103,10 @@ def choose_layout(
     if chosen is None:
         chosen = (min(max(first, 1), available - 1), available)
     if chosen[1] > available:
-        raise InputError(f"Scale {chosen[1]} is too coarse: {size} pixels have scales 1 to {available} with {wavelet}.")
+        raise InputError(
+            f"Scale {chosen[1]} is too coarse: {size} pixels have scales 1 to {available} with {wavelet}. "
+            "End at a finer one."
+        )
     layout = Layout(shape, method, *chosen, wavelet, float(integrate), given=scales is not None)
     if method != "regression" and math.prod(layout.leader_shape(chosen[0])) < _FEWEST_AT_FIRST_SCALE**2:
         raise InputError(f"At scale {chosen[0]}, {size} pixels have too few leaders. Start from a finer scale.")

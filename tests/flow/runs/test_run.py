@@ -4,7 +4,7 @@ import xarray as xr
 
 from benchmarks.flow.run_scenes import double_frame, pattern, uniform, vortices
 from jaxtex import InputError, StatusWarning, flow
-from jaxtex.flow.runs.run import _warn_if_alternating
+from jaxtex.flow.runs.timing import warn_if_alternating, warn_of_repeated_frames
 
 SHAPE = (96, 112)
 FIXED = {"smoothing": 3, "divergence_free": False}
@@ -79,14 +79,22 @@ def test_a_run_resumes_and_leaves_out_a_bad_pair(calls, tmp_path):
 @pytest.mark.parametrize("speeds", [[3.2, 15.8, 3.2], [np.inf, 3, np.inf, 3], [1, 1.3] * 3 + [np.nan, 1.3, 1]])
 def test_alternating_speeds_warn(speeds):
     with pytest.warns(StatusWarning, match="alternate"):
-        _warn_if_alternating(np.array(speeds))
+        warn_if_alternating(np.array(speeds))
 
 
 @pytest.mark.parametrize(
     "speeds", [[1, 1.2] * 4, [1, 2, 3, 4], [3, 16], [3, 3, 3, 16, 3, 3], [np.inf] * 4, [np.nan] * 3]
 )
 def test_other_speeds_do_not(speeds):
-    assert not _warn_if_alternating(np.array(speeds, float))
+    assert not warn_if_alternating(np.array(speeds, float))
+    warn_of_repeated_frames(np.array(speeds, float))  # a warning would fail the test
+
+
+def test_a_repeated_frame_is_named():
+    first, second = frames_of(uniform(3.2, 0), 5)
+    second[1] = first[1]
+    with pytest.warns(StatusWarning, match="No motion shows in pair 2, as when a video repeats"):
+        flow.Run(first, second, **FIXED).estimate()
 
 
 @pytest.mark.parametrize(

@@ -70,7 +70,7 @@ def ensemble(
     ) as kept:
         passes = Passes.over(pairs, prepare, settings.robust, Job(kept, client, progress))
         if min(passes.setup.shape) < SMALLEST_SIDE:
-            raise InputError(f"The frames are too small: under {SMALLEST_SIDE} pixels a side.")
+            raise InputError(f"The frames are too small: under {SMALLEST_SIDE} pixels a side. Use a larger part.")
         values = _measure(passes, settings)
     for failure in passes.failures:
         warnings.warn(f"{failure} This pair is left out.", StatusWarning, stacklevel=2)

@@ -48,7 +48,7 @@ class Passes:
         if example is None:
             raise next(error for index in range(len(pairs)) if isinstance(error := read(pairs, index), InputError))
         if not (tone := np.percentile(tones, 75, axis=0).astype(np.float32))[0].all():
-            raise InputError("The frames are blank or wholly masked.")
+            raise InputError("The frames are blank or wholly masked. Check the mask, and the band that is read.")
         return cls(pairs, job, _Setup(prepare, example.first.shape, tone, _CAP if robust else _NO_CAP), example)
 
     def summed(self, term: Callable[..., Any], flow: np.ndarray, folds: int) -> list[Arrays]:
@@ -83,7 +83,7 @@ def _sum_block(
         else:
             try:
                 if (frames := setup.prepare(item)).first.shape != setup.shape:
-                    raise InputError("its size differs from that of the other pairs.")
+                    raise InputError("its size differs from that of the other pairs. Give the pairs of one run.")
                 canvas = sums.centred_on_canvas(frames.pixels())
                 _add(total, term(*sums.carried(canvas, flow, setup.tone, setup.cap)))
             except InputError as error:

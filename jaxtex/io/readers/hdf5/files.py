@@ -39,7 +39,7 @@ def check_readable(array: Any) -> None:
         if "%" not in name and not any(
             path.is_file() for path in (folder / name, folder / Path(name).name, Path(name))
         ):
-            raise InputError(f"some of its pixels are kept in {name}, which is missing.")
+            raise InputError(f"some of its pixels are kept in {name}, which is missing. Put that file back.")
     settings = array.id.get_create_plist()
     for code, _, _, name in map(settings.get_filter, range(settings.get_nfilters())):
         if not h5py.h5z.filter_avail(code):

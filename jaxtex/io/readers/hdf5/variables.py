@@ -72,7 +72,7 @@ def _chosen(arrays: Mapping[Any, Any], request: Request, others: Sequence[str] =
     records = [str(name) for name, array in arrays.items() if array.dtype.names]
     name = request.choose(shapes, auxiliary=[*auxiliary, *others], closed=[*lost, *records])
     if len(shapes[name]) < 2:
-        raise InputError(f"{name} is no image: it has fewer than two dimensions.")
+        raise InputError(f"{name} is no image: it has fewer than two dimensions. Name another variable.")
     return name
 
 

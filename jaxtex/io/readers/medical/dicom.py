@@ -41,7 +41,7 @@ def dicom_image(file: Any, request: Request) -> xr.DataArray:
     import pydicom
 
     if not has_pixels(file):
-        raise InputError("this DICOM file holds no pixels, or is cut short.")
+        raise InputError("this DICOM file holds no pixels, or is cut short. Copy or export it again.")
     frames = int(file.get("NumberOfFrames") or 1)
     request.check_size((frames, file.Rows, file.Columns))
     stored, band = _decoded(file), request.band

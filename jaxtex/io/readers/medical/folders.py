@@ -76,14 +76,14 @@ def _chosen_series(request: Request) -> list[Any]:
             else:
                 groups.append([file])
     if not groups:
-        raise InputError("none of the DICOM files in this folder holds pixels.")
+        raise InputError("none of the DICOM files in this folder holds pixels. Name the folder of a series.")
     series: dict[str, list[Any]] = {}
     for group in groups:
         name = str(group[0].get("SeriesNumber") or len(series) + 1)
         series[f"{name}.{len(series) + 1}" if name in series else name] = group
     chosen = series[request.choose({name: (len(one), one[0].Rows, one[0].Columns) for name, one in series.items()})]
     if lost := emptied.get(chosen[0].get("SeriesInstanceUID")) or emptied.get(None):
-        raise InputError(f"{lost.name}: this slice holds no pixels, or is cut short.")
+        raise InputError(f"{lost.name}: this slice holds no pixels, or is cut short. Copy or export it again.")
     return chosen
 
 

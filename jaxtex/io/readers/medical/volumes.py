@@ -52,7 +52,7 @@ def read_nrrd(request: Request) -> xr.DataArray:
     is_space = [kind in ("domain", "space", "???", "none") and not undirected[axis] for axis, kind in enumerate(kinds)]
     space = np.flatnonzero(is_space)[:3].tolist()
     if len(space) < 2:
-        raise InputError("it holds no image: fewer than two of its axes run through space.")
+        raise InputError("it holds no image: fewer than two of its axes run through space. Export a slice or a volume.")
     names = dict(zip(space, "xyz", strict=False))
     for axis in sorted(set(range(values.ndim)) - set(space)):
         name = "time" if kinds[axis] == "time" else "image" if is_space[axis] else "band"
@@ -74,7 +74,7 @@ def _check_nrrd_storage(header: dict[str, Any], request: Request) -> None:
     if header["encoding"] == "hex" or re.match(r"LIST\b|\S*%\S*d\S* +-?\d", detached):
         raise InputError("NRRD in hexadecimal, or over several data files, is unknown to pynrrd. Save it as one .nrrd.")
     if detached and not (request.path.parent / detached).is_file():
-        raise InputError(f"its pixels are kept in {detached}, which is missing.")
+        raise InputError(f"its pixels are kept in {detached}, which is missing. Put that file back.")
 
 
 def _nrrd_spacing(header: dict[str, Any], count: int) -> tuple[list[float], list[str]]:

@@ -59,7 +59,7 @@ def _has_palette(file: Any, index: int) -> bool:
 
 def _chosen_bands(file: Any, band: int | None, name: str | None, request: Request) -> list[int]:
     if not file.count:
-        raise InputError("it holds no raster.")
+        raise InputError("it holds no raster. Export it as a GeoTIFF.")
     if name is not None:
         named = {text: index for index, text in zip(file.indexes, file.descriptions, strict=True) if text}
         return [named[request.choose(dict.fromkeys(named, file.shape))]]

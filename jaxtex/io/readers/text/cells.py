@@ -122,6 +122,9 @@ def numbers(cells: Sequence[str], mark: str, line: int, first_column: int) -> np
             text = _GROUPS.sub("", cell).lower()
             text = text.replace(thousands, "") if with_groups.fullmatch(text) else text
             if not is_number(text) or thousands in text or text.count(mark) > 1:
-                raise InputError(f"line {line}, column {first_column + column}: {cell[:40]!r} is not a number.")
+                raise InputError(
+                    f"line {line}, column {first_column + column}: {cell[:40]!r} is not a number. "
+                    "Mend that cell, or write NaN."
+                )
             row[column] = float(text.replace(mark, ".").replace("d", "e"))
     return row

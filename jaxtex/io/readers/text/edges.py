@@ -22,7 +22,9 @@ def without_labels(table: Table) -> xr.DataArray:
             axes = {"y": grid[1:, 0], "x": grid[0, 1:]}
             return xr.DataArray(grid[1:, 1:], {} if all(map(_counts, axes.values())) else axes, ("y", "x"))
     if corner is not None and is_word(corner):
-        raise InputError(f"line {table.first_line}, column 1: {corner[:40]!r} is not a number.")
+        raise InputError(
+            f"line {table.first_line}, column 1: {corner[:40]!r} is not a number. Mend that cell, or write NaN."
+        )
     if table.header is None and _numbers_the_others(grid, "row"):
         grid = grid[1:]
     if not table.has_index and _numbers_the_others(grid.T, "column"):

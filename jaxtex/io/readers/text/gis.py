@@ -135,5 +135,5 @@ def _number(header: dict[str, str], key: str) -> float:
             return float(text)
         degrees = sum(float(part) / 60**order for order, part in enumerate(text[:-1].split(":")))
     except ValueError:
-        raise InputError(f"its header gives no number for {key}.") from None
+        raise InputError(f"its header gives no number for {key}. Add that line.") from None
     return -degrees if text[-1] in "SW" else degrees
