@@ -9,6 +9,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from jaxtex.errors import InputError
+from jaxtex.paths import world_files
 
 # Their files describe a web service, or list sources that could be one.
 _REMOTE_DRIVERS = {
@@ -26,7 +27,7 @@ _SETTINGS = {
     "GRASSASCIIGRID_DATATYPE": "Float64",
 }
 _DEEPEST_MOSAIC = 8
-_WARNING_FILTERS = threading.RLock()  # they are global, and windows are read in threads
+WARNING_FILTERS = threading.RLock()  # they are global, and files are read in threads
 
 
 @contextmanager
@@ -43,7 +44,7 @@ def placed_or_not() -> Iterator[None]:
     """Opening a raster with no georeferencing is no cause for a warning."""
     from rasterio.errors import NotGeoreferencedWarning
 
-    with _WARNING_FILTERS, warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
+    with WARNING_FILTERS, warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
         yield
 
 
@@ -73,9 +74,7 @@ def driver_for(path: Path, *, without: Collection[str] = ()) -> str | None:
 
 def is_placed_by_a_sidecar(path: Path, driver: str) -> bool:
     """Whether a world file or an .aux.xml file beside a picture puts it on the ground."""
-    suffix = path.suffix[1:]
-    endings = ("wld", f"{suffix}w", f"{suffix[:1]}{suffix[-1:]}w", f"{suffix}.aux.xml")
-    if not any(Path(f"{path.with_suffix('')}.{form}").exists() for end in endings for form in (end, end.upper())):
+    if not world_files(path) and not any(Path(f"{path}{ending}").exists() for ending in (".aux.xml", ".AUX.XML")):
         return False
     with local_gdal(), open_raster(path, [driver]) as file:
         return not file.transform.is_identity

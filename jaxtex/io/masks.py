@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from jaxtex.io.reading import read_image
+from jaxtex.io.sources import TIFF_SIGNATURE
 from jaxtex.paths import PathArgument, first_bytes, reading
 
 _TIFF_ALPHA = {1, 2}  # kinds of extra sample
@@ -37,7 +38,7 @@ def as_mask(image: xr.DataArray, transparent: bool) -> xr.DataArray:
 def has_transparency(path: Path) -> bool:
     start = b"" if path.is_dir() else first_bytes(path)
     with reading(path):
-        if re.match(rb"II[*+]\0|MM\0[*+]", start):
+        if re.match(TIFF_SIGNATURE, start):
             import tifffile
 
             with tifffile.TiffFile(path) as file:

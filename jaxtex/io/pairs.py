@@ -16,12 +16,19 @@ from jaxtex.errors import InputError
 from jaxtex.io.pairing.masks import MaskReader, masks_for
 from jaxtex.io.pairing.names import by_marks, is_series
 from jaxtex.io.readers import video
-from jaxtex.io.sequences import Frame, expanded, frames_by_file, in_natural_order, list_frames, pictures_in, unreadable
+from jaxtex.io.sequences import (
+    Frame,
+    TwoFrames,
+    expanded,
+    frames_by_file,
+    in_natural_order,
+    list_frames,
+    pictures_in,
+    unreadable,
+)
 from jaxtex.paths import PathArgument
 
 PAIRINGS = ("auto", "consecutive", "separate", "stacked")
-
-_Two = tuple[Frame, Frame]
 
 
 class Entry(NamedTuple):
@@ -160,7 +167,7 @@ def _checked_slice(frames: object) -> slice:
 
 def _double_frames(
     paths: Sequence[Path], ordered: Sequence[Path], by_file: dict[Path, list[Frame]], keep_order: bool
-) -> tuple[str, list[_Two]] | None:
+) -> tuple[str, list[TwoFrames]] | None:
     counts = Counter(len(frames) for frames in by_file.values())
     if 2 * counts[2] > len(by_file):
         pairs = [
@@ -188,7 +195,7 @@ def _double_frames(
     return words, pairs
 
 
-def _in_order(frames: Sequence[Frame], named: Frame, pairing: str, jump: int) -> tuple[str, list[_Two]]:
+def _in_order(frames: Sequence[Frame], named: Frame, pairing: str, jump: int) -> tuple[str, list[TwoFrames]]:
     if len(frames) < 2:
         advice = "Name a second file, or use --pairing stacked" if frames == [named] else "Widen --frames"
         raise InputError(f"{named.path}: this is {'one' if frames else 'no'} frame, and a flow needs two. {advice}.")
@@ -201,11 +208,11 @@ def _in_order(frames: Sequence[Frame], named: Frame, pairing: str, jump: int) ->
     return f"consecutive (1-{1 + jump}, 2-{2 + jump})", list(zip(frames, frames[jump:], strict=False))
 
 
-def _lone(frame: Frame, cause: str) -> _Two:
+def _lone(frame: Frame, cause: str) -> TwoFrames:
     return frame._replace(page=None), unreadable(frame.path, f"{frame.path}: {cause}.")
 
 
-def _halves(frame: Frame) -> _Two:
+def _halves(frame: Frame) -> TwoFrames:
     upper, lower = (frame._replace(read=partial(_half, frame, side), part=side) for side in ("upper", "lower"))
     return upper, lower
 

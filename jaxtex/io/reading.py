@@ -20,6 +20,7 @@ from jaxtex.io.readers.request import Request
 from jaxtex.io.readers.tiff import read_tiff
 from jaxtex.io.readers.unknown import named_refusal
 from jaxtex.io.readers.windows import stays_in_file
+from jaxtex.io.sources import HDF5_SIGNATURE
 from jaxtex.paths import PathArgument, first_bytes, reading
 
 _Reader = Callable[[Request], xr.DataArray | np.ndarray]
@@ -37,7 +38,7 @@ _FORMATS: list[tuple[bytes, _Reader, str | None]] = [
     (rb"MATLAB.{118}(?:\0\x01IM|\x01\0MI)", matlab.read_matlab_5, None),
     (rb"[\0\x0a\x14\x1e\x28\x32]\0{3}.{3}\0.{3}\0{5}[\x02-\x40]\0{3}[A-Za-z]\w*\0", matlab.read_matlab_5, None),  # v4
     (rb"CDF[\x01\x02]", hdf5.read_netcdf_3, None),
-    (rb"(?:.{512}|.{1024}|.{2048})?\x89HDF\r\n", hdf5.read_hdf5, None),
+    (HDF5_SIGNATURE, hdf5.read_hdf5, None),
     (_NIFTI, medical.read_nifti, None),
     (rb"NRRD000", medical.read_nrrd, None),
     (rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0", photographs.pillow_reader("Bmp"), "BMP"),

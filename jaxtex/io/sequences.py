@@ -21,6 +21,7 @@ from jaxtex.io.readers.missing import without_nodata
 from jaxtex.io.readers.request import Request
 from jaxtex.io.readers.tiff import has_plain_pages, page_image, refusing_lost_pages
 from jaxtex.io.reading import read_image
+from jaxtex.io.sources import TIFF_SIGNATURE
 from jaxtex.io.writers.netcdf import for_netcdf
 from jaxtex.paths import first_bytes, guarded, reading, replacing
 
@@ -38,6 +39,9 @@ class Frame(NamedTuple):
     @property
     def name(self) -> str:
         return str(self.path) + f"[{self.page}]" * bool(self.page) + f"[{self.part}]" * bool(self.part)
+
+
+TwoFrames = tuple[Frame, Frame]
 
 
 def natural_key(name: object) -> list[Any]:
@@ -163,7 +167,7 @@ def _pages(path: Path) -> list[tuple[int, int]]:
     """
     import tifffile
 
-    if not re.match(rb"II[*+]\0|MM\0[*+]", first_bytes(path)):
+    if not re.match(TIFF_SIGNATURE, first_bytes(path)):
         return []
     with reading(path), refusing_lost_pages(), tifffile.TiffFile(path) as file:
         if not file.pages or not has_plain_pages(file):

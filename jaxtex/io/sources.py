@@ -9,6 +9,8 @@ from xml.etree import ElementTree
 from jaxtex.io import gdal
 from jaxtex.paths import PathArgument, file_identities, first_bytes, sidecars
 
+TIFF_SIGNATURE = rb"II[*+]\0|MM\0[*+]"
+HDF5_SIGNATURE = rb"(?:.{512}|.{1024}|.{2048})?\x89HDF\r\n"
 # They name no other file, so GDAL need not be imported to ask.
 _WHOLE = re.compile(rb"\x93NUMPY|\x89PNG|\xff\xd8\xff|PK\x03\x04|CDF[\x01\x02]|MATLAB|GIF8|\x1f\x8b|.{128}DICM", re.S)
 _LONGEST_HEADER = 2**20
@@ -38,9 +40,9 @@ def _parts(path: Path) -> Iterable[Path]:
         return ()
     if gdal.is_mosaic(path):
         return (source for _, source, _ in gdal.mosaic_sources(path))
-    if re.match(rb"II[*+]\0|MM\0[*+]", start):
+    if re.match(TIFF_SIGNATURE, start):
         return _of_tiff(path)
-    if re.match(rb"(?:.{512}|.{1024}|.{2048})?\x89HDF\r\n", start, re.DOTALL):
+    if re.match(HDF5_SIGNATURE, start, re.DOTALL):
         return _of_hdf5(path)
     return _of_nrrd(path) if start.startswith(b"NRRD") else _listed_by_gdal(path)
 

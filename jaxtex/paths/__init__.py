@@ -4,7 +4,7 @@ from jaxtex.paths.guard import guarded
 from jaxtex.paths.inputs import PLACEHOLDER, PathArgument, file_identities, first_bytes, named_after, printable, reading
 from jaxtex.paths.locks import exclusive
 from jaxtex.paths.outputs import check_output, refuse_input, replacing
-from jaxtex.paths.sidecars import sidecars
+from jaxtex.paths.sidecars import sidecars, world_files
 
 __all__ = [
     "PLACEHOLDER",
@@ -20,4 +20,5 @@ __all__ = [
     "refuse_input",
     "replacing",
     "sidecars",
+    "world_files",
 ]

@@ -27,6 +27,15 @@ def stale_sidecars(path: Path) -> list[Path]:
     return stale
 
 
+def world_files(path: Path) -> list[Path]:
+    """Those that exist: scene.wld, scene.tifw and scene.tfw."""
+    return _existing([(str(path.with_suffix("")), ending) for ending in _world_endings(path.suffix.lower())])
+
+
+def _world_endings(suffix: str) -> tuple[str, ...]:
+    return ".wld", f"{suffix}w", f"{suffix[:2]}{suffix[-1:]}w"
+
+
 def _own(path: Path) -> list[tuple[str, str]]:
     return [(str(path), ending) for ending in _ENDINGS]
 
@@ -35,8 +44,7 @@ def _by_stem(path: Path) -> list[tuple[str, str]]:
     """World files and RPCs, which scene.tif and scene.png may share."""
     if (suffix := path.suffix.lower()) not in _PICTURES:
         return []
-    endings = (".wld", f"{suffix}w", f"{suffix[:2]}{suffix[-1]}w", ".rpb", "_rpc.txt")
-    return [(str(path.with_suffix("")), ending) for ending in endings]
+    return [(str(path.with_suffix("")), ending) for ending in (*_world_endings(suffix), ".rpb", "_rpc.txt")]
 
 
 def _existing(names: list[tuple[str, str]]) -> list[Path]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxtex.carma.model import Axis, Model
 
-_DOUBLINGS = 30
+_DOUBLINGS = 30  # over 2⁻³⁰ of a pixel, two terms of a series are exact in float64
 
 
 class System(NamedTuple):

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxtex.carma.likelihood.kalman import Terms, prediction_errors
 from jaxtex.carma.likelihood.state_space import System, product
 
-_NEWTON_STEPS = 40
+_NEWTON_STEPS = 40  # convergence is only linear for a zero near the unit circle
 
 
 class Arma(NamedTuple):

@@ -8,7 +8,7 @@ from scipy.interpolate import make_interp_spline
 
 from jaxtex.carma.model import Axis
 
-_NEIGHBOURS = 32
+_NEIGHBOURS = 32  # nearer pixels screen those beyond
 _JITTER = 1e-12  # keeps the covariance of a very smooth model positive under rounding
 
 

@@ -8,9 +8,8 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from jaxtex.fbm.restoration.filling import Patches
+from jaxtex.fbm.restoration.places import STRIP_PIXELS
 from jaxtex.images import working_dtype
-
-_STRIP_PIXELS = 2**22
 
 
 def patched(images: xr.Variable, patches: list[Patches], name: str) -> Any:
@@ -30,7 +29,7 @@ class _Patched(BackendArray):
         picks = [range(size)[part] for part, size in zip(key, self.shape, strict=True)]
         *batch, rows, columns = (range(pick, pick + 1) if isinstance(pick, int) else pick for pick in picks)
         values = np.zeros([len(along) for along in (*batch, rows, columns)], self.dtype)
-        height = max(1, _STRIP_PIXELS // (rows.step * self.shape[-1]))
+        height = max(1, STRIP_PIXELS // (rows.step * self.shape[-1]))
         for index in np.ndindex(values.shape[:-2]) if values.size else ():
             image = tuple(along[at] for along, at in zip(batch, index, strict=True))
             for top in range(0, len(rows), height):

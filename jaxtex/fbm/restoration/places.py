@@ -7,7 +7,7 @@ import xarray as xr
 
 Window = tuple[slice, slice]
 
-_STRIP_PIXELS = 2**22
+STRIP_PIXELS = 2**22  # read at once from an image that may be larger than memory
 
 
 class Places(NamedTuple):
@@ -52,7 +52,7 @@ def find_holes(image: xr.Variable) -> Places:
     from scipy.sparse.csgraph import connected_components
 
     height, width = image.shape
-    rows_at_once, pitch, changes = max(1, _STRIP_PIXELS // width), width + 1, []
+    rows_at_once, pitch, changes = max(1, STRIP_PIXELS // width), width + 1, []
     for top in range(0, height, rows_at_once):
         missing = ~np.isfinite(image[top : top + rows_at_once].values)
         changes.append(top * pitch + np.flatnonzero(np.diff(missing, axis=1, prepend=False, append=False)))

@@ -10,10 +10,8 @@ import xarray as xr
 
 from jaxtex.errors import InputError
 from jaxtex.io.masks import as_mask, has_transparency, read_mask
-from jaxtex.io.sequences import Frame, expanded, in_natural_order, list_frames
+from jaxtex.io.sequences import Frame, TwoFrames, expanded, in_natural_order, list_frames
 from jaxtex.paths import PLACEHOLDER, named_after
-
-_Two = tuple[Frame, Frame]
 
 
 class MaskReader(NamedTuple):
@@ -21,7 +19,9 @@ class MaskReader(NamedTuple):
     read: Callable[[], np.ndarray]
 
 
-def masks_for(path: Path, pairs: Sequence[_Two], every: Sequence[_Two], frames: Sequence[Frame]) -> list[MaskReader]:
+def masks_for(
+    path: Path, pairs: Sequence[TwoFrames], every: Sequence[TwoFrames], frames: Sequence[Frame]
+) -> list[MaskReader]:
     """A reader for each of `pairs`, which were picked from `every` pair of the `frames`.
 
     Where each frame has a mask, a pair ignores what either covers.

@@ -10,6 +10,7 @@ import xarray as xr
 from jaxtex.errors import InputError
 from jaxtex.images import as_data_array, default_dims, has_channels_last, real_values, with_missing, working_dtype
 
+ORIENTATION_TAG = 274  # in TIFF and in EXIF
 _REC_601 = (0.299, 0.587, 0.114)
 
 

@@ -9,8 +9,7 @@ from importlib import import_module
 from typing import Any
 
 from jaxtex.errors import InputError
-
-_WARNING_FILTERS = threading.RLock()  # they are global, and files are read in threads
+from jaxtex.io.gdal import WARNING_FILTERS
 
 
 def from_extra(package: str, extra: str, kind: str) -> Any:
@@ -23,7 +22,7 @@ def from_extra(package: str, extra: str, kind: str) -> Any:
 @contextmanager
 def without_warnings(*packages: str) -> Iterator[None]:
     """Their warnings concern metadata that does not touch the pixels, such as a date of the wrong form."""
-    with _WARNING_FILTERS, warnings.catch_warnings():
+    with WARNING_FILTERS, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="|".join((*packages, r"jaxtex\.io\.readers")))
         yield
 

@@ -9,11 +9,10 @@ from importlib import import_module
 import numpy as np
 
 from jaxtex.errors import InputError
-from jaxtex.io.readers.bands import to_grey, upright
+from jaxtex.io.readers.bands import ORIENTATION_TAG, to_grey, upright
 from jaxtex.io.readers.libraries import captured_log, without_warnings
 from jaxtex.io.readers.request import Request
 
-_ORIENTATION_TAG = 0x0112
 _JPEG_FRAMES = {*range(0xC0, 0xD0), 0xF7} - {0xC4, 0xC8, 0xCC}  # the marks that give the size and the kind of coding
 _GAP = rb"(?:\s|#[^\r\n]*+)++"
 _NETPBM_HEADER = re.compile(rb"P([2356])" + (_GAP + rb"(\d+)") * 3 + rb"\s")
@@ -67,7 +66,7 @@ def pillow_reader(plugin: str) -> Callable[[Request], np.ndarray]:
                 file.seek(index)
                 mode = "RGBA" if file.has_transparency_data else file.mode if file.mode in ("L", "F") else "RGB"
                 frames.append(to_grey(np.atleast_3d(np.asarray(file.convert(mode))), request.band))
-            return upright(np.stack(frames) if count > 1 else frames[0], file.getexif().get(_ORIENTATION_TAG))
+            return upright(np.stack(frames) if count > 1 else frames[0], file.getexif().get(ORIENTATION_TAG))
 
     return read
 
@@ -94,7 +93,7 @@ def _orientation(data: bytes) -> object:
     exif = Image.Exif()
     with without_warnings("PIL"), suppress(SyntaxError, struct.error):  # the pixels are sound all the same
         exif.load(data)
-        return exif.get(_ORIENTATION_TAG)
+        return exif.get(ORIENTATION_TAG)
     return None
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from jaxtex import arguments
 from jaxtex.errors import InputError
+from jaxtex.images import size_text
 
 _MAX_PIXELS = 10**9
 _LIMIT_VARIABLE = "JAXTEX_MAX_PIXELS"
@@ -109,4 +110,4 @@ def _pixel_limit(given: object) -> int:
 
 
 def _shape_text(shape: Sequence[int]) -> str:
-    return " × ".join(map(str, shape[len(shape) > 2 and shape[0] == 1 :]))
+    return size_text(tuple(shape[len(shape) > 2 and shape[0] == 1 :]))

@@ -26,7 +26,7 @@ def small_windows(monkeypatch):
 
 @pytest.mark.parametrize("share", [0, 0.3, 0.55, 1])
 def test_holes_are_what_scipy_would_fill_whatever_the_strips(share, monkeypatch):
-    monkeypatch.setattr(places, "_STRIP_PIXELS", 200)
+    monkeypatch.setattr(places, "STRIP_PIXELS", 200)
     missing = np.random.default_rng(0).random((61, 47)) < share
     missing[20:31, 20:31], missing[21:30, 21:30] = False, True
     found = places.find_holes(xr.Variable(("y", "x"), np.where(missing, np.nan, 0)))

@@ -113,10 +113,11 @@ def test_a_sidecar_gives_nodata_and_scale(tmp_path, suffix, how):
         np.testing.assert_array_equal(jaxtex.read_image(path, **how), GREY * 0.5 + 3)
 
 
-def test_a_world_file_that_gdal_would_pass_over_is_named(tmp_path):
+@pytest.mark.parametrize("ending", ["pgw", "PGW", "wld"])
+def test_a_world_file_that_gdal_would_pass_over_is_named(tmp_path, ending):
     Image.fromarray(GREY).save(tmp_path / "a.png")
-    (tmp_path / "a.pgw").write_text(WORLD, "utf-8-sig")
-    with pytest.raises(InputError, match=r"a\.pgw beside it has a byte-order mark"):
+    (tmp_path / f"a.{ending}").write_text(WORLD, "utf-8-sig")
+    with pytest.raises(InputError, match=rf"(?i)a\.{ending} beside it has a byte-order mark"):
         jaxtex.read_image(tmp_path / "a.png")
 
 

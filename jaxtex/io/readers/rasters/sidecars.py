@@ -13,6 +13,7 @@ from jaxtex.io.gdal import is_placed_by_a_sidecar, local_gdal, open_raster
 from jaxtex.io.readers.bands import to_grey, turned
 from jaxtex.io.readers.rasters.layers import Levels, read_raster
 from jaxtex.io.readers.request import Request
+from jaxtex.paths import world_files
 
 
 def is_described_by_a_sidecar(path: Path, driver: str) -> bool:
@@ -28,8 +29,7 @@ def is_described_by_a_sidecar(path: Path, driver: str) -> bool:
 
 def _check_encodings(path: Path) -> None:
     """GDAL passes in silence over a sidecar that an editor has saved with a byte-order mark."""
-    suffix = path.suffix[1:]
-    worlds = [path.with_suffix(f".{ending}") for ending in ("wld", f"{suffix}w", f"{suffix[:1]}{suffix[-1:]}w")]
+    worlds = world_files(path)
     for sidecar in (*worlds, Path(f"{path}.aux.xml")):
         marks = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, *[codecs.BOM_UTF8] * (sidecar in worlds))
         with suppress(OSError), sidecar.open("rb") as file:

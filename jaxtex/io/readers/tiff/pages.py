@@ -8,12 +8,11 @@ import numpy as np
 import xarray as xr
 
 from jaxtex.images import with_missing
-from jaxtex.io.readers.bands import to_grey, turned, unit_symbol, with_bands, with_pixel_size
+from jaxtex.io.readers.bands import ORIENTATION_TAG, to_grey, turned, unit_symbol, with_bands, with_pixel_size
 from jaxtex.io.readers.missing import equal_to, without_nodata
 from jaxtex.io.readers.request import Request
 from jaxtex.io.readers.tiff.levels import Levels
 
-ORIENTATION_TAG = 274
 _AXIS_NAMES = {"Y": "y", "X": "x", "Z": "z", "T": "time", "C": "band", "S": "band"}
 _MICROMETRES = {2: 25_400, 3: 10_000, 4: 1000, 5: 1}  # in each ResolutionUnit
 # Dots an inch that editors and cameras write whatever the scene.

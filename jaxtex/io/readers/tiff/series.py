@@ -11,12 +11,13 @@ import numpy as np
 import xarray as xr
 
 from jaxtex.errors import InputError
+from jaxtex.io.readers.bands import ORIENTATION_TAG
 from jaxtex.io.readers.libraries import captured_log
 from jaxtex.io.readers.rasters import is_described_by_a_sidecar, read_picture, read_raster
 from jaxtex.io.readers.request import Request
 from jaxtex.io.readers.surfaces import read_surface
 from jaxtex.io.readers.tiff.levels import Levels
-from jaxtex.io.readers.tiff.pages import ORIENTATION_TAG, as_shown, series_image
+from jaxtex.io.readers.tiff.pages import as_shown, series_image
 from jaxtex.io.readers.windows import stays_in_file
 
 # Pixel scale, tie points, transformation, GeoKeys, GDAL's metadata, its nodata value, and RPCs.
