@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxtex.programs import make_room
+
 _Input = TypeVar("_Input")
 _Output = TypeVar("_Output")
 
@@ -46,6 +48,7 @@ def on_all_cores(
         with jax.enable_x64(True), jax.default_device(device):  # both are local to a thread
             return function(value)
 
+    make_room()
     # Naming the only device would compile once more than a call from outside does.
     turns = devices() if len(devices()) > 1 else [jax.default_device.value]
     pool = ThreadPoolExecutor(max(len(turns), min(thread_count(), most)))

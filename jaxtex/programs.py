@@ -11,6 +11,7 @@ import pickle
 import platform
 import re
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial, wraps
@@ -22,6 +23,11 @@ import jax
 
 FOLDER_VARIABLE = "JAXTEX_PROGRAMS"
 _Result = TypeVar("_Result")
+_MAPPINGS, _MOST_MAPPINGS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+_CROWDED = 0.5  # of the mappings that Linux allows; the rest is for what is compiled before the next look
+_SECONDS_BETWEEN_LOOKS = 2  # a look takes up to 30 ms
+_loaded: dict[tuple[Callable[..., Any], str], Callable[..., Any]] = {}
+_last_look = time.monotonic()
 
 
 def program(*static: str, plain_loops: bool = False) -> Callable[[Callable[..., _Result]], Callable[..., _Result]]:
@@ -35,7 +41,6 @@ def program(*static: str, plain_loops: bool = False) -> Callable[[Callable[..., 
         options = cache(partial(_options, plain_loops))  # on first use, since asking for the backend starts it
         outermost = cache(lambda: jax.jit(function, static_argnames=static, compiler_options=options()))
         signature, lock = inspect.signature(function), threading.Lock()
-        loaded: dict[str, Callable[..., Any]] = {}
 
         @wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
@@ -49,14 +54,30 @@ def program(*static: str, plain_loops: bool = False) -> Callable[[Callable[..., 
             leaves, tree = jax.tree.flatten(given)
             key = re.sub(r" at 0x\w+", "", repr((fixed, tree, [jax.typeof(leaf) for leaf in leaves], _settings())))
             with lock:
-                if key not in loaded:
+                if (loaded := _loaded.get((function, key))) is None:
                     name = f"{function.__name__}-{hashlib.sha256((function.__module__ + key).encode()).hexdigest()}"
-                    loaded[key] = _kept(Path(folder) / f"{name}-program", partial(function, **fixed), given, options())
-            return loaded[key](**given)
+                    loaded = _kept(Path(folder) / f"{name}-program", partial(function, **fixed), given, options())
+                    _loaded[function, key] = loaded
+            return loaded(**given)
 
         return call
 
     return decorate
+
+
+def make_room() -> None:
+    """Drop all compiled code before it uses up the process's memory mappings, at which point XLA aborts.
+
+    The code for one image size takes some hundreds of them, and Linux often allows 65,530.
+    """
+    global _last_look
+    if time.monotonic() - _last_look < _SECONDS_BETWEEN_LOOKS:
+        return
+    _last_look = time.monotonic()
+    with suppress(OSError):  # other systems have no such limit
+        if _MAPPINGS.read_bytes().count(b"\n") > _CROWDED * int(_MOST_MAPPINGS.read_text()):
+            _loaded.clear()
+            jax.clear_caches()
 
 
 def _options(plain_loops: bool) -> dict[str, Any]:

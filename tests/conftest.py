@@ -7,7 +7,7 @@ import jax
 import matplotlib as mpl
 import pytest
 
-from jaxtex import multifractal
+from jaxtex import multifractal, programs
 
 mpl.use("agg")
 
@@ -47,9 +47,10 @@ def scene():
 
 
 @pytest.fixture
-def compilations():
+def compilations(monkeypatch):
     """A list that grows by one whenever XLA compiles, in any thread."""
     events = []
+    monkeypatch.setattr(programs, "_CROWDED", 1)  # so that no compiled code is dropped meanwhile
 
     def listen(event, duration, **_):
         if event.endswith("backend_compile_duration"):

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 
+from jaxtex import fbm, programs
 from jaxtex.programs import FOLDER_VARIABLE, program
 
 VALUES = np.arange(4, dtype="f4")
@@ -43,3 +44,23 @@ def test_a_program_works_inside_other_transformations(traces, tmp_path):
     raised = as_in_a_new_process(traces)
     np.testing.assert_allclose(jax.jit(jax.grad(lambda x: raised(x, 2)["raised"].sum()))(VALUES), 2 * VALUES)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.skipif(not programs._MAPPINGS.exists(), reason="Only Linux limits the mappings.")
+@pytest.mark.parametrize("on_disk", [False, True])
+def test_images_of_many_sizes_do_not_use_up_the_memory_mappings(tmp_path, monkeypatch, on_disk):
+    def mappings():
+        return programs._MAPPINGS.read_bytes().count(b"\n")
+
+    if on_disk:
+        monkeypatch.setenv(FOLDER_VARIABLE, str(tmp_path))
+    monkeypatch.setattr(programs, "_SECONDS_BETWEEN_LOOKS", 0)
+    monkeypatch.setattr(programs, "_CROWDED", 1)
+    first, second = (fbm.simulate((side, 52), 0.5, periodic=False) for side in (44 + on_disk, 50 + on_disk))
+    expected = fbm.estimate(first).hurst.item()
+    with_one = mappings()
+    fbm.estimate(second)
+    with_two = mappings()
+    monkeypatch.setattr(programs, "_CROWDED", 0)
+    assert fbm.estimate(first).hurst.item() == expected
+    assert mappings() < (with_one + with_two) / 2 < with_two - 20
