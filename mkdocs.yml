@@ -72,6 +72,8 @@ nav:
       - benchmarks/carma.md
       - benchmarks/carma-applications.md
       - benchmarks/flow.md
+      - benchmarks/flow-runs.md
+      - benchmarks/sampling.md
   - Reference:
       - reference.md
       - command-line.md
