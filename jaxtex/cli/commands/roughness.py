@@ -87,6 +87,8 @@ def print_table(result: "xr.Dataset", name: str) -> None:
     )
     spread_of = ["hurst", "hurst_sd", *(key for key, *_ in shown[1:-1]), "wavelength_short", "wavelength_long"]
     print_rows(summary, columns, spread_of)
+    if ((summary.hurst < 0) | (summary.hurst > 1)).any():
+        print("Where H is outside 0 to 1, the fractal dimension stays at its limit of 3 or 2.")
 
 
 def _print_one(summary: "xr.Dataset") -> None:

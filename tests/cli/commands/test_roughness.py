@@ -51,6 +51,13 @@ def test_maps_masks_and_regions(run, surface):
     assert (code, "--regions and --patch are two ways" in err) == (2, True)
 
 
+@pytest.mark.parametrize("hurst", [0.5, 1.4])
+def test_a_table_says_when_a_fractal_dimension_is_only_a_limit(run, hurst):
+    random = np.random.default_rng(0)
+    np.save("two.npy", [crop(64, 0.5, random), crop(64, hurst, random)])
+    assert ("stays at its limit" in run("roughness two.npy")[1]) == (hurst > 1)
+
+
 def test_nuts_prints_its_diagnostics(run, surface):
     code, out, _ = run("roughness surface.nc --nuts --plot draws.png")
     assert (code, "R-hat 1.0" in out, "fractal dimension" in out) == (0, True, True)
