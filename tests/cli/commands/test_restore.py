@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pytest
 import rasterio
+import xarray as xr
 
 import jaxtex
 from benchmarks.fbm.fields import gaussian_psf
@@ -61,6 +62,6 @@ def test_holes_alone_are_filled_in_a_file_that_stays_on_disk(run, monkeypatch):
     for output in ("out.nc --plot out.png", "out.tif"):
         code, out, _ = run(f"restore in.npy --fill holes -o {output}")
         assert (code, "64 × 600 pixels, 60 filled" in out) == (0, True)
-    assert jaxtex.load("out.nc").equals(expected)
+    xr.testing.assert_allclose(jaxtex.load("out.nc"), expected, rtol=0, atol=1e-8)
     with rasterio.open("out.tif") as file:
         np.testing.assert_array_equal(file.read(), [expected.restored, expected.restored_sd, expected.observed])

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -140,7 +141,8 @@ def test_a_cluster_takes_blocks_or_whole_files(run, computed, patches, scene):
     assert not computed
     assert (code, printed) == run(f"{command} -o here.csv")[:2]
     assert "8.npy: cannot read it" in err
-    assert Path("table.csv").read_text() == Path("here.csv").read_text()
+    # The command's kept programs are compiled apart from the workers', and may round differently.
+    pd.testing.assert_frame_equal(pd.read_csv("table.csv"), pd.read_csv("here.csv"), rtol=1e-9, atol=0)
     xr.testing.assert_identical(jaxtex.load("map.nc"), multifractal.estimate_map(scene, stride=4, method="hankel"))
 
 
