@@ -28,8 +28,9 @@ def stale_sidecars(path: Path) -> list[Path]:
 
 
 def world_files(path: Path) -> list[Path]:
-    """Those that exist: scene.wld, scene.tifw and scene.tfw."""
-    return _existing([(str(path.with_suffix("")), ending) for ending in _world_endings(path.suffix.lower())])
+    """Those that exist: scene.wld, scene.tifw and scene.tfw. Beside scene.TIF there may also be scene.TIFw."""
+    endings = dict.fromkeys((*_world_endings(path.suffix), *_world_endings(path.suffix.lower())))
+    return _existing([(str(path.with_suffix("")), ending) for ending in endings])
 
 
 def _world_endings(suffix: str) -> tuple[str, ...]:

@@ -113,6 +113,14 @@ def test_a_sidecar_gives_nodata_and_scale(tmp_path, suffix, how):
         np.testing.assert_array_equal(jaxtex.read_image(path, **how), GREY * 0.5 + 3)
 
 
+@pytest.mark.parametrize("ending", ["PNGw", "PGw", "pgw", "PGW"])
+def test_a_world_file_places_a_picture_whose_suffix_is_in_capitals(tmp_path, ending):
+    Image.fromarray(GREY).save(tmp_path / "a.PNG")
+    (tmp_path / f"a.{ending}").write_text(WORLD)
+    image = jaxtex.read_image(tmp_path / "a.PNG")
+    assert (image.x[0], image.y[0]) == (505, 995)
+
+
 @pytest.mark.parametrize("ending", ["pgw", "PGW", "wld"])
 def test_a_world_file_that_gdal_would_pass_over_is_named(tmp_path, ending):
     Image.fromarray(GREY).save(tmp_path / "a.png")
