@@ -6,6 +6,7 @@ import pytest
 
 import jaxtex
 from jaxtex.cli import main
+from jaxtex.programs import FOLDER_VARIABLE
 
 
 @pytest.fixture
@@ -22,3 +23,10 @@ def run(tmp_path, monkeypatch, capsys, scene):
         return stop.value.code, *capsys.readouterr()
 
     return call
+
+
+@pytest.fixture
+def same_rounding(run, monkeypatch):
+    """Unoptimised, the command's kept programs round differently from the library's, so it then does without them."""
+    if os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] == "1":
+        monkeypatch.setenv(FOLDER_VARIABLE, "")

@@ -3,7 +3,6 @@ import json
 import numpy as np
 import pytest
 import rasterio
-import xarray as xr
 
 import jaxtex
 from benchmarks.fbm.fields import gaussian_psf
@@ -53,6 +52,7 @@ def test_simulate_writes_the_library_field(run):
     np.testing.assert_array_equal(jaxtex.read_image("fbm.tif"), fbm.simulate(32, 1.5, periodic=False, seed=4))
 
 
+@pytest.mark.usefixtures("same_rounding")
 def test_holes_alone_are_filled_in_a_file_that_stays_on_disk(run, monkeypatch):
     heights = fbm.simulate((64, 600), 0.5, amplitude=1).astype(np.float32)
     heights[20:26, 300:310] = heights[:9, :9] = np.nan
@@ -62,6 +62,6 @@ def test_holes_alone_are_filled_in_a_file_that_stays_on_disk(run, monkeypatch):
     for output in ("out.nc --plot out.png", "out.tif"):
         code, out, _ = run(f"restore in.npy --fill holes -o {output}")
         assert (code, "64 × 600 pixels, 60 filled" in out) == (0, True)
-    xr.testing.assert_allclose(jaxtex.load("out.nc"), expected, rtol=0, atol=1e-8)
+    assert jaxtex.load("out.nc").equals(expected)
     with rasterio.open("out.tif") as file:
         np.testing.assert_array_equal(file.read(), [expected.restored, expected.restored_sd, expected.observed])

@@ -5,7 +5,6 @@ import sys
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 import xarray as xr
 
@@ -133,6 +132,7 @@ def test_many_files_resume_with_the_same_table(run, computed, patches):
     assert Path("table.csv").read_text() == Path("whole.csv").read_text()
 
 
+@pytest.mark.usefixtures("same_rounding")
 def test_a_cluster_takes_blocks_or_whole_files(run, computed, patches, scene):
     command = tiles(patches)
     with connect(2, None) as client:
@@ -141,8 +141,7 @@ def test_a_cluster_takes_blocks_or_whole_files(run, computed, patches, scene):
     assert not computed
     assert (code, printed) == run(f"{command} -o here.csv")[:2]
     assert "8.npy: cannot read it" in err
-    # The command's kept programs are compiled apart from the workers', and may round differently.
-    pd.testing.assert_frame_equal(pd.read_csv("table.csv"), pd.read_csv("here.csv"), rtol=1e-9, atol=0)
+    assert Path("table.csv").read_text() == Path("here.csv").read_text()
     xr.testing.assert_identical(jaxtex.load("map.nc"), multifractal.estimate_map(scene, stride=4, method="hankel"))
 
 
