@@ -66,4 +66,4 @@ def estimate(
     survey.report(values["status"])
     settings = survey.settings(values)
     result = results.dataset(items, results.item_variables(items, values, survey.descriptions()), settings)
-    return results.with_inputs(result, mask, regions, psf)
+    return results.with_inputs(result, *subject.overlays, psf)

@@ -81,9 +81,8 @@ def sample(
     settings = survey.settings(values) | {"seed": seed}
     values = {name: array for name, array in values.items() if name.removesuffix("_sd") not in names or name in names}
     label = partial(results.item_variables, descriptions=survey.descriptions())
-    return results.with_inputs(
-        draws_dataset(subject.items, values, names, label, settings, sampler), mask, regions, psf
-    )
+    result = draws_dataset(subject.items, values, names, label, settings, sampler)
+    return results.with_inputs(result, *subject.overlays, psf)
 
 
 def _sample_chunk(
