@@ -7,7 +7,8 @@ import jax
 import matplotlib as mpl
 import pytest
 
-from jaxtex import multifractal, programs
+from jaxtex import multifractal
+from jaxtex.engine import programs
 
 mpl.use("agg")
 

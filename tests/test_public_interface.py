@@ -7,7 +7,7 @@ import typer
 
 import jaxtex
 from jaxtex.cli.app import app
-from jaxtex.status import Status
+from jaxtex.data.status import Status
 
 PINNED = Path(__file__).with_name("public_interface.txt")
 REFERENCE = Path(__file__).parents[1] / "docs" / "reference.md"

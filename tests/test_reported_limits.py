@@ -7,10 +7,10 @@ from scipy import stats
 
 from jaxtex import multifractal
 from jaxtex.carma.fitting.residuals import Residuals
+from jaxtex.data.results import summarise_draws
+from jaxtex.data.status import Status
 from jaxtex.inference import diagnose, diagnostics
 from jaxtex.multifractal.scaling import singularity_spectrum
-from jaxtex.results import summarise_draws
-from jaxtex.status import Status
 
 SCORES = stats.norm.ppf((np.arange(4000) + 0.5) / 4000)
 

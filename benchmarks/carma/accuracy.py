@@ -8,7 +8,7 @@ from benchmarks.carma.models import EXPERIMENTS, pair, random_axis, to_8_bits
 from benchmarks.reporting import cases, many, print_header, print_row, run
 from jaxtex import carma
 from jaxtex.carma.resampling.kriging import coarsen, covariance
-from jaxtex.status import Status
+from jaxtex.data.status import Status
 
 SIDE = 512
 STEPS = (1, 1.5, 2, 2.5, 3)

@@ -7,7 +7,7 @@ from scipy import ndimage, optimize, signal, stats
 from benchmarks.carma.models import EXPERIMENTS, photographs, to_8_bits
 from benchmarks.reporting import cases, many, print_header, print_row, run
 from jaxtex import carma
-from jaxtex.status import Status
+from jaxtex.data.status import Status
 
 SIDE, STEP, CELLS, SETTLING = 128, 2.0, 8, 40  # pixels, their size, fine cells along each, and pixels thrown away
 MODEL = EXPERIMENTS[1]

@@ -8,7 +8,7 @@ import numpy as np
 import jaxtex
 from benchmarks.reporting import cases, print_header, print_row, run
 from jaxtex import fbm
-from jaxtex.status import flag_names
+from jaxtex.data.status import flag_names
 
 FOLDER = Path(os.environ.get("JAXTEX_DATA", "none")) / "real"
 SURFACES = ("matrix-3.txt", "surface_metropro.tif", "surface_opd.tif", "surface_spot.tif", "di-2.di")

@@ -9,7 +9,7 @@ from scipy import ndimage
 from benchmarks.flow.peers import dis, known_pairs, openpiv, rmse, tv_l1, unpack, vectors
 from benchmarks.reporting import cases, print_header, print_row, run
 from jaxtex import flow
-from jaxtex.status import flag_names
+from jaxtex.data.status import flag_names
 
 SEED = 101
 SIMULATED = (

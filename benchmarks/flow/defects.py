@@ -7,7 +7,7 @@ from benchmarks.flow.peers import openpiv, rmse, vectors
 from benchmarks.flow.scenes import SCENES, Laboratory, uniform
 from benchmarks.reporting import cases, print_header, print_row, run
 from jaxtex import flow
-from jaxtex.status import flag_names
+from jaxtex.data.status import flag_names
 
 WINDOWS = ((64, 64), (64, 32, 32), (64, 32, 16, 16))
 

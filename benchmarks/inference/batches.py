@@ -11,7 +11,7 @@ from numpyro.infer import NUTS
 from benchmarks.carma.models import EXPERIMENTS
 from benchmarks.reporting import cases, many, print_header, print_row, run
 from jaxtex import carma, fbm, multifractal
-from jaxtex.cores import on_all_cores
+from jaxtex.engine.cores import on_all_cores
 from jaxtex.inference import diagnose
 
 CHAINS, DRAWS, WARMUP, ACCEPTANCE = 4, 1000, 300, 0.96  # as in `multifractal.sample`

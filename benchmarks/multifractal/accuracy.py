@@ -6,7 +6,7 @@ import xarray as xr
 from benchmarks.multifractal.processes import PROCESSES, draw
 from benchmarks.reporting import cases, many, print_header, print_row, run
 from jaxtex import multifractal
-from jaxtex.status import Status
+from jaxtex.data.status import Status
 
 METHODS = ("auto", "hankel", "regression")
 NAMES = ["c2", "c2_low", "c2_high", "status"]

@@ -5,7 +5,7 @@ import xarray as xr
 
 from benchmarks.reporting import cases, many, print_header, print_row, run
 from jaxtex import multifractal
-from jaxtex.results import summarise_draws
+from jaxtex.data.results import summarise_draws
 
 ROWS, COLUMNS = np.indices((24, 24))
 SCENES = {

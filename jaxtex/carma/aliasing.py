@@ -5,9 +5,9 @@ import itertools
 import numpy as np
 from numpy.polynomial import polynomial
 
-from jaxtex import arguments
 from jaxtex.carma.fitting.parameters import Layout
 from jaxtex.carma.model import Axis, Model, check_model, step_pair
+from jaxtex.data import arguments
 
 _TOLERANCE = 1e-7  # relative; covariances that differ by less are equal but for rounding
 

@@ -12,9 +12,9 @@ from jaxtex.carma.fitting.parameters import Layout
 from jaxtex.carma.likelihood import lags
 from jaxtex.carma.likelihood.state_space import log_unit_ratio
 from jaxtex.carma.model import AXES
-from jaxtex.images import Items
-from jaxtex.results import describe, item_variables
-from jaxtex.status import Status, report
+from jaxtex.data.images import Items
+from jaxtex.data.results import describe, item_variables
+from jaxtex.data.status import Status, report
 
 KINDS = ("pole", "zero")
 ROOT_NAMES = tuple(f"{kind}_{part}" for kind in KINDS for part in ("real", "imag"))

@@ -8,8 +8,6 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jaxtex import results
-from jaxtex.batch import as_items, map_items, map_singly
 from jaxtex.carma import dataset
 from jaxtex.carma.aliasing import lowest_aliases
 from jaxtex.carma.fitting.batched.chunk import chunk_size, fit_chunk, is_batched
@@ -18,8 +16,10 @@ from jaxtex.carma.fitting.options import Options, checked_options, steps_of
 from jaxtex.carma.fitting.parameters import Layout
 from jaxtex.carma.fitting.uncertainty import Optimum, optimum_of, quality, standard_errors
 from jaxtex.carma.likelihood.pixels import Standardised, standardise, standardise_each
-from jaxtex.images import Items, as_data_array
-from jaxtex.status import Status
+from jaxtex.data import results
+from jaxtex.data.images import Items, as_data_array
+from jaxtex.data.status import Status
+from jaxtex.engine import as_items, map_items, map_singly
 
 
 def estimate(

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jaxtex import arguments
+from jaxtex.data import arguments
 from jaxtex.errors import InputError
 
 AXES = ("y", "x")

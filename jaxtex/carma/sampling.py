@@ -8,8 +8,6 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jaxtex import arguments
-from jaxtex.batch import as_items, map_items
 from jaxtex.carma import dataset
 from jaxtex.carma.estimation import Fitted, map_fits, summarise
 from jaxtex.carma.fitting.batched import chunk, cosines
@@ -21,11 +19,13 @@ from jaxtex.carma.fitting.uncertainty import quality, standard_errors
 from jaxtex.carma.likelihood import lags
 from jaxtex.carma.likelihood.pixels import standardise_each
 from jaxtex.carma.posterior import ClosedForm, around, draw_levels, scaled_model
-from jaxtex.images import as_data_array
+from jaxtex.data import arguments
+from jaxtex.data.images import as_data_array
+from jaxtex.data.status import Status
+from jaxtex.engine import as_items, map_items
 from jaxtex.inference import SamplerSettings, items_at_once, sample_chunk
 from jaxtex.inference.draws import draws_dataset, no_draws
 from jaxtex.inference.nuts import Chains
-from jaxtex.status import Status
 
 _LARGEST_IN_COSINES = 2**15  # pixels. Beyond, lag sums cost less, since their size is fixed
 _LAG_ERROR = 2.0  # in −2 ln L, at the edge of the posterior

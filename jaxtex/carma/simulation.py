@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxtex import arguments
 from jaxtex.carma.likelihood.kalman import colour
 from jaxtex.carma.likelihood.state_space import in_pixels
 from jaxtex.carma.model import Model, check_model, positive_number, step_pair
+from jaxtex.data import arguments
 from jaxtex.errors import InputError
 
 

@@ -27,7 +27,7 @@ from jaxtex.cli.printing.messages import PlainText, tell, warn
 from jaxtex.cli.running.cache import keep_compiled_code, route_warnings
 from jaxtex.cli.running.memory import is_out_of_memory, out_of_memory
 from jaxtex.errors import InputError
-from jaxtex.paths.outputs import NO_ROOM
+from jaxtex.io.paths.outputs import NO_ROOM
 from jaxtex.version import __version__
 
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxtex.errors import InputError
-from jaxtex.paths import PLACEHOLDER, first_bytes, named_after
+from jaxtex.io.paths import PLACEHOLDER, first_bytes, named_after
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxtex import arguments
-from jaxtex.batch import map_singly
+from jaxtex.data import arguments
+from jaxtex.data.images import as_data_array, whole_images
+from jaxtex.data.results import describe
+from jaxtex.data.status import Status, report
+from jaxtex.engine import map_singly
 from jaxtex.errors import InputError
 from jaxtex.fbm.roughness.likelihood import HIGHEST_HURST, LOWEST_HURST
 from jaxtex.fbm.roughness.measuring import PARAMETERS
 from jaxtex.fbm.roughness.reduction import SMALLEST_SIDE
-from jaxtex.images import as_data_array, whole_images
-from jaxtex.results import describe
-from jaxtex.status import Status, report
 
 
 def descriptions(images: xr.DataArray | xr.Variable) -> dict[str, dict[str, Any]]:

@@ -6,8 +6,8 @@ from typing import Any
 
 import xarray as xr
 
-from jaxtex import results
-from jaxtex.batch.subjects import Subject
+from jaxtex.data import results
+from jaxtex.engine.subjects import Subject
 from jaxtex.fbm.roughness.batches import measure_all
 from jaxtex.fbm.survey import Survey, nothing_more, spectrum_of
 

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from jaxtex import arguments, results
-from jaxtex.batch.jobs import Arrays
-from jaxtex.batch.subjects import Subject
+from jaxtex.data import arguments, results
+from jaxtex.data.status import UNUSABLE
+from jaxtex.engine.jobs import Arrays
+from jaxtex.engine.subjects import Subject
 from jaxtex.fbm.roughness import likelihood
 from jaxtex.fbm.roughness.batches import LARGEST_CHUNK, measure_all
 from jaxtex.fbm.roughness.kernel.estimates import Estimates
@@ -20,7 +21,6 @@ from jaxtex.fbm.roughness.reduction import Statistics
 from jaxtex.fbm.survey import Survey, spectrum_of
 from jaxtex.inference import SamplerSettings, items_at_once, sample_chunk
 from jaxtex.inference.draws import draws_dataset
-from jaxtex.status import UNUSABLE
 
 _CPU_LANES = 4  # chains side by side: the default number, so that one image wastes none
 _BLUR_PRIOR = 10.0  # in standard deviations of the fit: wide enough to be flat, and yet chains start near the peak

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxtex import arguments
+from jaxtex.data import arguments
 from jaxtex.errors import InputError
 from jaxtex.fbm.prior.power_law import Grid
 

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxtex import arguments
-from jaxtex.batch.jobs import Arrays
-from jaxtex.batch.subjects import Subject
+from jaxtex.data import arguments
+from jaxtex.data.results import describe
+from jaxtex.data.status import Status, report
+from jaxtex.engine.jobs import Arrays
+from jaxtex.engine.subjects import Subject
 from jaxtex.errors import InputError
 from jaxtex.fbm import dataset
 from jaxtex.fbm.roughness.kernel.estimates import Estimates
 from jaxtex.fbm.roughness.measuring import Plan
 from jaxtex.fbm.roughness.reduction import SMALLEST_SIDE
 from jaxtex.fbm.roughness.rings import ring_edges
-from jaxtex.results import describe
-from jaxtex.status import Status, report
 
 _SPECTRUM = "spectrum_"
 

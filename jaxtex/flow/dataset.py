@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxtex import results
+from jaxtex.data import results
+from jaxtex.data.results import describe
+from jaxtex.data.status import Status, report
 from jaxtex.flow.fitting.coarse_to_fine import Settings
 from jaxtex.flow.pair import SMALLEST_SIDE
-from jaxtex.results import describe
-from jaxtex.status import Status, report
 
 _INDICES = ("pixel_row", "pixel_column")  # for frames that bring coordinates of their own
 _SPEEDS = {

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxtex import arguments, results
-from jaxtex.arguments import number_within
-from jaxtex.batch import map_singly
+from jaxtex.data import arguments, results
+from jaxtex.data.arguments import number_within
+from jaxtex.data.images import as_data_array, size_text, whole_images
+from jaxtex.data.masking import same_places
+from jaxtex.engine import map_singly
 from jaxtex.errors import InputError
 from jaxtex.flow import dataset
 from jaxtex.flow.fitting.coarse_to_fine import Settings
 from jaxtex.flow.fitting.solvers import SOLVERS
 from jaxtex.flow.likelihood import ANCHORS
 from jaxtex.flow.pair import SMALLEST_SIDE, measure
-from jaxtex.images import as_data_array, size_text, whole_images
-from jaxtex.masking import same_places
 
 _SLACK = 0.01  # of a pixel: an offset between the two grids would read as motion
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxtex import arguments
+from jaxtex.data import arguments
 from jaxtex.errors import InputError
 from jaxtex.flow.frames.warping import interpolate, spline
 from jaxtex.flow.modes import Basis, Prior, inner

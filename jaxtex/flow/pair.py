@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxtex.data.status import Status
 from jaxtex.flow.checks import quality
 from jaxtex.flow.checks.uncertainty import standard_deviations
 from jaxtex.flow.fitting import coarse_to_fine
@@ -18,7 +19,6 @@ from jaxtex.flow.frames.filters import interpolated
 from jaxtex.flow.frames.matching import nearest
 from jaxtex.flow.frames.warping import interpolate, spline
 from jaxtex.flow.modes import derivatives
-from jaxtex.status import Status
 
 SMALLEST_SIDE = 16
 _SMOOTH_FIELDS = ("u", "v", "vorticity", "divergence")

@@ -6,9 +6,10 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage, special
 
-from jaxtex import arguments, fbm
+from jaxtex import fbm
+from jaxtex.data import arguments
+from jaxtex.data.results import describe
 from jaxtex.errors import InputError
-from jaxtex.results import describe
 
 _INVERSIONS = 30
 _STEEPEST = 1.6  # at a displacement gradient of 2, the frames fold over

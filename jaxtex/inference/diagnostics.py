@@ -5,8 +5,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxtex.results import describe
-from jaxtex.status import Status
+from jaxtex.data.results import describe
+from jaxtex.data.status import Status
 
 DIAGNOSTICS = {
     "r_hat": describe("largest rank-normalised split R-hat"),

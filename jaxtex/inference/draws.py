@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxtex import results
-from jaxtex.images import Items
+from jaxtex.data import results
+from jaxtex.data.images import Items
 from jaxtex.inference.diagnostics import DIAGNOSTICS
 from jaxtex.inference.settings import SamplerSettings
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from jaxtex.cores import devices, on_all_cores, thread_count
+from jaxtex.data.devices import devices, thread_count
+from jaxtex.engine.cores import on_all_cores
 from jaxtex.inference.chains import Model, run_chains
 from jaxtex.inference.diagnostics import diagnose
 from jaxtex.inference.settings import SamplerSettings

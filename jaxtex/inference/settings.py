@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from jaxtex import arguments
+from jaxtex.data import arguments
+from jaxtex.data.images import Items
 from jaxtex.errors import InputError
-from jaxtex.images import Items
 
 _MOST_CHAINS = 1000
 _MOST_ITERATIONS = 10**6  # of one chain, drawing or warming up

@@ -9,7 +9,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from jaxtex.errors import InputError
-from jaxtex.paths import world_files
+from jaxtex.io.paths import world_files
 
 # Their files describe a web service, or list sources that could be one.
 _REMOTE_DRIVERS = {

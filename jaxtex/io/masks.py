@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from jaxtex.io.paths import PathArgument, first_bytes, reading
 from jaxtex.io.reading import read_image
 from jaxtex.io.sources import TIFF_SIGNATURE
-from jaxtex.paths import PathArgument, first_bytes, reading
 
 _TIFF_ALPHA = {1, 2}  # kinds of extra sample
 

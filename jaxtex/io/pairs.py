@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from jaxtex import arguments
+from jaxtex.data import arguments
 from jaxtex.errors import InputError
 from jaxtex.io.pairing.masks import MaskReader, masks_for
 from jaxtex.io.pairing.names import by_marks, is_series
+from jaxtex.io.paths import PathArgument
 from jaxtex.io.readers import video
 from jaxtex.io.sequences import (
     Frame,
@@ -26,7 +27,6 @@ from jaxtex.io.sequences import (
     pictures_in,
     unreadable,
 )
-from jaxtex.paths import PathArgument
 
 PAIRINGS = ("auto", "consecutive", "separate", "stacked")
 

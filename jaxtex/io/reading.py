@@ -10,10 +10,11 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from jaxtex.data.georeference import anchored
+from jaxtex.data.images import as_data_array
 from jaxtex.errors import InputError
-from jaxtex.georeference import anchored
-from jaxtex.images import as_data_array
 from jaxtex.io import gdal
+from jaxtex.io.paths import PathArgument, first_bytes, reading
 from jaxtex.io.readers import arrays, hdf5, matlab, medical, photographs, rasters, surfaces, text
 from jaxtex.io.readers.missing import without_nodata
 from jaxtex.io.readers.request import Request
@@ -21,7 +22,6 @@ from jaxtex.io.readers.tiff import read_tiff
 from jaxtex.io.readers.unknown import named_refusal
 from jaxtex.io.readers.windows import stays_in_file
 from jaxtex.io.sources import HDF5_SIGNATURE
-from jaxtex.paths import PathArgument, first_bytes, reading
 
 _Reader = Callable[[Request], xr.DataArray | np.ndarray]
 

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxtex.data.georeference import cell_transform, crs_of
 from jaxtex.errors import InputError, StatusWarning
-from jaxtex.georeference import cell_transform, crs_of
 from jaxtex.io import gdal
+from jaxtex.io.paths import PathArgument, first_bytes, reading
 from jaxtex.io.reading import read_image
-from jaxtex.paths import PathArgument, first_bytes, reading
 
 _WGS_84 = "EPSG:4326"
 _PALETTE_FORMATS = {b"\x89PNG": "PNG", b"GIF8": "GIF", b"BM": "BMP", b"II": "GTiff", b"MM": "GTiff"}

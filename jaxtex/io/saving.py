@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxtex.data.georeference import is_placed
+from jaxtex.data.images import as_data_array, pixel_steps
+from jaxtex.data.results import inputs_of, refreshed
 from jaxtex.errors import InputError
-from jaxtex.georeference import is_placed
-from jaxtex.images import as_data_array, pixel_steps
+from jaxtex.io.paths import PathArgument, check_output, file_identities, first_bytes, guarded, reading, replacing
 from jaxtex.io.sources import files_behind
 from jaxtex.io.writers import geotiff
 from jaxtex.io.writers.netcdf import read_netcdf, write_netcdf
 from jaxtex.io.writers.tables import TABLE_SUFFIXES, as_table, plain, write_tables
 from jaxtex.io.writers.vectors import VECTOR_SUFFIXES, write_vectors
-from jaxtex.paths import PathArgument, check_output, file_identities, first_bytes, guarded, reading, replacing
-from jaxtex.results import inputs_of, refreshed
 from jaxtex.version import FORMAT_VERSION
 
 DATA_SUFFIXES = (".nc", *TABLE_SUFFIXES, ".npz")  # for a result that is no map

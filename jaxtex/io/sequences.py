@@ -14,8 +14,9 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 import xarray as xr
 
+from jaxtex.data.images import as_data_array
 from jaxtex.errors import InputError
-from jaxtex.images import as_data_array
+from jaxtex.io.paths import first_bytes, guarded, reading, replacing
 from jaxtex.io.readers import video
 from jaxtex.io.readers.missing import without_nodata
 from jaxtex.io.readers.request import Request
@@ -23,7 +24,6 @@ from jaxtex.io.readers.tiff import has_plain_pages, page_image, refusing_lost_pa
 from jaxtex.io.reading import read_image
 from jaxtex.io.sources import TIFF_SIGNATURE
 from jaxtex.io.writers.netcdf import for_netcdf
-from jaxtex.paths import first_bytes, guarded, reading, replacing
 
 _Read = Callable[[Path], xr.DataArray]
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from jaxtex.io import gdal
-from jaxtex.paths import PathArgument, file_identities, first_bytes, sidecars
+from jaxtex.io.paths import PathArgument, file_identities, first_bytes, sidecars
 
 TIFF_SIGNATURE = rb"II[*+]\0|MM\0[*+]"
 HDF5_SIGNATURE = rb"(?:.{512}|.{1024}|.{2048})?\x89HDF\r\n"

@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxtex import arguments
-from jaxtex.batch.subjects import BAND_ENDS, Subject
+from jaxtex.data import arguments
+from jaxtex.data.images import Items, working_dtype
+from jaxtex.data.results import describe, item_variables
+from jaxtex.data.status import Status, report
+from jaxtex.engine.subjects import BAND_ENDS, Subject
 from jaxtex.errors import InputError
-from jaxtex.images import Items, working_dtype
 from jaxtex.multifractal.amplitude.estimator import AUTO
 from jaxtex.multifractal.amplitude.filtering.plan import check_band
 from jaxtex.multifractal.estimator import Estimator
 from jaxtex.multifractal.fields.layout import Layout, check_options, choose_layout, smallest_side
 from jaxtex.multifractal.paper.estimators import REGRESSION, WHITTLE
-from jaxtex.results import describe, item_variables
-from jaxtex.status import Status, report
 
 _ESTIMATORS = {"auto": AUTO, "hankel": WHITTLE, "dft": WHITTLE, "regression": REGRESSION}
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import xarray as xr
 
-from jaxtex import arguments, results
-from jaxtex.batch.subjects import Subject
+from jaxtex.data import arguments, results
+from jaxtex.engine.subjects import Subject
 from jaxtex.multifractal import dataset
 from jaxtex.multifractal.pooling import joint_map
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxtex.data.status import UNUSABLE, Status
 from jaxtex.multifractal.fields.layout import Layout
-from jaxtex.status import UNUSABLE, Status
 
 
 @dataclass(frozen=True)

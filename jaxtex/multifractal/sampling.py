@@ -9,9 +9,10 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jaxtex import arguments, results
-from jaxtex.batch import chunk_size_for, map_items
-from jaxtex.batch.subjects import Subject
+from jaxtex.data import arguments, results
+from jaxtex.data.status import UNUSABLE, Status
+from jaxtex.engine import chunk_size_for, map_items
+from jaxtex.engine.subjects import Subject
 from jaxtex.inference import SamplerSettings, diagnose, items_at_once, run_nuts, sample_chunk
 from jaxtex.inference.draws import draws_dataset, no_draws
 from jaxtex.multifractal import dataset
@@ -21,7 +22,6 @@ from jaxtex.multifractal.fields.layout import BAYESIAN_METHODS, Layout
 from jaxtex.multifractal.likelihood import numpyro_model
 from jaxtex.multifractal.pooling import joint_map
 from jaxtex.multifractal.pooling.model import Pool, find_mode, numpyro_pool
-from jaxtex.status import UNUSABLE, Status
 
 _PARAMETERS = ("c2", "c20")
 _TARGET_ACCEPTANCE = 0.9  # shorter steps than the usual 0.8 gives, against divergences

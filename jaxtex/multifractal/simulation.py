@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxtex import arguments
+from jaxtex.data import arguments
 from jaxtex.errors import InputError
 
 _STRONGEST = -1.0  # beyond it one pixel carries the whole image

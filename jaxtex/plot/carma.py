@@ -13,10 +13,10 @@ from jaxtex.carma.likelihood.state_space import log_unit_ratio
 from jaxtex.carma.model import AXES, Axis, Model
 from jaxtex.carma.resampling import kriging
 from jaxtex.carma.simulation import simulate
-from jaxtex.images import as_data_array
+from jaxtex.data.images import as_data_array
+from jaxtex.data.results import is_map, item_label, summarise_draws
+from jaxtex.data.status import UNUSABLE, flag_names
 from jaxtex.plot import carma_classes, panels
-from jaxtex.results import is_map, item_label, summarise_draws
-from jaxtex.status import UNUSABLE, flag_names
 
 _MOST_ROWS = 4
 _LONGEST_SIDE = 512  # of the part of an image that stands beside its synthesis

@@ -8,8 +8,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch, Rectangle
 
+from jaxtex.data.status import UNUSABLE, Status, flag_names
 from jaxtex.plot import panels
-from jaxtex.status import UNUSABLE, Status, flag_names
 
 _MOST_EXAMPLES = 2
 _MOST_BARS = 8

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from jaxtex.data.images import as_data_array
 from jaxtex.errors import InputError
-from jaxtex.images import as_data_array
 from jaxtex.plot import panels
 
 _FAMILIES = ("multifractal", "carma", "fbm", "flow")

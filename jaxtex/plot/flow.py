@@ -5,11 +5,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxtex.data.results import item_label, pixel_dims
+from jaxtex.data.status import Status, flag_names
 from jaxtex.errors import InputError
 from jaxtex.flow.runs.spectrum import SMALLEST_SIDE, energy_spectrum
 from jaxtex.plot import flow_panels, flow_statistics, panels
-from jaxtex.results import item_label, pixel_dims
-from jaxtex.status import Status, flag_names
 
 _ARROWS = 26  # along the longer side
 _WHY_EMPTY = {

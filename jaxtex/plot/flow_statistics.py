@@ -5,8 +5,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxtex.data.status import flag_names
 from jaxtex.plot import flow_panels
-from jaxtex.status import flag_names
 
 _STREAMLINE_GRID = 200  # vectors a side
 

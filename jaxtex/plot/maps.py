@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from jaxtex.data.results import item_label
 from jaxtex.plot import panels
-from jaxtex.results import item_label
 
 _MOST_LAYERS = 4
 

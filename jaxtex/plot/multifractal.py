@@ -5,10 +5,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxtex.data.results import is_map, summarise_draws
+from jaxtex.data.status import flag_names
 from jaxtex.plot import maps, panels, regions
 from jaxtex.plot.multifractal_spectrum import draw_spectra
-from jaxtex.results import is_map, summarise_draws
-from jaxtex.status import flag_names
 
 _MAPS = {
     "c2": ("magma_r", "$c_2$ (more negative: more intermittent)"),

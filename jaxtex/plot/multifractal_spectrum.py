@@ -5,8 +5,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxtex.data.results import item_label
 from jaxtex.plot import panels
-from jaxtex.results import item_label
 
 _MOST_SPECTRA = 6
 _ORDERS = (-2, -1, 1, 2)  # the structure functions that are drawn, or the nearest that there are

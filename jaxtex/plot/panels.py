@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from jaxtex.data.georeference.axes import unwrapped
+from jaxtex.data.results import item_label
+from jaxtex.data.status import UNUSABLE, count_flags, flag_names
 from jaxtex.errors import InputError
-from jaxtex.georeference.axes import unwrapped
-from jaxtex.results import item_label
-from jaxtex.status import UNUSABLE, count_flags, flag_names
 
 _NO_VALUE = "#b8c4cc"
 _DOUBTFUL, _HATCH = "#00a0d8", "////"

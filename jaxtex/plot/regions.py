@@ -6,8 +6,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxtex.data.results import item_label
 from jaxtex.plot import panels
-from jaxtex.results import item_label
 
 _OPACITY = 0.75
 

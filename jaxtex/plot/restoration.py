@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 from scipy.ndimage import distance_transform_cdt
 
+from jaxtex.data.results import item_label
+from jaxtex.data.status import UNUSABLE, flag_names
 from jaxtex.plot import panels
-from jaxtex.results import item_label
-from jaxtex.status import UNUSABLE, flag_names
 
 _MOST_ROWS = 3
 _SD_COLOURS = colormaps["magma"].with_extremes(bad="0.75")

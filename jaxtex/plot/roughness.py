@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
+from jaxtex.data.results import is_map, summarise_draws
+from jaxtex.data.status import flag_names
 from jaxtex.plot import maps, panels, regions
-from jaxtex.results import is_map, summarise_draws
-from jaxtex.status import flag_names
 
 _MAPS = {"hurst": ("magma", "H (lower: rougher)"), "hurst_sd": ("viridis", "standard deviation of H")}
 _PANEL = (4.8, 4.8)  # inches

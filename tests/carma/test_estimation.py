@@ -9,7 +9,7 @@ import jaxtex
 from jaxtex import InputError, StatusWarning, carma
 from jaxtex.carma.fitting import one_image as fitting
 from jaxtex.carma.fitting.parameters import Layout
-from jaxtex.status import Status
+from jaxtex.data.status import Status
 
 SIDE = 128
 

@@ -9,7 +9,7 @@ from jaxtex.carma.fitting.objective import Objective, Pixels, evaluate
 from jaxtex.carma.fitting.parameters import Layout
 from jaxtex.carma.likelihood.lags import lag_sums
 from jaxtex.carma.posterior import ClosedForm
-from jaxtex.status import Status
+from jaxtex.data.status import Status
 
 
 def test_draws_agree_with_the_fit_and_a_bad_image_does_not_stop_them(first):

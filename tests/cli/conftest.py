@@ -6,7 +6,7 @@ import pytest
 
 import jaxtex
 from jaxtex.cli import main
-from jaxtex.programs import FOLDER_VARIABLE
+from jaxtex.engine.programs import FOLDER_VARIABLE
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ from scipy.signal import fftconvolve
 
 from benchmarks.fbm.fields import crop, gaussian_psf, holes, point_samples
 from jaxtex import InputError, StatusWarning, fbm
-from jaxtex.status import Status
+from jaxtex.data.status import Status
 
 SIDE = 64
 

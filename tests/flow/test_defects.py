@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 from jaxtex import StatusWarning, flow
-from jaxtex.status import Status
+from jaxtex.data.status import Status
 
 ROWS, COLUMNS = np.indices((96, 112))
 UNIFORM = {"displacement": 0, "drift": (3.6, -1.3)}

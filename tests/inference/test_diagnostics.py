@@ -4,8 +4,8 @@ import pytest
 import xarray as xr
 from scipy.signal import lfilter
 
+from jaxtex.data.status import Status
 from jaxtex.inference import diagnose
-from jaxtex.status import Status
 
 NOISE = np.random.default_rng(0).normal(size=(4, 1001))
 SMOOTH = np.zeros(NOISE.shape, bool)

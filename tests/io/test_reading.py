@@ -11,7 +11,7 @@ from PIL import Image, ImageOps
 
 import jaxtex
 from jaxtex import InputError, multifractal
-from jaxtex.images import pixel_steps
+from jaxtex.data.images import pixel_steps
 
 COLOUR = np.random.default_rng(0).integers(1, 65535, (20, 30, 4), dtype=np.uint16)
 LUMINANCE = COLOUR[..., :3] @ [0.299, 0.587, 0.114]

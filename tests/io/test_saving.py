@@ -6,7 +6,7 @@ import xarray as xr
 
 import jaxtex
 from jaxtex import InputError, multifractal
-from jaxtex.images import pixel_steps
+from jaxtex.data.images import pixel_steps
 
 
 def test_results_come_back_identical(tmp_path, scene):

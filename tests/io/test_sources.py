@@ -8,7 +8,8 @@ import tifffile
 import xarray as xr
 
 import jaxtex
-from jaxtex import InputError, results
+from jaxtex import InputError
+from jaxtex.data import results
 from jaxtex.io.sources import files_behind
 
 PIXELS = np.arange(600, dtype="u1").reshape(20, 30)

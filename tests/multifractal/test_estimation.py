@@ -7,7 +7,7 @@ import xarray as xr
 
 import jaxtex
 from jaxtex import InputError, multifractal
-from jaxtex.status import Status
+from jaxtex.data.status import Status
 
 NUMBERS = ["c1", "c2", "c2_sd", "c2_low", "c2_high", "c2_mode", "c20", "p_value"]
 LATER = [

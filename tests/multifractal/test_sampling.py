@@ -5,7 +5,7 @@ import xarray as xr
 
 import jaxtex
 from jaxtex import InputError, StatusWarning, multifractal
-from jaxtex.status import Status
+from jaxtex.data.status import Status
 
 
 @pytest.mark.parametrize("method", ["hankel", "auto"])

@@ -11,7 +11,7 @@ from jaxtex.carma.classes.examples import common_unit, examples
 from jaxtex.carma.classes.textures import Texture, learn
 from jaxtex.carma.fitting.options import checked_options
 from jaxtex.errors import InputError
-from jaxtex.paths import PathArgument
+from jaxtex.io.paths import PathArgument
 
 
 class Classifier:

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxtex import arguments
 from jaxtex.carma.classes.profiles import MEASURES, Profile
 from jaxtex.carma.classes.textures import Picture, Texture
 from jaxtex.carma.classes.training import Reference
 from jaxtex.carma.model import AXES, Axis, Model, positive_number, step_pair
+from jaxtex.data import arguments
 from jaxtex.errors import InputError
-from jaxtex.paths import PathArgument, check_output, first_bytes, reading, replacing
+from jaxtex.io.paths import PathArgument, check_output, first_bytes, reading, replacing
 from jaxtex.version import CLASSIFIER_FORMAT_VERSION, __version__
 
 SUFFIXES = (".json",)

@@ -8,9 +8,9 @@ import xarray as xr
 
 from jaxtex.carma.fitting.options import steps_of
 from jaxtex.carma.likelihood.pixels import standardise
+from jaxtex.data.images import as_data_array
+from jaxtex.data.status import Status
 from jaxtex.errors import InputError
-from jaxtex.images import as_data_array
-from jaxtex.status import Status
 
 _PROBLEMS = {
     Status.MISSING: "has missing or infinite pixels. Crop it to a complete rectangle",

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxtex import results
 from jaxtex.carma import dataset
 from jaxtex.carma.classes.evidence import Judge, Verdict
 from jaxtex.carma.classes.examples import as_example, is_sequence, with_steps
+from jaxtex.data import results
+from jaxtex.data.images import Items, as_data_array, whole_images
+from jaxtex.data.status import Status, report
 from jaxtex.errors import StatusWarning
-from jaxtex.images import Items, as_data_array, whole_images
-from jaxtex.status import Status, report
 
 ADVICE = "Check the step, or add examples of this texture, in this pose and light"
 

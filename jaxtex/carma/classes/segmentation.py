@@ -7,8 +7,6 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage
 
-from jaxtex import arguments, results
-from jaxtex.batch import as_items, map_singly
 from jaxtex.carma import dataset
 from jaxtex.carma.classes.classification import Classifier, judge_of
 from jaxtex.carma.classes.evidence import Judge
@@ -18,9 +16,11 @@ from jaxtex.carma.classes.scene import Scene
 from jaxtex.carma.classes.voting import vote
 from jaxtex.carma.fitting.options import steps_of
 from jaxtex.carma.likelihood.pixels import filled, standardise
+from jaxtex.data import arguments, results
+from jaxtex.data.images import as_data_array
+from jaxtex.data.status import Status, report
+from jaxtex.engine import as_items, map_singly
 from jaxtex.errors import InputError
-from jaxtex.images import as_data_array
-from jaxtex.status import Status, report
 
 NO_LABEL = -1
 

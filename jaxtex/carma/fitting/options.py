@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxtex import arguments
 from jaxtex.carma.fitting.parameters import Layout, Order, Orders
 from jaxtex.carma.likelihood import lags
 from jaxtex.carma.likelihood.evaluation import checked_margin
 from jaxtex.carma.model import step_pair
+from jaxtex.data import arguments
+from jaxtex.data.images import pixel_steps
 from jaxtex.errors import InputError
-from jaxtex.images import pixel_steps
 
 _MOST_POLES_FOR_BIC = 3
 _LIKELIHOODS = ("auto", "exact", "whitening")

@@ -11,7 +11,7 @@ from jaxtex.carma.fitting.objective import Objective, Pixels, Tiles, evaluate, s
 from jaxtex.carma.fitting.parameters import Structure, nugget_ratio, systems
 from jaxtex.carma.likelihood import kalman, lags
 from jaxtex.carma.likelihood.nugget import whiten_with_nugget
-from jaxtex.status import Status
+from jaxtex.data.status import Status
 
 # One lag of each opposite pair: a small square, and further along the axes, where a separable model acts.
 TESTED_LAGS = np.array(

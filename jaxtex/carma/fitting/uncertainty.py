@@ -8,7 +8,7 @@ from jaxtex.carma.fitting.objective import inverse_root
 from jaxtex.carma.fitting.one_image import Fit
 from jaxtex.carma.fitting.parameters import Layout
 from jaxtex.carma.fitting.residuals import Residuals
-from jaxtex.status import Status
+from jaxtex.data.status import Status
 
 _LARGEST_RELATIVE_ERROR = 0.5  # of a root; with more, no normal law describes it
 _NEAR_NYQUIST = 0.9 * np.pi  # there a pole and its mirror image overlap

@@ -8,15 +8,15 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxtex import arguments
 from jaxtex.carma.likelihood import lags
 from jaxtex.carma.likelihood.kalman import exact_terms
 from jaxtex.carma.likelihood.nugget import nugget_terms
 from jaxtex.carma.likelihood.state_space import System, in_pixels, kalman_gains
 from jaxtex.carma.likelihood.whitening import whitening_terms
 from jaxtex.carma.model import Axis, Model, check_model, is_traced, positive_number, step_pair
+from jaxtex.data import arguments
+from jaxtex.data.images import real_values
 from jaxtex.errors import InputError
-from jaxtex.images import real_values
 
 DEFAULT_MARGIN = 8  # rows and columns, in which the whitening filters start from rest
 _EXPECTED_ERROR = 0.01  # in −2 ln L; the error for one image has about twice its square root as standard deviation

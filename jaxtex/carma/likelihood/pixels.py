@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtex.carma.likelihood.lags import SMALLEST_SIDE
-from jaxtex.status import Status
+from jaxtex.data.status import Status
 
 _ROUNDING = 16 * np.finfo(float).eps
 

@@ -6,8 +6,6 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from jaxtex import arguments, results
-from jaxtex.batch import as_items, map_singly
 from jaxtex.carma.fitting.objective import Objective, Pixels
 from jaxtex.carma.fitting.parameters import Layout
 from jaxtex.carma.fitting.residuals import inspect
@@ -16,10 +14,12 @@ from jaxtex.carma.likelihood.lags import lag_sums
 from jaxtex.carma.likelihood.pixels import complete_part, filled, standardise
 from jaxtex.carma.model import Axis, Model, step_pair
 from jaxtex.carma.resampling import kriging
+from jaxtex.data import arguments, results
+from jaxtex.data.georeference import regridded
+from jaxtex.data.images import as_data_array, working_dtype
+from jaxtex.data.status import Status, report
+from jaxtex.engine import as_items, map_singly
 from jaxtex.errors import InputError
-from jaxtex.georeference import regridded
-from jaxtex.images import as_data_array, working_dtype
-from jaxtex.status import Status, report
 
 _ORDERS = ((1, 0), (2, 0), (2, 1), (3, 0))
 _SPLINE = Model(Axis([-0.02, -0.02]), Axis([-0.02, -0.02]))  # kriging tends to the cubic spline as these poles near 0

@@ -92,7 +92,7 @@ def _warm(run: Callable[[], Any], device: Any) -> tuple[Any, float]:
 
 
 def _largest_gap(result: Any, expected: Any, name: str) -> float:
-    from jaxtex.results import summarise_draws
+    from jaxtex.data.results import summarise_draws
 
     result, expected = summarise_draws(result), summarise_draws(expected)
     if (result[name].isnull() != expected[name].isnull()).any():

@@ -68,7 +68,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Measure the flow between frames of particles, dye or cloud."""
-    from jaxtex import arguments
+    from jaxtex.data import arguments
 
     options.dependent_options("-o or --statistics", (output or statistics) is not None, spacing=spacing)
     step = arguments.whole_number("--spacing", 1 if spacing is None else spacing, minimum=1)

@@ -61,7 +61,7 @@ def _print_table(result: "xr.Dataset", name: str) -> None:
     import numpy as np
 
     from jaxtex.cli.printing.tables import print_items
-    from jaxtex.results import pixel_dims
+    from jaxtex.data.results import pixel_dims
 
     if "filled" in result:  # its pixels may not be in memory
         filled = int(result.filled.sum())

@@ -69,7 +69,7 @@ def command(
 
 def print_table(result: "xr.Dataset", name: str) -> None:
     from jaxtex.cli.printing.tables import print_rows
-    from jaxtex.results import is_map, summarise_draws
+    from jaxtex.data.results import is_map, summarise_draws
 
     summary = summarise_draws(result)
     size = "{} × {}".format(*summary.attrs["image_shape"])
@@ -93,7 +93,7 @@ def print_table(result: "xr.Dataset", name: str) -> None:
 
 def _print_one(summary: "xr.Dataset") -> None:
     from jaxtex.cli.printing.tables import band_text
-    from jaxtex.status import flag_names
+    from jaxtex.data.status import flag_names
 
     values = {str(key): array.item() for key, array in summary.data_vars.items()}
     lines = {

@@ -25,10 +25,10 @@ def write_simulation(
     as_json: bool,
 ) -> None:
     """Write the image `draw(size)`. `settings` has the `process`, `size` and `seed`; `description` tells the rest."""
-    from jaxtex import arguments
     from jaxtex.cli.running.outputs import check_outputs, write_data, write_figure
+    from jaxtex.data import arguments
+    from jaxtex.io.paths import exclusive
     from jaxtex.io.saving import IMAGE_SUFFIXES
-    from jaxtex.paths import exclusive
 
     path = output or Path(f"{settings['process']}.tif")
     if output is None and path.exists():

@@ -11,8 +11,8 @@ from jaxtex.carma.model import AXES, Model
 from jaxtex.cli.carma_options import step_text
 from jaxtex.cli.printing.messages import printable
 from jaxtex.cli.printing.tables import p_text, print_aligned, print_items
-from jaxtex.results import is_map, summarise_draws
-from jaxtex.status import UNUSABLE, flag_names
+from jaxtex.data.results import is_map, summarise_draws
+from jaxtex.data.status import UNUSABLE, flag_names
 
 
 def roots_text(roots: np.ndarray) -> str:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from jaxtex.errors import FURTHER_LINE
-from jaxtex.paths import printable
+from jaxtex.io.paths import printable
 
 __all__ = ["PlainText", "printable", "remind_to_save", "tell", "warn"]
 

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from jaxtex.cli.printing.tables import band_text, print_aligned, print_items, print_rows
-from jaxtex.results import is_map, summarise_draws
+from jaxtex.data.results import is_map, summarise_draws
 
 _C2 = (("c2", "{c2:.4f}"), ("sd", "{c2_sd:.4f}"), ("95% interval of c2", "[{c2_low:.4f}, {c2_high:.4f}]"))
 _CAMERA = (

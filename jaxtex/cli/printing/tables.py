@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxtex.data.results import is_map, is_p_value, item_label
+from jaxtex.data.status import count_flags, flag_names
+from jaxtex.io.paths import printable
 from jaxtex.io.writers.tables import as_table, records
-from jaxtex.paths import printable
-from jaxtex.results import is_map, is_p_value, item_label
-from jaxtex.status import count_flags, flag_names
 
 # Takes a result and the name of the file that it came from.
 TablePrinter = Callable[[xr.Dataset, str], None]

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxtex.batch.checkpoints import Checkpoints
-from jaxtex.batch.cluster import Portable, tasks_at_once
-from jaxtex.batch.jobs import ahead, job
-from jaxtex.batch.progress import without_bars
 from jaxtex.cli.printing.messages import warn
 from jaxtex.cli.running.cache import route_warnings
 from jaxtex.cli.running.memory import is_out_of_memory, out_of_memory
+from jaxtex.data.results import is_map
+from jaxtex.data.status import UNUSABLE, count_flags, flag_names
+from jaxtex.engine.checkpoints import Checkpoints
+from jaxtex.engine.cluster import Portable, tasks_at_once
+from jaxtex.engine.jobs import ahead, job
+from jaxtex.engine.progress import without_bars
 from jaxtex.errors import InputError
-from jaxtex.results import is_map
-from jaxtex.status import UNUSABLE, count_flags, flag_names
 
 Measure = Callable[[xr.DataArray], xr.Dataset]
 

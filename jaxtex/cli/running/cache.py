@@ -25,7 +25,7 @@ def keep_compiled_code() -> None:
         if not os.access(folder, os.W_OK):
             return
         os.environ[_FOLDER] = str(folder)
-    os.environ.setdefault("JAXTEX_PROGRAMS", os.environ[_FOLDER])  # see jaxtex.programs
+    os.environ.setdefault("JAXTEX_PROGRAMS", os.environ[_FOLDER])  # see jaxtex.engine.programs
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 

@@ -10,7 +10,6 @@ from pathlib import Path
 import numpy as np
 import typer
 
-from jaxtex.batch.checkpoints import Checkpoints, stamp
 from jaxtex.cli.options import Shared
 from jaxtex.cli.printing.messages import remind_to_save, tell
 from jaxtex.cli.printing.tables import TablePrinter
@@ -18,12 +17,13 @@ from jaxtex.cli.running.attempts import Measure, attempts
 from jaxtex.cli.running.jobs import long_job
 from jaxtex.cli.running.memory import is_out_of_memory, out_of_memory
 from jaxtex.cli.running.outputs import check_outputs, deliver, write_table
+from jaxtex.data.results import inputs_of
+from jaxtex.engine.checkpoints import Checkpoints, stamp
 from jaxtex.errors import InputError
 from jaxtex.io import read_image
+from jaxtex.io.paths import PLACEHOLDER, file_identities, named_after, refuse_input
 from jaxtex.io.saving import DATA_SUFFIXES, RESULT_SUFFIXES
 from jaxtex.io.writers.tables import TABLE_SUFFIXES, Table, as_table
-from jaxtex.paths import PLACEHOLDER, file_identities, named_after, refuse_input
-from jaxtex.results import inputs_of
 
 # What a finished file printed, and its rows if a table gathers them.
 _Record = tuple[str, Table | None]

@@ -10,10 +10,10 @@ from jaxtex.cli.printing.messages import printable
 from jaxtex.cli.printing.tables import print_items, print_json
 from jaxtex.cli.running.outputs import check_outputs, write_data, write_figure
 from jaxtex.io.pairs import Entry, Pairs
+from jaxtex.io.paths import PLACEHOLDER, named_after
 from jaxtex.io.saving import RESULT_SUFFIXES
 from jaxtex.io.writers.tables import TABLE_SUFFIXES
 from jaxtex.io.writers.vectors import VECTOR_SUFFIXES
-from jaxtex.paths import PLACEHOLDER, named_after
 
 _SUFFIXES = (*RESULT_SUFFIXES, *VECTOR_SUFFIXES)
 _COLUMNS = (

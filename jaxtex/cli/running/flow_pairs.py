@@ -17,6 +17,7 @@ from jaxtex.cli.running.flow_outputs import Destinations, Paths, draw, print_sum
 from jaxtex.cli.running.jobs import long_job
 from jaxtex.cli.running.memory import is_out_of_memory, out_of_memory
 from jaxtex.cli.running.outputs import write_data
+from jaxtex.data.results import pixel_dims, refreshed
 from jaxtex.errors import InputError, StatusWarning
 from jaxtex.flow.runs.averaging import Sums
 from jaxtex.flow.runs.run import outcomes
@@ -25,7 +26,6 @@ from jaxtex.flow.runs.steps import thinned
 from jaxtex.io.pairs import Pairs
 from jaxtex.io.saving import save
 from jaxtex.io.sequences import appending
-from jaxtex.results import pixel_dims, refreshed
 
 
 def run_single(context: typer.Context, pairs: Pairs, settings: Mapping[str, Any], to: Destinations) -> None:

@@ -7,12 +7,12 @@ from typing import Any
 
 import typer
 
-from jaxtex.batch.checkpoints import UNFINISHED, Checkpoints
-from jaxtex.batch.cluster import connect
 from jaxtex.cli.printing.messages import tell, warn
 from jaxtex.cli.running.cache import route_warnings
+from jaxtex.engine.checkpoints import UNFINISHED, Checkpoints
+from jaxtex.engine.cluster import connect
+from jaxtex.io.paths import exclusive
 from jaxtex.io.sources import files_behind
-from jaxtex.paths import exclusive
 from jaxtex.version import __version__
 
 _FREE_TO_CHANGE = ("workers", "scheduler")

@@ -11,10 +11,10 @@ from jaxtex.cli.printing.messages import printable, tell
 from jaxtex.cli.printing.tables import TablePrinter, print_json
 from jaxtex.errors import InputError
 from jaxtex.io import save
+from jaxtex.io.paths import check_output, file_identities, replacing
 from jaxtex.io.saving import RESULT_SUFFIXES
 from jaxtex.io.sources import files_behind
 from jaxtex.io.writers.tables import TABLE_SUFFIXES, Table, as_table, write_tables
-from jaxtex.paths import check_output, file_identities, replacing
 
 _PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 

@@ -5,7 +5,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from jaxtex import arguments
+from jaxtex.data import arguments
 from jaxtex.fbm.prior.penalties import as_fields
 from jaxtex.fbm.prior.power_law import Grid, radial_power
 from jaxtex.wavelets import filter_bank

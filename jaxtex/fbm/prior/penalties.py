@@ -7,7 +7,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from jaxtex import arguments
+from jaxtex.data import arguments
 from jaxtex.errors import InputError
 from jaxtex.fbm.prior.power_law import Grid, as_float, radial_power
 from jaxtex.wavelets import filter_bank

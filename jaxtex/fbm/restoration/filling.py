@@ -6,12 +6,12 @@ import jax
 import numpy as np
 import xarray as xr
 
+from jaxtex.data.images import working_dtype
+from jaxtex.data.status import UNUSABLE, Status
 from jaxtex.fbm.restoration.one_window import Law
 from jaxtex.fbm.restoration.places import Places, Window, find_holes
 from jaxtex.fbm.restoration.windows import SIDE, Fill, Method, fill_places, spans, window_shape
 from jaxtex.fbm.roughness.fitting import Fit, fit_image
-from jaxtex.images import working_dtype
-from jaxtex.status import UNUSABLE, Status
 
 LEAST_NOISE_WITH_PSF = 1e-3  # over the amplitude. Without noise, a zero of the blur's gain would be divided by
 

@@ -7,9 +7,9 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from jaxtex.data.images import working_dtype
 from jaxtex.fbm.restoration.filling import Patches
 from jaxtex.fbm.restoration.places import STRIP_PIXELS
-from jaxtex.images import working_dtype
 
 
 def patched(images: xr.Variable, patches: list[Patches], name: str) -> Any:

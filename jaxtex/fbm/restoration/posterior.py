@@ -13,11 +13,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 from scipy.fft import next_fast_len
 
+from jaxtex.data.status import Status
 from jaxtex.errors import InputError
 from jaxtex.fbm.prior.power_law import Grid, as_float, density
 from jaxtex.fbm.restoration.holes import Holes
 from jaxtex.fbm.roughness.periodogram import squared_size
-from jaxtex.status import Status
 
 _LEAST_GAP = 32  # pixels between opposite borders on a periodic canvas
 

@@ -7,16 +7,16 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array
 
-from jaxtex import arguments, results
-from jaxtex.batch import map_singly
+from jaxtex.data import arguments, results
+from jaxtex.data.images import as_data_array, whole_images, working_dtype
+from jaxtex.data.masking import is_in_memory
+from jaxtex.data.status import UNUSABLE, Status, report
+from jaxtex.engine import map_singly
 from jaxtex.fbm import dataset
 from jaxtex.fbm.restoration.filling import LEAST_NOISE_WITH_PSF, Patches, fill_holes, fit_for_restoring
 from jaxtex.fbm.restoration.patched import patched
 from jaxtex.fbm.restoration.posterior import build_model, map_estimate, relative_sd
 from jaxtex.fbm.restoration.windows import window_shape
-from jaxtex.images import as_data_array, whole_images, working_dtype
-from jaxtex.masking import is_in_memory
-from jaxtex.status import UNUSABLE, Status, report
 
 _SMOOTHEST_MIRRORED = 1.5  # in H. A smoother field has no kinks, so those of a mirror would ring far into the image
 _MOST_DRAWS = 10_000  # which leave an error of 0.7% in the standard deviation

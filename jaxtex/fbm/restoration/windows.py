@@ -13,9 +13,9 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jaxtex.batch.jobs import Arrays, Step, run_steps
-from jaxtex.batch.progress import Advance, progress_bar
-from jaxtex.cores import on_all_cores
+from jaxtex.engine.cores import on_all_cores
+from jaxtex.engine.jobs import Arrays, Step, run_steps
+from jaxtex.engine.progress import Advance, progress_bar
 from jaxtex.fbm.restoration.one_window import Law, fill_window
 from jaxtex.fbm.restoration.places import Places, Window
 

@@ -8,17 +8,18 @@ from functools import partial
 import jax
 import numpy as np
 
-from jaxtex.batch import chunk_size_for, map_items
-from jaxtex.batch.jobs import Arrays
-from jaxtex.batch.progress import progress_bar
-from jaxtex.batch.regions import map_pieces
-from jaxtex.batch.subjects import BAND_ENDS, Subject
-from jaxtex.cores import on_all_cores, thread_count
+from jaxtex.data.devices import thread_count
+from jaxtex.data.georeference.pixels import PixelGrid
+from jaxtex.engine import chunk_size_for, map_items
+from jaxtex.engine.cores import on_all_cores
+from jaxtex.engine.jobs import Arrays
+from jaxtex.engine.progress import progress_bar
+from jaxtex.engine.regions import map_pieces
+from jaxtex.engine.subjects import BAND_ENDS, Subject
 from jaxtex.fbm.roughness import measuring, pooling
 from jaxtex.fbm.roughness.kernel.estimates import Estimates
 from jaxtex.fbm.roughness.measuring import Plan
 from jaxtex.fbm.roughness.reduction import SMALLEST_SIDE, Statistics
-from jaxtex.georeference.pixels import PixelGrid
 
 # More variables, from a chunk's estimates and the positions of its items in the batch.
 Extension = Callable[[Estimates, np.ndarray], Arrays]

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxtex.data.images import working_dtype
+from jaxtex.data.status import UNUSABLE, Status
 from jaxtex.fbm.roughness.kernel.posterior import ALIASED
 from jaxtex.fbm.roughness.measuring import PARAMETERS, Plan
 from jaxtex.fbm.roughness.reduction import SMALLEST_SIDE, Statistics
-from jaxtex.images import working_dtype
-from jaxtex.status import UNUSABLE, Status
 
 NONE_GIVEN = np.full(3, np.nan)
 

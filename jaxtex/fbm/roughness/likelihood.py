@@ -9,9 +9,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from jaxtex import camera
+from jaxtex.data.status import UNUSABLE
 from jaxtex.fbm.roughness.reduction import Statistics
 from jaxtex.fbm.roughness.rings import alias_terms
-from jaxtex.status import UNUSABLE
 
 LOWEST_HURST, LOWEST_ALIASED_HURST, HIGHEST_HURST = -0.5, 0.02, 4.0
 # Normal priors on H and on ln(amplitude / scale). They matter only when noise hides the field.

@@ -6,7 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtex.cores import devices
+from jaxtex.data.devices import devices
+from jaxtex.data.status import UNUSABLE, Status
+from jaxtex.engine.programs import program
 from jaxtex.fbm.roughness import rings
 from jaxtex.fbm.roughness.kernel.bands import Request
 from jaxtex.fbm.roughness.kernel.estimates import Estimates, fit_chunk
@@ -14,8 +16,6 @@ from jaxtex.fbm.roughness.kernel.posterior import ALIASED
 from jaxtex.fbm.roughness.periodogram import Tiling
 from jaxtex.fbm.roughness.reduction import Statistics, reduce_chunk, tile_for
 from jaxtex.fbm.roughness.response import Instrument
-from jaxtex.programs import program
-from jaxtex.status import UNUSABLE, Status
 
 PARAMETERS = ("hurst", "amplitude", "noise")
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxtex.data.status import UNUSABLE, Status
 from jaxtex.fbm.roughness.reduction import Statistics
 from jaxtex.fbm.roughness.rings import ANGLES, UNSEEN_RINGS, alias_terms
-from jaxtex.status import UNUSABLE, Status
 
 _USUAL_EXPONENT = 3.0  # of the spectrum. It only sets weights, and bridges the small gaps between the parts' rings
 

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import ndimage
 
+from jaxtex.data.status import Status
 from jaxtex.flow.checks.stillness import hidden_motion
 from jaxtex.flow.frames.filters import CELL, interpolated, on_pixels, pooled, smoothed
 from jaxtex.flow.frames.matching import Match, fine_detail
-from jaxtex.status import Status
 
 _WIDE = 16.0  # pixels; a chance match does not hold over such a window
 _FAINT = 0.02  # of the mean energy

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxtex.cores import on_all_cores
+from jaxtex.engine.cores import on_all_cores
 from jaxtex.flow.fitting import selection
 from jaxtex.flow.fitting.blending import Layer, blend, smoother_layers
 from jaxtex.flow.fitting.noise import Linearised

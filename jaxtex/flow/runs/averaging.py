@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxtex.data.georeference import grid_mapping_name
+from jaxtex.data.results import describe, pixel_dims, refreshed, with_inputs
+from jaxtex.data.status import Status, flag_attributes, report
 from jaxtex.errors import InputError
 from jaxtex.flow.dataset import pixel_positions
 from jaxtex.flow.runs import spectrum
 from jaxtex.flow.runs.moments import Moments
-from jaxtex.georeference import grid_mapping_name
-from jaxtex.results import describe, pixel_dims, refreshed, with_inputs
-from jaxtex.status import Status, flag_attributes, report
 
 _VECTORS_AT_ONCE = 2**22
 _FEWEST_COVERED = 1 / 4  # of the unmasked pixels, as for a single pair

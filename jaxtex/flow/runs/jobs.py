@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxtex.batch.checkpoints import Checkpoints
-from jaxtex.batch.jobs import Arrays, Step, Work, job, run_steps
-from jaxtex.batch.progress import progress_bar
+from jaxtex.engine.checkpoints import Checkpoints
+from jaxtex.engine.jobs import Arrays, Step, Work, job, run_steps
+from jaxtex.engine.progress import progress_bar
 from jaxtex.errors import InputError
 from jaxtex.flow.pair import SMALLEST_SIDE
 from jaxtex.flow.runs import background as still
 from jaxtex.flow.runs.sources import Frames, Preparation, labels_of, read, spread, title_of
-from jaxtex.paths import exclusive
+from jaxtex.io.paths import exclusive
 from jaxtex.version import __version__
 
 

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxtex import arguments
+from jaxtex.data import arguments
+from jaxtex.data.results import refreshed, with_inputs
+from jaxtex.data.status import UNUSABLE, Status
 from jaxtex.errors import InputError, StatusWarning
 from jaxtex.flow import dataset
 from jaxtex.flow.estimation import checked_settings, estimate
@@ -17,8 +19,6 @@ from jaxtex.flow.runs import timing
 from jaxtex.flow.runs.jobs import Job, resumable, with_background
 from jaxtex.flow.runs.sources import Preparation, as_pairs, files_of, labels_of, origin_of, spread
 from jaxtex.flow.runs.steps import Task, measured
-from jaxtex.results import refreshed, with_inputs
-from jaxtex.status import UNUSABLE, Status
 
 _PROBES = 3  # the fewest whose median outvotes one odd pair
 _UNFIT = UNUSABLE | Status.UNMATCHED

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxtex import arguments
+from jaxtex.data import arguments
+from jaxtex.data.georeference import grid_mapping_name
+from jaxtex.data.images import as_data_array, size_text
+from jaxtex.data.results import inputs_of, pixel_dims
 from jaxtex.errors import InputError
 from jaxtex.flow.dataset import pixel_positions
 from jaxtex.flow.estimation import checked_background, checked_mask
 from jaxtex.flow.runs.background import at_brightness_of
-from jaxtex.georeference import grid_mapping_name
-from jaxtex.images import as_data_array, size_text
-from jaxtex.results import inputs_of, pixel_dims
 
 # (first, second) or (first, second, mask), or why they could not be read.
 Item = tuple[Any, ...] | InputError

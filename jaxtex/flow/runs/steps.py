@@ -11,13 +11,14 @@ import numpy as np
 import xarray as xr
 
 from jaxtex import flow
-from jaxtex.batch.jobs import Arrays, Step
-from jaxtex.batch.progress import Advance
-from jaxtex.cores import devices, on_all_cores
+from jaxtex.data.devices import devices
+from jaxtex.data.results import pixel_dims
+from jaxtex.engine.cores import on_all_cores
+from jaxtex.engine.jobs import Arrays, Step
+from jaxtex.engine.progress import Advance
 from jaxtex.errors import InputError, StatusWarning
 from jaxtex.flow.runs.jobs import Job
 from jaxtex.flow.runs.sources import Item, Preparation, read, title_of, unlabelled
-from jaxtex.results import pixel_dims
 
 _SEPARATOR = "\t"
 

@@ -10,8 +10,8 @@ import xarray as xr
 
 from jaxtex.errors import InputError
 from jaxtex.io.masks import as_mask, has_transparency, read_mask
+from jaxtex.io.paths import PLACEHOLDER, named_after
 from jaxtex.io.sequences import Frame, TwoFrames, expanded, in_natural_order, list_frames
-from jaxtex.paths import PLACEHOLDER, named_after
 
 
 class MaskReader(NamedTuple):

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxtex.data.images import as_data_array, default_dims, has_channels_last, real_values, with_missing, working_dtype
 from jaxtex.errors import InputError
-from jaxtex.images import as_data_array, default_dims, has_channels_last, real_values, with_missing, working_dtype
 
 ORIENTATION_TAG = 274  # in TIFF and in EXIF
 _REC_601 = (0.299, 0.587, 0.114)

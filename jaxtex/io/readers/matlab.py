@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxtex.images import has_channels_last
+from jaxtex.data.images import has_channels_last
 from jaxtex.io.readers.bands import with_bands
 from jaxtex.io.readers.hdf5.files import open_hdf5, text_of
 from jaxtex.io.readers.libraries import without_warnings

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from jaxtex.images import with_missing
+from jaxtex.data.images import with_missing
 from jaxtex.io.readers import windows
 from jaxtex.io.readers.request import Request
 

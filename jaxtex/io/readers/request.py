@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
 
-from jaxtex import arguments
+from jaxtex.data import arguments
+from jaxtex.data.images import size_text
 from jaxtex.errors import InputError
-from jaxtex.images import size_text
 
 _MAX_PIXELS = 10**9
 _LIMIT_VARIABLE = "JAXTEX_MAX_PIXELS"

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxtex.data.images import real_values
 from jaxtex.errors import InputError
-from jaxtex.images import real_values
 from jaxtex.io.readers.bands import with_bands, with_pixel_size
 from jaxtex.io.readers.libraries import from_extra, without_warnings
 from jaxtex.io.readers.request import Request

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtex.errors import InputError
+from jaxtex.io.paths import first_bytes
 from jaxtex.io.readers.bands import to_grey
 from jaxtex.io.readers.request import Request
-from jaxtex.paths import first_bytes
 
 # FFmpeg is told the container. Left to guess, it would also follow playlists to other files and hosts.
 _CONTAINERS = {

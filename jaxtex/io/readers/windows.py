@@ -9,9 +9,9 @@ import numpy as np
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from jaxtex.images import working_dtype
+from jaxtex.data.images import working_dtype
+from jaxtex.io.paths import reading
 from jaxtex.io.readers.request import Request
-from jaxtex.paths import reading
 
 _SMALL = 2**24  # values that are loaded at once in any case
 _LONGEST_SIDE = 10**7  # a side has a coordinate for each pixel

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxtex.data.georeference import anchored, ground_dims, raster_placement
+from jaxtex.data.results import grid_dims, item_label, summarise_draws
 from jaxtex.errors import InputError
-from jaxtex.georeference import anchored, ground_dims, raster_placement
 from jaxtex.io.gdal import local_gdal, placed_or_not
+from jaxtex.io.paths import guarded
 from jaxtex.io.writers.strips import is_deferred, strips
 from jaxtex.io.writers.tables import plain
-from jaxtex.paths import guarded
-from jaxtex.results import grid_dims, item_label, summarise_draws
 
 _MOST_BANDS = 65535
 _CACHE_BYTES = 2**26  # GDAL would keep a twentieth of the machine's memory in unwritten tiles

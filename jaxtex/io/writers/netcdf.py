@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxtex.georeference import ground_dims
-from jaxtex.georeference.mapping import full_turn, units_of
+from jaxtex.data.georeference import ground_dims
+from jaxtex.data.georeference.mapping import full_turn, units_of
+from jaxtex.data.results import grid_dims, refreshed
+from jaxtex.io.paths import guarded
 from jaxtex.io.writers.strips import is_deferred, strips
-from jaxtex.paths import guarded
-from jaxtex.results import grid_dims, refreshed
 
 _PLAIN = "jaxtex_plain_numbers"  # marks times that were numbers, so that they do not come back as dates
 _AXIS = "jaxtex_axis"  # holds the attribute `axis` where GDAL would misread it

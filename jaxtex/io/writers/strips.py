@@ -2,7 +2,7 @@
 
 import xarray as xr
 
-from jaxtex.masking import is_in_memory
+from jaxtex.data.masking import is_in_memory
 
 _ROWS = 256  # the height of a GeoTIFF's tiles
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxtex.georeference import ANCHORS, grid_mapping_name
-from jaxtex.results import pixel_dims, summarise_draws
-from jaxtex.status import flag_names
+from jaxtex.data.georeference import ANCHORS, grid_mapping_name
+from jaxtex.data.results import pixel_dims, summarise_draws
+from jaxtex.data.status import flag_names
 
 TABLE_SUFFIXES = (".csv", ".json")
 

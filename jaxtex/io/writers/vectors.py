@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from jaxtex.data.results import pixel_dims
 from jaxtex.errors import InputError
 from jaxtex.io.writers.vtk import write_vtk
-from jaxtex.results import pixel_dims
 
 VECTOR_SUFFIXES = (".flo", ".txt", ".vec", ".vtk", ".vti")
 

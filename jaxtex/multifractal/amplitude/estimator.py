@@ -9,11 +9,13 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxtex.batch import chunk_size_for, map_items
-from jaxtex.batch.jobs import Arrays
-from jaxtex.batch.regions import Regions
-from jaxtex.batch.windows import map_windows, patches_in_window
-from jaxtex.images import Items
+from jaxtex.data.images import Items
+from jaxtex.data.status import Status
+from jaxtex.engine import chunk_size_for, map_items
+from jaxtex.engine.jobs import Arrays
+from jaxtex.engine.programs import program
+from jaxtex.engine.regions import Regions
+from jaxtex.engine.windows import map_windows, patches_in_window
 from jaxtex.multifractal.amplitude.filtering.plan import plan_for
 from jaxtex.multifractal.amplitude.inferring.conclusion import BandStatistics, Conclusion, Details, Seen, conclude
 from jaxtex.multifractal.amplitude.inferring.measurement import Grid, places_with_spectra
@@ -25,8 +27,6 @@ from jaxtex.multifractal.amplitude.scenes import Scene, see_window, survey
 from jaxtex.multifractal.amplitude.whole_images import reduce_images, see_images
 from jaxtex.multifractal.estimator import Estimator, finished
 from jaxtex.multifractal.fields.layout import Layout
-from jaxtex.programs import program
-from jaxtex.status import Status
 
 _Finish = Callable[[Conclusion], dict[str, Array]]
 

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxtex.batch.jobs import Arrays
-from jaxtex.batch.regions import Regions, map_pieces
+from jaxtex.engine.jobs import Arrays
+from jaxtex.engine.programs import program
+from jaxtex.engine.regions import Regions, map_pieces
 from jaxtex.multifractal.amplitude.camera.choice import Tuning, tune_all
 from jaxtex.multifractal.amplitude.camera.optics import Camera, fit_camera
 from jaxtex.multifractal.amplitude.camera.tiles import TILE, Evidence
@@ -22,7 +23,6 @@ from jaxtex.multifractal.amplitude.inferring.conclusion import Seen
 from jaxtex.multifractal.amplitude.inferring.measurement import Grid, Spectrum, Tally, measure, ring_count
 from jaxtex.multifractal.amplitude.rows import LEAST_ROWS, first_rows
 from jaxtex.multifractal.amplitude.scenes import joined, look_at
-from jaxtex.programs import program
 
 _CHUNK_PIXELS = 2**17  # fewer than in a batch, since each of the padded shapes may hold few pieces
 _SMALLEST = 64, 64

@@ -10,8 +10,9 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array, Float
 
-from jaxtex.batch.windows import spread_samples
-from jaxtex.images import working_dtype
+from jaxtex.data.images import working_dtype
+from jaxtex.engine.programs import program
+from jaxtex.engine.windows import spread_samples
 from jaxtex.multifractal.amplitude.camera.choice import Tuning, tune_all
 from jaxtex.multifractal.amplitude.camera.optics import Camera, fit_camera
 from jaxtex.multifractal.amplitude.camera.tiles import TILE, Evidence, gather_evidence
@@ -22,7 +23,6 @@ from jaxtex.multifractal.amplitude.inferring.checks import Pixels
 from jaxtex.multifractal.amplitude.inferring.conclusion import Seen
 from jaxtex.multifractal.amplitude.inferring.measurement import Grid, measure
 from jaxtex.multifractal.amplitude.rows import LEAST_ROWS, filled_up, first_rows
-from jaxtex.programs import program
 
 _SAMPLE_SIDE, _SAMPLES_AT_ONCE = 16 * TILE, 8  # one shape for all scenes, so that it compiles once
 _ENOUGH_PIXELS = 2**19  # the camera's error is then that of its model

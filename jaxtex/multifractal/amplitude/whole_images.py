@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxtex.engine.programs import program
 from jaxtex.multifractal.amplitude.camera.choice import tune_all
 from jaxtex.multifractal.amplitude.camera.optics import Camera, fit_camera
 from jaxtex.multifractal.amplitude.camera.tiles import Evidence, gather_evidence
@@ -17,7 +18,6 @@ from jaxtex.multifractal.amplitude.inferring.conclusion import BandStatistics, S
 from jaxtex.multifractal.amplitude.inferring.measurement import Grid, measure, places_with_spectra
 from jaxtex.multifractal.amplitude.rows import filled_up, first_rows
 from jaxtex.multifractal.fields.layout import Layout
-from jaxtex.programs import program
 
 
 def see_images(images: Float[Any, "batch y x"], plan: Plan) -> Seen:

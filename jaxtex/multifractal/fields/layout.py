@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from jaxtex import arguments
+from jaxtex.data import arguments
 from jaxtex.errors import InputError
 from jaxtex.wavelets import filter_bank, leader_shapes
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxtex.data.status import UNUSABLE, Status
 from jaxtex.multifractal.fields.layout import Layout
 from jaxtex.multifractal.fields.slopes import mean_slope
-from jaxtex.status import UNUSABLE, Status
 
 _Statuses = TypeVar("_Statuses", Array, np.ndarray)
 

@@ -7,15 +7,15 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxtex.batch import chunk_size_for, map_items
-from jaxtex.images import Items
+from jaxtex.data.images import Items
+from jaxtex.data.status import Status
+from jaxtex.engine import chunk_size_for, map_items
 from jaxtex.multifractal.estimator import Estimator, finished
 from jaxtex.multifractal.fields.layout import Layout
 from jaxtex.multifractal.fields.significance import leader_p_value
 from jaxtex.multifractal.paper.periodogram import LeaderStatistics, measure_leaders, reduce_images
 from jaxtex.multifractal.paper.posterior import Quadrature, quadrature_for, summarise_posterior
 from jaxtex.multifractal.paper.regression import regress
-from jaxtex.status import Status
 
 _ELSEWHERE = "use the method auto, which leaves such pixels out"
 _ADVICE = {

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxtex.data.status import Status
 from jaxtex.multifractal.estimator import Statistics, blank_unusable
 from jaxtex.multifractal.fields.layout import Layout, kept_frequencies
 from jaxtex.multifractal.fields.quality import LEAST_VARIANCE, Extent, doubts, saturation
 from jaxtex.multifractal.fields.slopes import mean_slope
 from jaxtex.multifractal.paper.spectral_density import spectral_density
-from jaxtex.status import Status
 from jaxtex.wavelets import filter_bank
 from jaxtex.wavelets.leaders import pyramid, without_offset
 

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtex.images import Items
+from jaxtex.data.images import Items
+from jaxtex.data.status import Status
 from jaxtex.inference import Outcome
 from jaxtex.multifractal.amplitude.camera.choice import TYPICAL_C2
 from jaxtex.multifractal.pooling.model import OFFSET, Pool, find_mode, laplace_variance
 from jaxtex.multifractal.pooling.strength import choose_strengths
 from jaxtex.multifractal.quadrature.mixture import summarise_mixture, with_shift
-from jaxtex.status import Status
 
 _LAPLACE_VALUES = 2**21  # that the draws for the variance may hold in all
 _FEWEST_DRAWS, _MOST_DRAWS = 32, 256  # which leave an error of 12% and 4% in an sd

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxtex.data.status import Status
 from jaxtex.multifractal.amplitude.filtering.masks import without_gaps
 from jaxtex.multifractal.amplitude.filtering.pixels import clipping, textured_range
 from jaxtex.multifractal.fields.layout import Layout
 from jaxtex.multifractal.fields.quality import CLIPPED_FRACTION, LEAST_VARIANCE, Extent, doubts
 from jaxtex.multifractal.fields.slopes import valid_count
-from jaxtex.status import Status
 from jaxtex.wavelets import filter_bank
 from jaxtex.wavelets.leaders import pyramid, without_offset
 

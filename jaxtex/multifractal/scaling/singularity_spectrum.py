@@ -9,13 +9,13 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jaxtex import arguments, results
-from jaxtex.batch import map_items
+from jaxtex.data import arguments, results
+from jaxtex.data.status import UNUSABLE, Status
+from jaxtex.engine import map_items
 from jaxtex.errors import InputError
 from jaxtex.multifractal import dataset
 from jaxtex.multifractal.fields.layout import Layout, usable_scale_count
 from jaxtex.multifractal.scaling.structure_functions import block_sums, resample_weights, scaling_of
-from jaxtex.status import UNUSABLE, Status
 
 _RESAMPLES = 500  # a dozen lie beyond each end of the interval
 _WIDENING = 1.5  # blocks miss the dependence over longer distances, and give two thirds of the true spread

@@ -8,7 +8,7 @@ from scipy import optimize, special
 
 from jaxtex import InputError, StatusWarning, carma
 from jaxtex.carma.resampling.kriging import coarsen
-from jaxtex.status import Status
+from jaxtex.data.status import Status
 
 HURSTS = [0.2, 0.5, 0.8]
 

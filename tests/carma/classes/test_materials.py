@@ -12,7 +12,7 @@ from jaxtex import InputError, StatusWarning, carma
 from jaxtex.carma.classes.classification import judge_of
 from jaxtex.carma.classes.examples import examples
 from jaxtex.carma.classes.residuals import is_gaussian
-from jaxtex.status import Status
+from jaxtex.data.status import Status
 
 
 @pytest.mark.parametrize("step", [0.5, 1.25, 2])

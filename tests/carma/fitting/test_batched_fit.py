@@ -15,7 +15,7 @@ from jaxtex.carma.fitting.batched import chunk, kernel
 from jaxtex.carma.fitting.batched.coordinates import box_of
 from jaxtex.carma.fitting.batched.starts import dictionary
 from jaxtex.carma.fitting.parameters import Layout
-from jaxtex.status import Status
+from jaxtex.data.status import Status
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxtex.StatusWarning")
 

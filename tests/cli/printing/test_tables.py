@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from jaxtex import results
-from jaxtex.batch import as_items
 from jaxtex.cli.printing.tables import band_text, p_text, print_items
+from jaxtex.data import results
+from jaxtex.engine import as_items
 
 
 @pytest.mark.parametrize(

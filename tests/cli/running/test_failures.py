@@ -9,9 +9,9 @@ import pytest
 
 import jaxtex
 from jaxtex import multifractal
-from jaxtex.batch.checkpoints import Checkpoints
 from jaxtex.cli.running import files
-from jaxtex.paths import exclusive
+from jaxtex.engine.checkpoints import Checkpoints
+from jaxtex.io.paths import exclusive
 
 MOSAIC = """<VRTDataset rasterXSize="64" rasterYSize="64"><VRTRasterBand dataType="Float32" band="1"><SimpleSource>
 <SourceFilename relativeToVRT="1">{}</SourceFilename></SimpleSource></VRTRasterBand></VRTDataset>"""

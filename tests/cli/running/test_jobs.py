@@ -10,8 +10,8 @@ import xarray as xr
 
 import jaxtex
 from jaxtex import multifractal
-from jaxtex.batch import blocks, chunks, windows
-from jaxtex.batch.cluster import connect
+from jaxtex.engine import blocks, chunks, windows
+from jaxtex.engine.cluster import connect
 
 MAP = "multifractal scene.tif --patch 64 --stride 4 --method hankel -o map.nc"
 FOLDER = Path("map.nc.unfinished")
@@ -95,7 +95,7 @@ def test_a_folder_of_that_name_that_is_not_ours_is_left_alone(run):
 def test_it_resumes_after_a_kill_and_recomputes_a_damaged_part(run, computed, scene):
     script = """
 import os, numpy as np, jaxtex.cli
-from jaxtex.batch import blocks
+from jaxtex.engine import blocks
 blocks._WINDOW_PIXELS, save, calls = 2**19, np.savez, []
 def die_while_writing(path, **arrays):
     save(path, **arrays)

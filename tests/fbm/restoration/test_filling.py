@@ -6,9 +6,9 @@ from scipy.ndimage import binary_erosion, binary_fill_holes
 
 from benchmarks.fbm.fields import crop, holes
 from jaxtex import StatusWarning, fbm
+from jaxtex.data.masking import is_in_memory
+from jaxtex.data.status import Status
 from jaxtex.fbm.restoration import filling, one_window, places, windows
-from jaxtex.masking import is_in_memory
-from jaxtex.status import Status
 
 KNOWN = {"fill": "holes", "hurst": 0.8, "amplitude": 1, "noise": 0}
 

@@ -6,7 +6,7 @@ from skimage.restoration import inpaint_biharmonic
 import jaxtex
 from benchmarks.fbm.fields import crop, holes
 from jaxtex import InputError, StatusWarning, fbm
-from jaxtex.status import Status
+from jaxtex.data.status import Status
 
 SHAPE = (64, 64)
 

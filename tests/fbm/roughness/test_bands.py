@@ -6,7 +6,7 @@ from scipy.ndimage import gaussian_filter, uniform_filter
 
 from benchmarks.fbm.fields import crop, on_grid, with_noise, with_spectrum
 from jaxtex import InputError, StatusWarning, fbm
-from jaxtex.status import Status
+from jaxtex.data.status import Status
 
 SIDE, COUNT = 64, 40
 quietly = pytest.mark.filterwarnings("ignore::jaxtex.StatusWarning")

@@ -9,12 +9,12 @@ from scipy.ndimage import gaussian_filter
 import jaxtex
 from benchmarks.fbm.fields import crop, holes, on_grid
 from jaxtex import StatusWarning, fbm
+from jaxtex.data.status import Status
 from jaxtex.fbm.roughness import measuring, rings
 from jaxtex.fbm.roughness.kernel.estimates import fit_chunk
 from jaxtex.fbm.roughness.periodogram import Tiling
 from jaxtex.fbm.roughness.reduction import reduce_chunk
 from jaxtex.fbm.roughness.response import Instrument
-from jaxtex.status import Status
 
 SIDE = 64
 

@@ -3,9 +3,9 @@ import pytest
 from scipy import ndimage
 
 from jaxtex import InputError, StatusWarning, flow
+from jaxtex.data.status import Status
 from jaxtex.flow.fitting import coarse_to_fine as fitting
 from jaxtex.flow.fitting.solvers import Effort
-from jaxtex.status import Status
 
 ROWS, COLUMNS = np.indices((96, 112))
 

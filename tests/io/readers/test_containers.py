@@ -13,7 +13,7 @@ import xarray as xr
 
 import jaxtex
 from jaxtex import InputError
-from jaxtex.images import pixel_steps
+from jaxtex.data.images import pixel_steps
 
 STORED = np.random.default_rng(0).integers(100, 3000, (2, 12, 10), dtype="i2")
 

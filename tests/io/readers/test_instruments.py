@@ -15,7 +15,7 @@ import tifffile
 
 import jaxtex
 from jaxtex import InputError
-from jaxtex.images import pixel_steps
+from jaxtex.data.images import pixel_steps
 
 STORED = np.random.default_rng(0).integers(1, 255, (20, 30), dtype="u1")
 HEIGHTS = np.where(np.eye(20, 30), np.nan, STORED * 1e-9)

@@ -11,7 +11,7 @@ import pytest
 
 import jaxtex
 from jaxtex import InputError
-from jaxtex.images import pixel_steps
+from jaxtex.data.images import pixel_steps
 
 VOLUME = np.random.default_rng(0).integers(-1000, 2000, (6, 12, 10), dtype="i2")
 DIRECTIONS = [[0, -0.25, 0], [0.3, 0, 0.4], [0, 0, 2]]

@@ -14,7 +14,7 @@ from PIL import Image, ImageOps
 
 import jaxtex
 from jaxtex import InputError
-from jaxtex.images import pixel_steps
+from jaxtex.data.images import pixel_steps
 from jaxtex.io.readers.request import Request
 from jaxtex.io.readers.tiff import page_image
 

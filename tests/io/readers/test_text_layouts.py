@@ -7,7 +7,7 @@ import rasterio
 
 import jaxtex
 from jaxtex import InputError
-from jaxtex.images import pixel_steps
+from jaxtex.data.images import pixel_steps
 
 RANDOM = np.random.default_rng(0)
 GRID = RANDOM.normal(100, 20, (12, 10)).round(2)

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from benchmarks.multifractal.instruments import CAMERAS, reprojected
 from jaxtex import StatusWarning, multifractal
-from jaxtex.status import Status
+from jaxtex.data.status import Status
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxtex.StatusWarning")
 TRUTHS = np.repeat([0, -0.05], 16)

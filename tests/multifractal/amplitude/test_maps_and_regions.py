@@ -4,8 +4,8 @@ import pytest
 import xarray as xr
 
 from jaxtex import InputError, multifractal
+from jaxtex.data.status import Status
 from jaxtex.multifractal.amplitude import estimator, scenes
-from jaxtex.status import Status
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxtex.StatusWarning")
 

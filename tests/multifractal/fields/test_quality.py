@@ -3,8 +3,8 @@ import pytest
 import skimage.data
 
 from jaxtex import InputError, StatusWarning, multifractal
+from jaxtex.data.status import Status
 from jaxtex.multifractal.fields.layout import smallest_side
-from jaxtex.status import Status
 
 ROWS, COLUMNS = np.indices((64, 64))
 BLOCK = (abs(ROWS - 30) <= 8) & (abs(COLUMNS - 30) <= 8)

@@ -4,8 +4,8 @@ import pytest
 import xarray as xr
 
 from jaxtex import InputError, multifractal
+from jaxtex.data.status import Status
 from jaxtex.multifractal.pooling.model import Pool, find_mode, laplace_variance
-from jaxtex.status import Status
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxtex.StatusWarning")
 TRUTH = np.where(np.arange(8) < 4, -0.02, -0.08) * np.ones((8, 1))

@@ -6,7 +6,7 @@ import xarray as xr
 from scipy.stats import kstat
 
 from jaxtex import InputError, StatusWarning, multifractal
-from jaxtex.status import Status
+from jaxtex.data.status import Status
 
 
 def test_against_the_definitions(scene):

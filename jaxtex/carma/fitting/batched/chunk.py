@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 
-from jaxtex.batch import chunk_size_for
 from jaxtex.carma.fitting.batched import coordinates
 from jaxtex.carma.fitting.batched.kernel import fit_images, unpack
 from jaxtex.carma.fitting.batched.newton import BESIDE_BOUND
@@ -14,7 +13,8 @@ from jaxtex.carma.fitting.options import Options
 from jaxtex.carma.fitting.parameters import Layout
 from jaxtex.carma.fitting.residuals import Residuals, whiteness
 from jaxtex.carma.fitting.uncertainty import Optimum, optimum_of
-from jaxtex.cores import devices
+from jaxtex.data.devices import devices
+from jaxtex.engine import chunk_size_for
 
 _AGREEMENT = 0.02  # in ln L, between the cosines and the residuals
 _SETTLED = 0.25  # standard errors left to the optimum

@@ -14,7 +14,7 @@ from jaxtex.carma.fitting.batched.descents import best_optimum
 from jaxtex.carma.fitting.batched.innovations import recursions, whiten_columns
 from jaxtex.carma.fitting.batched.starts import Dictionary, ranked_starts
 from jaxtex.carma.fitting.residuals import TESTED_LAGS, residual_checks
-from jaxtex.programs import program
+from jaxtex.engine.programs import program
 
 
 class Found(NamedTuple):

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtex.data.status import UNUSABLE, Status
 from jaxtex.fbm.roughness import likelihood
 from jaxtex.fbm.roughness.kernel.bands import Request, widest_band
 from jaxtex.fbm.roughness.kernel.directions import Stretch, allowing_for_stretch, fit_stretch
 from jaxtex.fbm.roughness.kernel.posterior import ALIASED, BLURRED, BandFit
 from jaxtex.fbm.roughness.periodogram import Values
 from jaxtex.fbm.roughness.reduction import Statistics
-from jaxtex.status import UNUSABLE, Status
 
 _FEWEST_RINGS = 4  # an octave
 _LEAK_DOUBT = 2.0  # times its share, since it errs alike in every ring

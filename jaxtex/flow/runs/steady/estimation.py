@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxtex.data.results import describe, refreshed, with_inputs
+from jaxtex.data.status import Status
 from jaxtex.errors import InputError, StatusWarning
 from jaxtex.flow import dataset
 from jaxtex.flow.estimation import checked_settings
@@ -20,8 +22,6 @@ from jaxtex.flow.runs.jobs import Job, resumable, with_background
 from jaxtex.flow.runs.sources import Preparation, as_pairs, files_of, origin_of, unlabelled
 from jaxtex.flow.runs.steady import fitting, peaks, sums
 from jaxtex.flow.runs.steady.passes import FOLDS, Passes
-from jaxtex.results import describe, refreshed, with_inputs
-from jaxtex.status import Status
 
 _MOST_STEPS, _STEPS_THAT_CHOOSE = 8, 2  # each reads the whole run; the prior is fixed after the first two
 _SETTLED, _LONGEST_STEP = 0.01, 1.0  # pixels; beyond the last, a particle's two images have parted

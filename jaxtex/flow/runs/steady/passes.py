@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtex.batch.jobs import Arrays, Step
-from jaxtex.batch.progress import Advance
+from jaxtex.engine.jobs import Arrays, Step
+from jaxtex.engine.progress import Advance
 from jaxtex.errors import InputError
 from jaxtex.flow.runs.jobs import Job, samples
 from jaxtex.flow.runs.sources import Frames, Preparation, read, title_of

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtex.images import real_values, with_missing
+from jaxtex.data.images import real_values, with_missing
 from jaxtex.io.readers import windows
 from jaxtex.io.readers.bands import physical_values
 from jaxtex.io.readers.hdf5.files import text_of

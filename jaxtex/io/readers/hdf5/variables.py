@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxtex.data.georeference import geotransform_of
 from jaxtex.errors import InputError
-from jaxtex.georeference import geotransform_of
 from jaxtex.io.gdal import local_gdal, open_raster
 from jaxtex.io.readers import windows
 from jaxtex.io.readers.bands import with_bands

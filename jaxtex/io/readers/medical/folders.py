@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from jaxtex.errors import InputError
+from jaxtex.io.paths import reading
 from jaxtex.io.readers.bands import with_bands
 from jaxtex.io.readers.libraries import without_warnings
 from jaxtex.io.readers.medical.dicom import (
@@ -22,7 +23,6 @@ from jaxtex.io.readers.medical.dicom import (
     pixel_spacing,
 )
 from jaxtex.io.readers.request import Request
-from jaxtex.paths import reading
 
 _SAME_PLACE = 1e-3  # mm; positions are written with few digits
 _SAME_DIRECTION = 1e-2

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxtex.data.georeference import raster_coordinates
+from jaxtex.data.images import with_missing
 from jaxtex.errors import InputError
-from jaxtex.georeference import raster_coordinates
-from jaxtex.images import with_missing
 from jaxtex.io.gdal import local_gdal, open_raster
 from jaxtex.io.readers import windows
 from jaxtex.io.readers.bands import check_band, physical_values, to_grey

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import xarray as xr
 
+from jaxtex.data.images import with_missing
 from jaxtex.errors import InputError
-from jaxtex.images import with_missing
 from jaxtex.io.gdal import is_placed_by_a_sidecar, local_gdal, open_raster
+from jaxtex.io.paths import world_files
 from jaxtex.io.readers.bands import to_grey, turned
 from jaxtex.io.readers.rasters.layers import Levels, read_raster
 from jaxtex.io.readers.request import Request
-from jaxtex.paths import world_files
 
 
 def is_described_by_a_sidecar(path: Path, driver: str) -> bool:

@@ -13,8 +13,8 @@ from xml.etree import ElementTree
 import numpy as np
 import xarray as xr
 
+from jaxtex.data.images import with_missing
 from jaxtex.errors import InputError
-from jaxtex.images import with_missing
 from jaxtex.io.gdal import local_gdal
 from jaxtex.io.readers.missing import equal_to
 from jaxtex.io.readers.rasters import ESRI_NODATA, placed

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import xarray as xr
 
+from jaxtex.data.images import with_missing
 from jaxtex.errors import InputError
-from jaxtex.images import with_missing
 from jaxtex.io.readers.bands import unit_symbol, with_pixel_size
 from jaxtex.io.readers.missing import equal_to
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxtex.data.images import with_missing
 from jaxtex.errors import InputError
-from jaxtex.images import with_missing
 
 # ImageJ's calibration functions, by its numbers for them. The first four are polynomials.
 _CURVES: dict[int, Callable[..., np.ndarray]] = {

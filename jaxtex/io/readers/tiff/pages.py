@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 import numpy as np
 import xarray as xr
 
-from jaxtex.images import with_missing
+from jaxtex.data.images import with_missing
 from jaxtex.io.readers.bands import ORIENTATION_TAG, to_grey, turned, unit_symbol, with_bands, with_pixel_size
 from jaxtex.io.readers.missing import equal_to, without_nodata
 from jaxtex.io.readers.request import Request

@@ -16,9 +16,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtex.camera import fit_spectrum, spectrum
+from jaxtex.engine.programs import program
 from jaxtex.multifractal.amplitude.camera.tiles import RING_COUNTS, TILE, Evidence, ring_response
 from jaxtex.multifractal.amplitude.filtering.passbands import NODES
-from jaxtex.programs import program
 
 # Which of blur, aliases and noise each camera has, and the deviance by which it must beat the first.
 _CAMERAS = np.array([[0, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 1]])

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxtex.data.status import Status
 from jaxtex.multifractal.amplitude.camera.choice import Tuning
 from jaxtex.multifractal.amplitude.filtering.plan import FEWEST_CELLS
 from jaxtex.multifractal.amplitude.inferring.measurement import Spectrum, Tally
 from jaxtex.multifractal.fields.quality import CLIPPED_FRACTION, LEAST_VARIANCE
-from jaxtex.status import Status
 
 _FEW_CELLS = 200  # where gaps leave fewer, and under half of the field
 _STRAY_SHARE = 0.15  # of the field's variance; a larger one moves c2 by more than its model error

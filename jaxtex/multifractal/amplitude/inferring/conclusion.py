@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxtex.data.status import Status
 from jaxtex.multifractal.amplitude.camera.choice import CORRECTION_ERROR, Tuning
 from jaxtex.multifractal.amplitude.camera.optics import Camera
 from jaxtex.multifractal.amplitude.filtering.plan import FEWEST_CELLS
@@ -18,7 +19,6 @@ from jaxtex.multifractal.amplitude.inferring.posterior import Tabulated, log_wid
 from jaxtex.multifractal.amplitude.inferring.regularity import regularity
 from jaxtex.multifractal.estimator import Statistics, blank_unusable
 from jaxtex.multifractal.fields.quality import with_flag
-from jaxtex.status import Status
 
 # These were chosen by simulation: see docs/methods/multifractal.md.
 _GAIN = 0.91

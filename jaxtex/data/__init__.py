@@ -1,0 +1,1 @@
+"""What every family shares: checked images and options, masks, coordinates, flags and results."""

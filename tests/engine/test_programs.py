@@ -1,0 +1,67 @@
+import jax
+import numpy as np
+import pytest
+
+from jaxtex import fbm
+from jaxtex.engine import programs
+from jaxtex.engine.programs import FOLDER_VARIABLE, program
+
+VALUES = np.arange(4, dtype="f4")
+
+
+@pytest.fixture
+def traces(tmp_path, monkeypatch):
+    monkeypatch.setenv(FOLDER_VARIABLE, str(tmp_path))
+    return []
+
+
+def as_in_a_new_process(traces):
+    @program("power")
+    def raised(values, power):
+        traces.append(power)
+        return {"raised": values**power}
+
+    return raised
+
+
+def test_a_kept_program_is_not_traced_again_and_serves_only_its_own_arguments(traces):
+    for _ in range(2):
+        raised = as_in_a_new_process(traces)
+        for values, power in ((VALUES, 2), (VALUES, 3), (VALUES[:3], 2), (VALUES + 1, 2)):
+            np.testing.assert_allclose(raised(values, power)["raised"], values**power)
+    assert traces == [2, 3, 2]
+
+
+def test_a_damaged_program_is_made_again(traces, tmp_path):
+    as_in_a_new_process(traces)(VALUES, 2)
+    (kept,) = tmp_path.iterdir()
+    kept.write_bytes(kept.read_bytes()[:-9])
+    for _ in range(2):
+        np.testing.assert_allclose(as_in_a_new_process(traces)(VALUES, 2)["raised"], VALUES**2)
+    assert traces == [2, 2]
+
+
+def test_a_program_works_inside_other_transformations(traces, tmp_path):
+    raised = as_in_a_new_process(traces)
+    np.testing.assert_allclose(jax.jit(jax.grad(lambda x: raised(x, 2)["raised"].sum()))(VALUES), 2 * VALUES)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.skipif(not programs._MAPPINGS.exists(), reason="Only Linux limits the mappings.")
+@pytest.mark.parametrize("on_disk", [False, True])
+def test_images_of_many_sizes_do_not_use_up_the_memory_mappings(tmp_path, monkeypatch, on_disk):
+    def mappings():
+        return programs._MAPPINGS.read_bytes().count(b"\n")
+
+    if on_disk:
+        monkeypatch.setenv(FOLDER_VARIABLE, str(tmp_path))
+    monkeypatch.setattr(programs, "_SECONDS_BETWEEN_LOOKS", 0)
+    monkeypatch.setattr(programs, "_CROWDED", 1)
+    first, second = (fbm.simulate((side, 52), 0.5, periodic=False) for side in (44 + on_disk, 50 + on_disk))
+    expected = fbm.estimate(first).hurst.item()
+    with_one = mappings()
+    fbm.estimate(second)
+    with_two = mappings()
+    monkeypatch.setattr(programs, "_CROWDED", 0)
+    assert fbm.estimate(first).hurst.item() == expected
+    assert mappings() < (with_one + with_two) / 2 < with_two - 20
