@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxtex.data.georeference.axes import unwrapped
+from jaxtex.data.georeference import unwrapped
 from jaxtex.errors import InputError
 
 _ROW_NAMES = ("y", "lat", "latitude", "row", "rows", "northing")

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from jaxtex.data.georeference import crs_of, geotransform_of, grid_mapping_name
-from jaxtex.data.georeference.units import ECCENTRICITY_SQUARED, EQUATORIAL_RADIUS, crs_units
+from jaxtex.data.units import ECCENTRICITY_SQUARED, EQUATORIAL_RADIUS, crs_units
 from jaxtex.errors import InputError
 
 _MOST_REGIONS = 10**6

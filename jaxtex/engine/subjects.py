@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtex.data.georeference.pixels import PixelGrid
 from jaxtex.data.images import Items
 from jaxtex.data.masking import with_mask
+from jaxtex.data.pixels import PixelGrid
 from jaxtex.data.results import describe
 from jaxtex.engine.patches import as_items
 from jaxtex.engine.regions import Regions, as_regions

@@ -7,8 +7,7 @@ motion", hal-00649989, 2011.
 from typing import TYPE_CHECKING
 
 from jaxtex.fbm.estimation import estimate
-from jaxtex.fbm.prior.coefficients import analyse, synthesise
-from jaxtex.fbm.prior.penalties import fractional_laplacian, penalty
+from jaxtex.fbm.prior import analyse, fractional_laplacian, penalty, synthesise
 from jaxtex.fbm.roughness.likelihood import log_likelihood, numpyro_model
 from jaxtex.fbm.roughness.reduction import statistics
 from jaxtex.fbm.simulation import simulate

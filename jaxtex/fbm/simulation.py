@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxtex.data import arguments
 from jaxtex.errors import InputError
-from jaxtex.fbm.prior.power_law import Grid
+from jaxtex.fbm.prior import Grid
 
 _REPLACED = 16  # FFT frequencies on each side of 0 that give way to a finer set
 _DEPTH = 16  # that set reaches down to e^−16 of the FFT's lowest frequency

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxtex.data.georeference import cell_transform, crs_of
+from jaxtex.data.georeference import crs_of
+from jaxtex.data.rasters import cell_transform
 from jaxtex.errors import InputError, StatusWarning
 from jaxtex.io import gdal
 from jaxtex.io.paths import PathArgument, first_bytes, reading

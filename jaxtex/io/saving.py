@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxtex.data.georeference import is_placed
 from jaxtex.data.images import as_data_array, pixel_steps
+from jaxtex.data.rasters import is_placed
 from jaxtex.data.results import inputs_of, refreshed
 from jaxtex.errors import InputError
 from jaxtex.io.paths import PathArgument, check_output, file_identities, first_bytes, guarded, reading, replacing

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from jaxtex.data.georeference.axes import unwrapped
+from jaxtex.data.georeference import unwrapped
 from jaxtex.data.results import item_label
 from jaxtex.data.status import UNUSABLE, count_flags, flag_names
 from jaxtex.errors import InputError

@@ -1,5 +1,4 @@
 """Wavelet transforms in JAX, with filters from PyWavelets."""
 
 from jaxtex.wavelets.filters import FilterBank, filter_bank
-from jaxtex.wavelets.leaders import leader_shapes, leaders
-from jaxtex.wavelets.transform import transform_step
+from jaxtex.wavelets.leaders import leader_shapes, leaders, transform_step

@@ -4,8 +4,7 @@ import pywt
 from jax import numpy as jnp
 
 from jaxtex.wavelets import filter_bank
-from jaxtex.wavelets.connection import exponential_sum, laplacian_power
-from jaxtex.wavelets.periodic import inverse_periodic_transform, periodic_transform
+from jaxtex.wavelets.periodic import exponential_sum, inverse_periodic_transform, laplacian_power, periodic_transform
 
 pytestmark = pytest.mark.usefixtures("float64")
 

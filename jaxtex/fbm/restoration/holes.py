@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxtex.fbm.prior.power_law import Grid
+from jaxtex.fbm.prior import Grid
 from jaxtex.fbm.restoration.multilevel import level_weights, sum_levels
 from jaxtex.inference.lbfgs import Outcome, minimise
 

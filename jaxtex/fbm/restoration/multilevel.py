@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxtex.fbm.prior.power_law import Grid
+from jaxtex.fbm.prior import Grid
 
 _COARSEST_SIDE = 8
 _REFINEMENT = np.array([1, 5, 10, 10, 5, 1]) / 16  # a quartic B-spline as a sum of ones half as wide

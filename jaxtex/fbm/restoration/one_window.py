@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft, linalg, ndimage
 from scipy.sparse.linalg import LinearOperator, cg
 
-from jaxtex.fbm.prior.power_law import Grid, density
+from jaxtex.fbm.prior import Grid, density
 from jaxtex.fbm.restoration.holes import Holes
 
 _ROUGHEST_SAMPLED = 0.05  # in H. At 0, point samples have no finite variance

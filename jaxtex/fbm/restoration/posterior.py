@@ -15,7 +15,7 @@ from scipy.fft import next_fast_len
 
 from jaxtex.data.status import Status
 from jaxtex.errors import InputError
-from jaxtex.fbm.prior.power_law import Grid, as_float, density
+from jaxtex.fbm.prior import Grid, as_float, density
 from jaxtex.fbm.restoration.holes import Holes
 from jaxtex.fbm.roughness.periodogram import squared_size
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxtex.data.devices import thread_count
-from jaxtex.data.georeference.pixels import PixelGrid
+from jaxtex.data.pixels import PixelGrid
 from jaxtex.engine import chunk_size_for, map_items
 from jaxtex.engine.cores import on_all_cores
 from jaxtex.engine.jobs import Arrays

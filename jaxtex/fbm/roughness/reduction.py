@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxtex.data.status import Status
 from jaxtex.errors import InputError
-from jaxtex.fbm.prior.power_law import as_float
+from jaxtex.fbm.prior import as_float
 from jaxtex.fbm.roughness import rings
 from jaxtex.fbm.roughness.periodogram import Periodogram, Tiling, Values, best_order, periodogram
 from jaxtex.fbm.roughness.response import Instrument, Response, responses

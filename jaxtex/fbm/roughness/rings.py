@@ -14,7 +14,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from jaxtex.fbm.prior.power_law import aliases_times_hurst
+from jaxtex.fbm.prior import aliases_times_hurst
 from jaxtex.fbm.roughness.periodogram import squared_size
 
 RINGS_PER_OCTAVE = 4

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxtex.data.georeference import anchored, ground_dims, raster_placement
+from jaxtex.data.georeference import anchored, ground_dims
+from jaxtex.data.rasters import raster_placement
 from jaxtex.data.results import grid_dims, item_label, summarise_draws
 from jaxtex.errors import InputError
 from jaxtex.io.gdal import local_gdal, placed_or_not

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxtex.data.georeference import ground_dims
-from jaxtex.data.georeference.mapping import full_turn, units_of
+from jaxtex.data.georeference import full_turn, ground_dims, units_of
 from jaxtex.data.results import grid_dims, refreshed
 from jaxtex.io.paths import guarded
 from jaxtex.io.writers.strips import is_deferred, strips

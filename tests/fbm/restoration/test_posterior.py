@@ -9,7 +9,7 @@ from scipy.signal import fftconvolve
 from benchmarks.fbm.fields import crop, holes
 from jaxtex import InputError, fbm
 from jaxtex.data.status import Status
-from jaxtex.fbm.prior.power_law import Grid
+from jaxtex.fbm.prior import Grid
 from jaxtex.fbm.restoration.multilevel import level_weights, sum_levels
 from jaxtex.fbm.restoration.posterior import build_model, relative_sd
 

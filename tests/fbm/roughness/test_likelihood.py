@@ -5,7 +5,7 @@ from jax.test_util import check_grads
 
 from benchmarks.fbm.fields import crop, holes
 from jaxtex import fbm
-from jaxtex.fbm.prior.power_law import aliases_times_hurst
+from jaxtex.fbm.prior import aliases_times_hurst
 from jaxtex.fbm.roughness.fitting import NONE_GIVEN, fit_image
 from jaxtex.fbm.roughness.likelihood import PRIOR_MEAN, PRIOR_SD, expected_power
 

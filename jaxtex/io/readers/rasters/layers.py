@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxtex.data.georeference import raster_coordinates
 from jaxtex.data.images import with_missing
+from jaxtex.data.rasters import raster_coordinates
 from jaxtex.errors import InputError
 from jaxtex.io.gdal import local_gdal, open_raster
 from jaxtex.io.readers import windows

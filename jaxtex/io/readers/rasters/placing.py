@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from jaxtex.data.georeference import raster_coordinates
+from jaxtex.data.rasters import raster_coordinates
 
 
 def placed(

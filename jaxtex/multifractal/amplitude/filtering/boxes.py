@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxtex.wavelets.transform import strided
+from jaxtex.wavelets.leaders import strided
 
 
 def filtered(values: Array, taps: Sequence[Any], step: int = 1) -> Array:

@@ -1,27 +1,28 @@
-"""Between coordinates and the placement of a GDAL raster."""
+"""Between coordinates and the placement of a GDAL raster: a transform, ground control points (GCPs) or RPCs."""
 
 import json
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxtex.data.georeference import units
-from jaxtex.data.georeference.axes import cells_of
-from jaxtex.data.georeference.grids import refreshed
-from jaxtex.data.georeference.mapping import (
+from jaxtex.data import units
+from jaxtex.data.georeference import (
     ANCHORS,
+    Cells,
     Grid,
+    cells_of,
     crs_of,
+    full_turn,
     geotransform_of,
     geotransform_text,
     has_anchors,
     is_latitude,
     mapping_of,
     placed_by_axes,
+    refreshed,
     units_of,
 )
-from jaxtex.data.georeference.points import Cells, gcps_from, gcps_text, swath_gcps
 from jaxtex.errors import InputError
 
 
@@ -30,7 +31,7 @@ def raster_coordinates(file: Any) -> dict[str, Any]:
     transform, crs, (gcps, gcps_crs) = file.transform, file.crs, file.gcps
     mapping = {}
     if transform.is_identity and gcps:
-        mapping["gcps"], crs = gcps_text(gcps), gcps_crs
+        mapping["gcps"], crs = _gcps_text(gcps), gcps_crs
     if transform.is_identity and file.rpcs:
         mapping["rpcs"] = json.dumps(file.rpcs.to_dict())
     if not mapping and (crs is not None or not transform.is_identity):
@@ -56,7 +57,7 @@ def raster_coordinates(file: Any) -> dict[str, Any]:
 
 
 def is_placed(grid: Grid, dims: Sequence[Hashable]) -> bool:
-    return bool(mapping_of(grid) or crs_of(grid, dims) or swath_gcps(grid, dims))
+    return bool(mapping_of(grid) or crs_of(grid, dims) or _swath_gcps(grid, dims))
 
 
 def ground_transform(grid: Grid, dims: Sequence[Hashable]) -> np.ndarray | None:
@@ -88,14 +89,14 @@ def raster_placement(grid: Grid, dims: Sequence[Hashable]) -> dict[str, Any]:
     grid = refreshed(grid, dims)  # type: ignore[type-var]
     mapping, crs = mapping_of(grid), _crs_of_axes(grid, dims)
     may_count_scans = placed_by_axes(grid, dims) and not (crs and units_of(grid[dims[0]]))
-    if may_count_scans and (gcps := swath_gcps(grid, dims)):
+    if may_count_scans and (gcps := _swath_gcps(grid, dims)):
         return {"gcps": gcps, "crs": CRS.from_epsg(4326)}
     if (transform := ground_transform(grid, dims)) is not None:
         return {"transform": Affine.from_gdal(*transform), "crs": crs}
     points: dict[str, Any] = {"rpcs": RPC(**json.loads(mapping["rpcs"]))} if "rpcs" in mapping else {}
     if "gcps" in mapping:
-        points |= {"gcps": gcps_from(mapping["gcps"]), "crs": crs or CRS()}
-    elif not points and (gcps := swath_gcps(grid, dims)):
+        points |= {"gcps": _gcps_from(mapping["gcps"]), "crs": crs or CRS()}
+    elif not points and (gcps := _swath_gcps(grid, dims)):
         points = {"gcps": gcps, "crs": CRS.from_epsg(4326)}
     return points or {"transform": Affine.from_gdal(*_from_coordinates(grid, dims).ravel())}
 
@@ -123,3 +124,50 @@ def _even_cells(grid: Grid, name: Hashable, expected: Cells) -> Cells:
     if (cells := cells_of(grid.coords[name], expected)) is None:
         raise InputError(f"A GeoTIFF needs evenly spaced cells, and {grid[name].dims[0]} is not. Save as .nc.")
     return cells
+
+
+# Ground control points, as JSON in the form of rioxarray
+
+
+_SWATH_POINTS = 24  # along each side: a spline through them all is still quick to fit
+
+
+def _gcps_text(points: Iterable[Any]) -> str:
+    features = [
+        {
+            "type": "Feature",
+            "properties": {"id": point.id, "info": point.info, "row": point.row, "col": point.col},
+            "geometry": {"type": "Point", "coordinates": [point.x, point.y, *[point.z] * (point.z is not None)]},
+        }
+        for point in points
+    ]
+    return json.dumps({"type": "FeatureCollection", "features": features})
+
+
+def _gcps_from(text: str) -> list[Any]:
+    from rasterio.control import GroundControlPoint
+
+    return [
+        GroundControlPoint(point["properties"]["row"], point["properties"]["col"], *point["geometry"]["coordinates"])
+        for point in json.loads(text)["features"]
+    ]
+
+
+def _swath_gcps(grid: Grid, dims: Sequence[Hashable]) -> list[Any]:
+    """Control points from a longitude and a latitude for each cell, if the grid has them."""
+    fields = {name: coord for name, coord in grid.coords.items() if set(coord.dims) == set(dims)}
+    longitudes = [coord for name, coord in fields.items() if full_turn(name, coord) == 360]
+    latitudes = [coord for name, coord in fields.items() if is_latitude(name, coord)]
+    if not longitudes or not latitudes:
+        return []
+    from rasterio.control import GroundControlPoint
+
+    picks = {dim: np.unique(np.linspace(0, grid.sizes[dim] - 1, _SWATH_POINTS).round().astype(int)) for dim in dims}
+    x, y = (coords[0].variable.isel(picks).transpose(*dims).values.astype(float) for coords in (longitudes, latitudes))
+    known = np.isfinite(x) & (abs(y) <= 90)
+    if known.sum() < 3:
+        return []
+    middle = np.angle(np.exp(1j * np.radians(x[known])).mean(), deg=True)
+    x = x - 360 * np.round((x - middle) / 360)  # with no seam inside the swath
+    rows, columns = np.meshgrid(*picks.values(), indexing="ij")
+    return [GroundControlPoint(*point) for point in np.stack([rows + 0.5, columns + 0.5, x, y], -1)[known].tolist()]

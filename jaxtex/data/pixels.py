@@ -6,11 +6,18 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
-from jaxtex.data.georeference.axes import cells_of
-from jaxtex.data.georeference.mapping import crs_of, geotransform_of, is_latitude, is_rotated, mapping_of, units_of
-from jaxtex.data.georeference.points import Cells
-from jaxtex.data.georeference.rasters import ground_transform
-from jaxtex.data.georeference.units import ECCENTRICITY_SQUARED, crs_units
+from jaxtex.data.georeference import (
+    Cells,
+    cells_of,
+    crs_of,
+    geotransform_of,
+    is_latitude,
+    is_rotated,
+    mapping_of,
+    units_of,
+)
+from jaxtex.data.rasters import ground_transform
+from jaxtex.data.units import ECCENTRICITY_SQUARED, crs_units
 
 _HIGHEST_LATITUDE = 89.0  # at a pole, a pixel has no width
 _SQUARE = 1e-4  # coordinates in float32 or in text are rounded by less

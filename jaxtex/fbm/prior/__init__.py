@@ -1,1 +1,0 @@
-"""The power law, and the penalties and wavelet bases made from it."""
