@@ -16,6 +16,9 @@ _CPU_CHUNK = 2**19  # pixels: enough to hide dispatch, few enough to stay near t
 _LARGEST_CHUNK = 2**24  # pixels, on a device with much memory
 _DEVICE_BYTES_A_PIXEL = 1024  # two chunks at a time, their temporaries, and room to spare
 _PIXELS_IN_FLIGHT = 2**24  # bounds memory when the images are large and the cores are many
+_SMALLEST_SIDE = 32  # so that all small images share one compilation
+_LARGE_SIDE = 512  # from here on, padding to a square costs more than one more compilation
+_MOST_PADDING = 2**23  # pixels; more take longer than a compilation
 
 # Takes pixels (chunk, y, x) and their flat positions in the batch (chunk,). Every output starts with the chunk axis.
 Kernel = Callable[[np.ndarray, np.ndarray], Mapping[str, jax.Array | np.ndarray]]
@@ -26,6 +29,25 @@ def chunk_size_for(image_shape: tuple[int, int]) -> int:
     memory = min((device.memory_stats() or {}).get("bytes_limit", 0) for device in devices())
     pixels = min(2 ** int(math.log2(memory / _DEVICE_BYTES_A_PIXEL)), _LARGEST_CHUNK) if memory else _CPU_CHUNK
     return max(1, pixels // math.prod(image_shape))
+
+
+def padded_shape(shape: tuple[int, int], count: int = 1) -> tuple[int, int]:
+    """One of few shapes that holds `shape`, unless `count` images are worth a compilation of their own."""
+    longest = _rung(max(shape))
+
+    def side(needed: int) -> int:
+        if longest > _LARGE_SIDE:
+            return _rung(needed)
+        return max(longest // 4, _SMALLEST_SIDE) if needed <= longest // 8 else longest  # a sliver
+
+    height, width = map(side, shape)
+    return (height, width) if count * (height * width - math.prod(shape)) <= _MOST_PADDING else shape
+
+
+def _rung(length: int) -> int:
+    """The next of 32, 64, 96, 128, 192, 256, 384 and so on."""
+    power = max(1 << (length - 1).bit_length(), _SMALLEST_SIDE)
+    return power * 3 // 4 if 2 * _SMALLEST_SIDE < length <= power * 3 // 4 else power
 
 
 @dataclass(frozen=True)

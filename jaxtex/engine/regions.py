@@ -13,7 +13,7 @@ import xarray as xr
 from jaxtex.data.images import Items, as_data_array, whole_images, working_dtype
 from jaxtex.data.masking import on_grid
 from jaxtex.data.results import describe
-from jaxtex.engine.chunks import chunk_size_for
+from jaxtex.engine.chunks import chunk_size_for, padded_shape
 from jaxtex.engine.cores import on_all_cores
 from jaxtex.engine.jobs import Arrays, Step, run_steps
 from jaxtex.engine.labels import Piece, cell_areas, checked_labels, find_pieces, preview
@@ -24,8 +24,6 @@ _Shape = tuple[int, int]
 # Takes pixels (chunk, y, x), with NaN outside the region. Every output starts with the chunk axis.
 PieceKernel = Callable[..., Mapping[str, Any]]
 
-_SMALLEST_SIDE = 32  # so that all small pieces share one compilation
-_LARGE_SIDE = 512  # from here on, padding to a square costs more than one more compilation
 _STEP_PIXELS = 2**23  # held at once, and kept as one checkpoint
 
 
@@ -111,28 +109,9 @@ def map_pieces(
     return [[outputs[piece] for piece in sorted(outputs)] for outputs in found]
 
 
-def padded_shape(box: _Shape, image: _Shape) -> _Shape:
-    """One of few shapes. It follows from the piece alone, so that no estimate depends on the other regions."""
-    longest = _rung(max(box))
-
-    def side(needed: int) -> int:
-        if longest > _LARGE_SIDE:
-            return _rung(needed)
-        return max(longest // 4, _SMALLEST_SIDE) if needed <= longest // 8 else longest  # a sliver
-
-    height, width = (min(side(needed), max(most, _SMALLEST_SIDE)) for needed, most in zip(box, image, strict=True))
-    return height, width
-
-
-def _rung(length: int) -> int:
-    """The next of 32, 64, 96, 128, 192, 256, 384 and so on."""
-    power = max(1 << (length - 1).bit_length(), _SMALLEST_SIDE)
-    return power * 3 // 4 if 2 * _SMALLEST_SIDE < length <= power * 3 // 4 else power
-
-
 def _chunks(regions: Regions, chunk_size: Callable[[_Shape], int]) -> Iterator[_Chunk]:
     """Each image is read once, and a chunk leaves as soon as it is full."""
-    shapes = [padded_shape(piece.shape, regions.items.image_shape) for piece in regions.pieces]
+    shapes = [padded_shape(piece.shape) for piece in regions.pieces]
     sizes = {shape: chunk_size(shape) for shape in set(shapes)}
     numbers = regions.items.coords["region"].values
     waiting: dict[_Shape, tuple[list[tuple[int, int]], np.ndarray]] = {}

@@ -5,15 +5,15 @@ The windows follow from the patch and the stride alone. So a map is the same how
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from jaxtex.data.images import Items, working_dtype
+from jaxtex.data.images import Items, flat_positions, working_dtype
 from jaxtex.engine import blocks
 from jaxtex.engine.cores import on_all_cores
 from jaxtex.engine.jobs import Arrays, Step
@@ -25,8 +25,9 @@ _FEWEST_WINDOWS = 8  # in a block, so that the cores have enough to share
 _MOST_SAMPLES = 4096  # that are read in search of valid pixels
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
-# Takes a window (y, x), filled up with NaN, and what the survey found. Outputs start with its rows and columns.
-WindowKernel = Callable[[np.ndarray, Any], Mapping[str, Any]]
+# Takes a window (y, x), the positions in the batch of its patches (row, column), and what the survey found.
+# Outputs start with those rows and columns. A window at the border of the scene is smaller than the others.
+WindowKernel = Callable[[np.ndarray, np.ndarray, Any], Arrays]
 
 
 def patches_in_window(items: Items) -> tuple[int, int]:
@@ -39,11 +40,19 @@ def patches_in_window(items: Items) -> tuple[int, int]:
 
 
 def map_windows(
-    kernel: WindowKernel, survey: Callable[[xr.Variable], Any], items: Items, *, progress: bool, lazy: bool
+    kernel: WindowKernel,
+    survey: Callable[[xr.Variable], Any],
+    items: Items,
+    counts: tuple[int, int],
+    *,
+    progress: bool,
+    lazy: bool,
 ) -> Arrays:
-    """Like `map_items` on patches. `survey` takes each (y, x) layer, unread, and returns NumPy arrays."""
-    counts = patches_in_window(items)
-    windows = _Windows(kernel, counts, items.image_shape, tuple(items.attrs["stride"]), working_dtype(items.dtype))
+    """Like `map_items` on patches. `survey` takes each (y, x) layer, unread, and returns NumPy arrays.
+
+    A window holds `counts` patches along y and x.
+    """
+    windows = _Windows(kernel, counts, items.image_shape, tuple(items.attrs["stride"]))
     room = max(blocks.items_in_block(items, math.prod(counts), slow=False) // math.prod(counts), _FEWEST_WINDOWS)
     across = min(room, -(-items.batch_shape[-1] // counts[1]))  # as wide as it may be, since files store rows together
     sizes = [1] * (len(items.batch_shape) - 2) + [room // across * counts[0], across * counts[1]]
@@ -51,25 +60,26 @@ def map_windows(
     if lazy and items.source.chunks is not None:
         from jaxtex.engine.lazy import map_lazily
 
-        nothing = np.full(items.image_shape, np.nan, windows.dtype)
-        like = windows.run((nothing, survey(xr.Variable(("y", "x"), nothing))), None)
+        nothing = np.full(items.image_shape, np.nan, working_dtype(items.dtype))
+        like = windows.run((nothing, np.zeros((1, 1), int), survey(xr.Variable(("y", "x"), nothing))), None)
         like = {name: values[0] for name, values in like.items()}
-        return map_lazily(lambda window, _, found: windows.run((window, found), None), like, items, spans, survey)
+        return map_lazily(lambda *block: windows.run(block, None), like, items, spans, survey)
 
     def steps() -> Iterator[Step]:
         for layer in np.ndindex(items.batch_shape[:-2]):
             found = survey(items.source[layer])
             for key in itertools.product(*([slice(index, index + 1)] for index in layer), *spans[-2:]):
-                block = items.block(key)
-                yield Step(blocks.step_name(key), partial(_read, block, found), math.prod(block.batch_shape))
+                positions = flat_positions(key, items.batch_shape)
+                yield Step(blocks.step_name(key), partial(_read, items.block(key), positions, found), positions.size)
 
     return blocks.gather(windows.run, steps(), items, spans, progress)
 
 
-def spread_samples(layer: xr.Variable, side: int, enough: int) -> Iterator[np.ndarray]:
-    """Squares from all over a layer, until they hold `enough` valid pixels. None is empty, and each is `side` wide."""
+def spread_samples(layer: xr.Variable, shape: tuple[int, int], enough: int) -> Iterator[np.ndarray]:
+    """Patches from all over a layer, until they hold `enough` valid pixels. None is empty or constant."""
     rows, columns = (
-        np.linspace(0, max(size - side, 0), max(round(size / side), 1)).astype(int) for size in layer.shape
+        np.linspace(0, size - side, round(size / side)).astype(int)
+        for size, side in zip(layer.shape, shape, strict=True)
     )
     total = rows.size * columns.size
     # A golden-ratio step down the rows, and another irrational one along them, leave no large gap at any count.
@@ -78,25 +88,15 @@ def spread_samples(layer: xr.Variable, side: int, enough: int) -> Iterator[np.nd
     order = down * columns.size + along
     for number in list(dict.fromkeys([*order.tolist(), *range(min(total, _MOST_SAMPLES))]))[:_MOST_SAMPLES]:
         top, left = rows[number // columns.size], columns[number % columns.size]
-        sample = _filled_up(
-            layer[top : top + side, left : left + side].values, (side, side), working_dtype(layer.dtype)
-        )
+        sample = layer[top : top + shape[0], left : left + shape[1]].values
         if (known := sample[np.isfinite(sample)]).size and known.min() < known.max():
             yield sample
             if (enough := enough - known.size) <= 0:
                 return
 
 
-def _read(block: Items, found: Any) -> tuple[np.ndarray, Any]:
-    return block.source.values, found
-
-
-def _filled_up(pixels: np.ndarray, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    if pixels.shape == shape:
-        return np.ascontiguousarray(pixels, dtype)
-    whole = np.full(shape, np.nan, dtype)
-    whole[: pixels.shape[0], : pixels.shape[1]] = pixels
-    return whole
+def _read(block: Items, positions: np.ndarray, found: Any) -> tuple[np.ndarray, np.ndarray, Any]:
+    return block.source.values, positions, found
 
 
 @dataclass(frozen=True)
@@ -105,37 +105,30 @@ class _Windows:
     counts: tuple[int, int]
     patch: tuple[int, int]
     stride: tuple[int, ...]
-    dtype: np.dtype
 
-    @cached_property
-    def shape(self) -> tuple[int, ...]:
-        return tuple((np.subtract(self.counts, 1) * self.stride + self.patch).tolist())
+    def run(self, block: tuple[Any, ...], advance: Advance | None) -> Arrays:
+        pixels, positions, found = block
+        plane, grid = pixels.reshape(pixels.shape[-2:]), positions.reshape(positions.shape[-2:])
+        keys = list(itertools.product(*blocks.spans_of(grid.shape, list(self.counts))))
 
-    def run(self, block: tuple[np.ndarray, Any], advance: Advance | None) -> Arrays:
-        pixels, found = block
-        leading, plane = pixels.shape[:-2], pixels.reshape(pixels.shape[-2:])
-        rows, columns = (np.subtract(plane.shape, self.patch) // self.stride + 1).tolist()
-        corners = list(itertools.product(range(0, rows, self.counts[0]), range(0, columns, self.counts[1])))
-        blank: Arrays = {}
+        blanks: dict[tuple[int, ...], Arrays] = {}  # for windows with no valid pixel, by their shape
 
-        def one(corner: tuple[int, int]) -> Arrays:
-            top, left = np.multiply(corner, self.stride)
-            window = _filled_up(plane[top : top + self.shape[0], left : left + self.shape[1]], self.shape, self.dtype)
-            empty = np.isnan(window[0, 0]) and np.isnan(window).all()
-            if empty and blank:
-                return blank
-            outputs = {name: np.asarray(values) for name, values in self.kernel(window, found).items()}
-            blank.update(outputs if empty else {})
-            return outputs
+        def one(key: tuple[slice, ...]) -> Arrays:
+            sides = zip(key, self.stride, self.patch, strict=True)
+            window = plane[tuple(slice(span.start * step, (span.stop - 1) * step + size) for span, step, size in sides)]
+            if not (np.isnan(window[0, 0]) and np.isnan(window).all()):
+                return self.kernel(window, grid[key], found)
+            if window.shape not in blanks:
+                blanks[window.shape] = self.kernel(window, grid[key], found)
+            return blanks[window.shape]
 
         results: Arrays = {}
-        with on_all_cores(one, corners, most=len(corners) if advance else 1) as finished:
-            for (top, left), outputs in zip(corners, finished, strict=True):
+        with on_all_cores(one, keys, most=len(keys) if advance else 1) as finished:
+            for key, outputs in zip(keys, finished, strict=True):
                 for name, values in outputs.items():
                     if name not in results:
-                        results[name] = np.empty((rows, columns, *values.shape[2:]), values.dtype)
-                    inside = values[: rows - top, : columns - left]
-                    results[name][top : top + self.counts[0], left : left + self.counts[1]] = inside
+                        results[name] = np.empty(grid.shape + values.shape[2:], values.dtype)
+                    results[name][key] = values
                 if advance is not None:
-                    advance(math.prod(inside.shape[:2]))
-        return {name: values.reshape(leading + values.shape) for name, values in results.items()}
+                    advance(grid[key].size)
+        return {name: values.reshape(positions.shape + values.shape[2:]) for name, values in results.items()}

@@ -166,11 +166,11 @@ def test_a_killed_worker_loses_nothing(tmp_path, monkeypatch, coast, client):
     fuse = tmp_path / "fuse"
     fuse.touch()
 
-    def read_or_die(block, found):
+    def read_or_die(block, positions, found):
         if block.batch_shape[0] < 9 and fuse.exists():
             fuse.unlink(missing_ok=True)
             os.kill(os.getpid(), 9)  # the worker that runs this
-        return block.source.values, found
+        return block.source.values, positions, found
 
     expected = multifractal.estimate_map(image, stride=24)
     before = set(client.run(os.getpid).values())

@@ -9,7 +9,8 @@ import xarray as xr
 from jaxtex import InputError, load, save
 from jaxtex.cli.printing.tables import print_rows
 from jaxtex.data import results
-from jaxtex.engine.regions import as_regions, map_pieces, padded_shape
+from jaxtex.engine.chunks import padded_shape
+from jaxtex.engine.regions import as_regions, map_pieces
 from jaxtex.plot import regions as pictures
 
 
@@ -46,11 +47,11 @@ def test_a_thousand_regions_take_few_shapes_and_little_padding():
 
     cells = KDTree(np.random.default_rng(0).random((1000, 2)) * 512).query(np.indices((512, 512)).T)[1] + 1
     boxes = [np.multiply(piece.shape, 8).tolist() for piece in as_regions(cells, cells).pieces]
-    shapes = [padded_shape(box, (4096, 4096)) for box in boxes]
+    shapes = [padded_shape(box) for box in boxes]
     assert (np.array(shapes) >= boxes).all()
     assert len(set(shapes)) <= 7
     assert np.prod(shapes, 1).sum() < 3.2 * 4096**2
-    assert padded_shape((20, 250), (300, 250)) == (64, 250)
+    assert padded_shape((20, 250)) == (64, 256)
 
 
 def test_the_kernel_sees_one_chunk_size_and_each_image_is_read_once():

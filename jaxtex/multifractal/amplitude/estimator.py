@@ -9,9 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxtex.data.images import Items
+from jaxtex.data.images import Items, working_dtype
 from jaxtex.data.status import Status
 from jaxtex.engine import chunk_size_for, map_items
+from jaxtex.engine.driver import filled_with_nan
 from jaxtex.engine.jobs import Arrays
 from jaxtex.engine.programs import program
 from jaxtex.engine.regions import Regions
@@ -73,12 +74,14 @@ def _each(finish: _Finish, subject: Items | Regions, layout: Layout, progress: b
         return map_items(on_chunk, subject, chunk_size=chunk_size_for(layout.shape), progress=progress, lazy=lazy)
     grid = Grid(patches_in_window(subject), subject.stride)
 
-    def on_window(window: np.ndarray, scene: Scene) -> Arrays:
+    def on_window(window: np.ndarray, positions: np.ndarray, scene: Scene) -> Arrays:
+        shape = tuple((np.subtract(grid.counts, 1) * grid.stride + layout.shape).tolist())
+        window, kept = filled_with_nan(window, shape, working_dtype(window.dtype)), tuple(map(slice, positions.shape))
         found = finish_rows(see_window(window, scene, plan, grid, scene.place), (scene.place,), scene.place, finish)
         found = first_rows(jax.device_get(found), math.prod(grid.counts))
-        return {name: values.reshape(grid.counts + values.shape[1:]) for name, values in found.items()}
+        return {name: values.reshape(grid.counts + values.shape[1:])[kept] for name, values in found.items()}
 
-    return map_windows(on_window, partial(survey, plan), subject, progress=progress, lazy=lazy)
+    return map_windows(on_window, partial(survey, plan), subject, grid.counts, progress=progress, lazy=lazy)
 
 
 def _reduce_each(subject: Items | Regions, layout: Layout, progress: bool) -> BandStatistics:

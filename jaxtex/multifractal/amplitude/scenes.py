@@ -11,6 +11,7 @@ import xarray as xr
 from jaxtyping import Array, Float
 
 from jaxtex.data.images import working_dtype
+from jaxtex.engine.driver import filled_with_nan
 from jaxtex.engine.programs import program
 from jaxtex.engine.windows import spread_samples
 from jaxtex.multifractal.amplitude.camera.choice import Tuning, tune_all
@@ -77,7 +78,10 @@ def joined(look: Look) -> tuple[Array, Array, Evidence]:
 def survey(plan: Plan, layer: xr.Variable) -> Scene:
     """The camera and the band of a (y, x) layer, from samples all over it."""
     blank = np.full((_SAMPLE_SIDE,) * 2, np.nan, working_dtype(layer.dtype))
-    samples = list(spread_samples(layer, _SAMPLE_SIDE, _ENOUGH_PIXELS)) or [blank]
+    found = spread_samples(
+        layer, (min(_SAMPLE_SIDE, layer.shape[0]), min(_SAMPLE_SIDE, layer.shape[1])), _ENOUGH_PIXELS
+    )
+    samples = [filled_with_nan(sample, blank.shape, blank.dtype) for sample in found] or [blank]
     padded = np.stack([*samples, *itertools.repeat(blank, -len(samples) % _SAMPLES_AT_ONCE)])
     with jax.enable_x64(True):
         looks = jax.device_get([look_at(chunk) for chunk in padded.reshape(-1, _SAMPLES_AT_ONCE, *blank.shape)])
