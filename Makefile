@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs pictures bench
+.PHONY: demo test lint docs pictures bench calibrate
 
 demo: $(VENV)/has-jaxtex
 	$(BIN)/jaxtex demo
@@ -26,6 +26,10 @@ pictures: $(VENV)/has-test
 # `make bench QUICK=1` takes fewer images and sizes. `ONLY="flow.speed scale"` picks benchmarks.
 bench: $(VENV)/has-bench
 	JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled $(BIN)/python -m benchmarks $(ONLY)
+
+# Rebuilds the learnt arrays in jaxtex/ from seeded simulations. `ONLY=multifractal` picks a family.
+calibrate: $(VENV)/has-bench
+	$(BIN)/python -m calibration $(ONLY)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from benchmarks.multifractal.instruments import CAMERAS, reprojected
+from benchmarks.instruments import CAMERAS, reprojected
 from benchmarks.reporting import cases, many, print_header, print_row, run
 from jaxtex import multifractal
 

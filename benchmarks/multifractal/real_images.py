@@ -9,7 +9,7 @@ import skimage.data
 from matplotlib import cbook
 
 import jaxtex
-from benchmarks.multifractal.instruments import compressed, reprojected
+from benchmarks.instruments import compressed, reprojected
 from benchmarks.reporting import cases, print_header, print_row, run
 from jaxtex import multifractal
 

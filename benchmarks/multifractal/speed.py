@@ -8,7 +8,7 @@ import numpy as np
 import pywt
 from scipy import ndimage
 
-from benchmarks.multifractal.instruments import grey_levels
+from benchmarks.instruments import grey_levels
 from benchmarks.multifractal.processes import blobs
 from benchmarks.reporting import QUICK, compare, many, print_header, print_row, run, timed
 from jaxtex import multifractal

@@ -148,7 +148,7 @@ class _Job:
         nothing = np.full((self.estimator.chunk_size(side), *side), np.nan, self.dtype)
         with jax.enable_x64(True):
             like = jax.eval_shape(self.estimator.reduce, nothing, self._geometry(nothing, np.zeros(len(nothing), int)))
-            tree = jax.tree.structure(like)
+            tree: Any = jax.tree.structure(like)
 
             def pooled(pieces: list[Arrays]) -> Statistics:
                 if not pieces:  # a label that has a name and no pixel

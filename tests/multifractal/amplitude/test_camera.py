@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 from scipy import ndimage
 
-from benchmarks.multifractal.instruments import CAMERAS, reprojected
+from benchmarks.instruments import CAMERAS, reprojected
 from jaxtex import StatusWarning, multifractal
 from jaxtex.data.status import Status
 

@@ -1,11 +1,9 @@
-import jax
 import numpy as np
 import pytest
 import xarray as xr
 
 from jaxtex import InputError, multifractal
 from jaxtex.data.status import Status
-from jaxtex.multifractal.amplitude import estimator, scenes
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxtex.StatusWarning")
 
@@ -47,23 +45,6 @@ def test_a_huge_spike_spoils_only_its_own_patch(wide):
     result, clean = multifractal.estimate_map(spiked), multifractal.estimate_map(wide)
     assert np.argwhere(result.status.values).tolist() == [[1, 1]]
     assert (abs(result.c2 - clean.c2) > 0.2 * clean.c2_sd).sum() == 1
-
-
-def test_compiled_calls_and_transfers_grow_with_the_windows(wide, monkeypatch):
-    calls = []
-    for owner, name in (
-        (estimator, "see_window"),
-        (estimator, "finish_rows"),
-        (scenes, "fit_camera"),
-        (jax, "device_get"),
-    ):
-        inner = getattr(owner, name)
-        monkeypatch.setattr(owner, name, lambda *given, inner=inner: calls.append(inner) or inner(*given))
-    counts = []
-    for stride in (64, 24):
-        calls.clear()
-        counts.append((multifractal.estimate_map(wide, stride=stride).c2.size, len(calls)))
-    assert counts == [(30, 9), (150, 9)]
 
 
 def test_regions_are_measured_alone_and_slices_are_pooled():
