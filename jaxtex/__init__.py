@@ -8,7 +8,9 @@ from jaxtex.version import __version__
 
 if TYPE_CHECKING:
     from jaxtex import carma, fbm, flow, multifractal, plot
-    from jaxtex.io import load, read_image, read_pairs, save
+    from jaxtex.io.pairs import read_pairs
+    from jaxtex.io.reading import read_image
+    from jaxtex.io.saving import load, save
 
 __all__ = [
     "InputError",
@@ -29,7 +31,7 @@ __all__ = [
 __getattr__ = loaded_on_use(
     __name__,
     {name: name for name in ("carma", "fbm", "flow", "multifractal", "plot")}
-    | dict.fromkeys(("load", "read_image", "read_pairs", "save"), "io"),
+    | {"load": "io.saving", "save": "io.saving", "read_image": "io.reading", "read_pairs": "io.pairs"},
 )
 
 

@@ -11,23 +11,11 @@ from typing import Annotated
 
 import typer
 
-from jaxtex.cli.commands import (
-    carma,
-    classify,
-    demo,
-    devices,
-    flow,
-    multifractal,
-    resample,
-    restore,
-    roughness,
-    segment,
-)
-from jaxtex.cli.printing.messages import PlainText, tell, warn
-from jaxtex.cli.running.cache import keep_compiled_code, route_warnings
-from jaxtex.cli.running.memory import is_out_of_memory, out_of_memory
+from jaxtex.cli import carma, devices, fbm, flow, multifractal
+from jaxtex.cli.cache import keep_compiled_code, route_warnings
+from jaxtex.cli.messages import PlainText, is_out_of_memory, out_of_memory, tell, warn
 from jaxtex.errors import InputError
-from jaxtex.io.paths.outputs import NO_ROOM
+from jaxtex.io.paths import NO_ROOM
 from jaxtex.version import __version__
 
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
@@ -46,11 +34,17 @@ _simulate.command("mrw", help="A multifractal random walk.")(multifractal.simula
 _simulate.command("cascade", help="A log-normal cascade.")(multifractal.simulator("cascade"))
 _simulate.command("log-poisson", help="A log-Poisson cascade.")(multifractal.simulator("log-poisson"))
 _simulate.command("carma")(carma.simulate)
-_simulate.command("fbm")(restore.simulate)
+_simulate.command("fbm")(fbm.simulate)
 _simulate.command("flow")(flow.simulate)
 app.add_typer(_simulate, name="simulate")
-for _module in (multifractal, roughness, carma, resample, classify, segment, restore, flow, demo, devices):
-    app.command(_module.__name__.rpartition(".")[2])(_module.command)
+app.command("multifractal")(multifractal.estimate)
+app.command()(fbm.roughness)
+app.command("carma")(carma.estimate)
+for _command in (carma.resample, carma.classify, carma.segment, fbm.restore):
+    app.command()(_command)
+app.command("flow")(flow.estimate)
+app.command()(multifractal.demo)
+app.command()(devices.devices)
 
 
 def _print_version(wanted: bool) -> None:

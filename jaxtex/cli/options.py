@@ -45,6 +45,11 @@ Chains = Annotated[int | None, Option(help="With --nuts: chains.  [default: 4]")
 Draws = Annotated[int | None, Option(help="With --nuts: draws a chain.  [default: 1000]")]
 Warmup = Annotated[int | None, Option(help="With --nuts: warm-up steps a chain.  [default: 300]")]
 SamplerSeed = Annotated[int | None, Option(help="With --nuts: seed.  [default: 0]")]
+Size = Annotated[int, Option(help="Pixels a side.")]
+ImagePath = Annotated[
+    Path | None,
+    Option("--output", "-o", metavar="OUT", help=".tif, .npy or .png.  [default: the command's name, .tif]"),
+]
 
 
 class Shared(NamedTuple):

@@ -1,6 +1,7 @@
 """Turn what users hold into checked, labelled arrays."""
 
-from collections.abc import Hashable
+import math
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any
@@ -8,6 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
+from xarray.backends import BackendArray
+from xarray.core import indexing
 
 from jaxtex.data.georeference import unwrapped
 from jaxtex.errors import InputError
@@ -15,6 +18,9 @@ from jaxtex.errors import InputError
 _ROW_NAMES = ("y", "lat", "latitude", "row", "rows", "northing")
 _COLUMN_NAMES = ("x", "lon", "longitude", "col", "cols", "column", "columns", "easting")
 _MAX_CHANNELS = 4
+STRIP_PIXELS = 2**22  # read at once from an image that may be larger than memory
+
+WindowReader = Callable[[tuple[slice, ...]], np.ndarray]  # takes a slice of step 1 for each dimension
 
 
 @dataclass(frozen=True)
@@ -174,3 +180,29 @@ def _image_axes_last(images: xr.DataArray) -> xr.DataArray:
     if all(str(dim).startswith("dim_") for dim in images.dims):  # xarray's placeholders
         return images.rename(dict(zip(images.dims[-2:], "yx", strict=True)))
     return images
+
+
+def deferred(shape: tuple[int, ...], dtype: np.dtype, read: WindowReader) -> Any:
+    """An array for xarray, which may be larger than memory: only the windows that are indexed are read."""
+    return indexing.LazilyIndexedArray(_Deferred(shape, dtype, read))
+
+
+class _Deferred(BackendArray):
+    def __init__(self, shape: tuple[int, ...], dtype: np.dtype, read: WindowReader) -> None:
+        self.shape, self.dtype, self.read = shape, dtype, read
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._basic)
+
+    def _basic(self, key: tuple[int | slice, ...]) -> np.ndarray:
+        picks = [range(size)[part] for part, size in zip(key, self.shape, strict=True)]
+        ranges = [range(pick, pick + 1) if isinstance(pick, int) else pick for pick in picks]
+        values = np.empty([len(along) for along in ranges], self.dtype)
+        # In strips, so that every hundredth pixel of a scene never needs the whole scene in memory.
+        covered = max(1, math.prod(len(along) * along.step for along in ranges))
+        height = max(1, STRIP_PIXELS * len(ranges[-2]) // covered)
+        for top in range(0, values.shape[-2] if values.size else 0, height):
+            strip = [*ranges[:-2], ranges[-2][top : top + height], ranges[-1]]
+            window = self.read(tuple(slice(along[0], along[-1] + 1) for along in strip))
+            values[..., top : top + height, :] = window[tuple(slice(None, None, along.step) for along in strip)]
+        return values[tuple(0 if isinstance(pick, int) else slice(None) for pick in picks)]

@@ -1,15 +1,14 @@
 """Lay a mask or labels over images, and leave out the pixels that a mask marks."""
 
 from collections.abc import Hashable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from xarray.backends import BackendArray
-from xarray.core import indexing
 
 from jaxtex.data.georeference import crs_of, geotransform_of, grid_mapping_name
-from jaxtex.data.images import as_data_array, size_text, working_dtype
+from jaxtex.data.images import as_data_array, deferred, size_text, working_dtype
 from jaxtex.errors import InputError
 
 _SLACK = 0.1  # of a pixel: more than coordinates lose as text, and less than a corner taken for a centre
@@ -26,7 +25,8 @@ def with_mask(images: Any, mask: Any) -> xr.DataArray:
         return images.copy(deep=False, data=_blanked(images.variable, ignored).data)
     if is_in_memory(images):
         return images.copy(deep=False, data=_blanked(images.variable, ignored.compute()).data)
-    return images.copy(deep=False, data=indexing.LazilyIndexedArray(_Masked(images.variable, ignored)))
+    read = partial(_masked_window, images.variable, ignored)
+    return images.copy(deep=False, data=deferred(images.shape, working_dtype(images.dtype), read))
 
 
 def is_in_memory(images: xr.DataArray | xr.Variable) -> bool:
@@ -118,16 +118,6 @@ def _blanked(pixels: xr.Variable, ignored: xr.Variable) -> xr.Variable:
     return pixels.astype(working_dtype(pixels.dtype), copy=False).where(ignored == 0)
 
 
-class _Masked(BackendArray):
-    """Reads the same window of the pixels and of their mask."""
-
-    def __init__(self, pixels: xr.Variable, ignored: xr.Variable) -> None:
-        self.pixels, self.ignored = pixels, ignored
-        self.shape, self.dtype = pixels.shape, working_dtype(pixels.dtype)
-
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
-        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._window)
-
-    def _window(self, key: tuple[int | slice, ...]) -> np.ndarray:
-        window = dict(zip(self.pixels.dims, key, strict=True))
-        return _blanked(self.pixels.isel(window), self.ignored.isel(window, missing_dims="ignore").compute()).values
+def _masked_window(pixels: xr.Variable, ignored: xr.Variable, key: tuple[slice, ...]) -> np.ndarray:
+    window = dict(zip(pixels.dims, key, strict=True))
+    return _blanked(pixels.isel(window), ignored.isel(window, missing_dims="ignore").compute()).values

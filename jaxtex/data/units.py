@@ -1,4 +1,4 @@
-"""Coordinates carry their own units, which need not be those of the CRS."""
+"""Units of length and of angle. Coordinates carry their own, which need not be those of the CRS."""
 
 import json
 import math
@@ -9,14 +9,26 @@ from jaxtex.errors import InputError
 
 EQUATORIAL_RADIUS, ECCENTRICITY_SQUARED = 6378137.0, 6.69437999014e-3  # of WGS 84
 _PREFIXES = {"": 1.0, "k": 1e3, "kilo": 1e3, "d": 0.1, "deci": 0.1, "c": 0.01, "centi": 0.01}
-_PREFIXES |= {"m": 1e-3, "milli": 1e-3, "u": 1e-6, "µ": 1e-6, "micro": 1e-6, "n": 1e-9, "nano": 1e-9}
+_PREFIXES |= {"m": 1e-3, "milli": 1e-3, "u": 1e-6, "µ": 1e-6, "micro": 1e-6, "n": 1e-9, "nano": 1e-9, "p": 1e-12}
 _METRES = {prefix + name: size for prefix, size in _PREFIXES.items() for name in ("m", "metre", "meter")}
 _METRES |= dict.fromkeys(("ft", "foot", "feet", "international foot", "international feet"), 0.3048)
 _METRES |= dict.fromkeys(("us survey foot", "us survey feet", "us-ft", "ftus", "foot us"), 1200 / 3937)
+_METRES |= dict.fromkeys(("å", "angstrom"), 1e-10)
 _METRES |= {"yd": 0.9144, "yard": 0.9144, "mi": 1609.344, "mile": 1609.344, "nmi": 1852.0, "nautical mile": 1852.0}
 _RADIANS = {prefix + name: size for prefix, size in _PREFIXES.items() for name in ("rad", "radian")}
 _RADIANS |= {"deg": math.pi / 180, "degree": math.pi / 180, "°": math.pi / 180, "grad": math.pi / 200}
 _FEET_DIFFER_BY = 3e-6  # "ft" on a CRS in survey feet means the CRS's own foot
+
+
+def metres(units: str) -> float | None:
+    """The length of one of `units`, if they are a length."""
+    return _size(unit_symbol(units), _METRES)
+
+
+def unit_symbol(unit: str) -> str:
+    """One spelling for the micrometre and one for the ångström."""
+    unit = unit.strip().replace("\u03bc", "µ").replace("\u212b", "Å")
+    return "µm" if unit.lower() in ("um", "micron", "microns", "micrometer", "micrometre") else unit
 
 
 def parsed_crs(text: str) -> Any:
@@ -64,12 +76,12 @@ def crs_units_in(units: str, crs: Any) -> float:
 
 def restated(crs: Any, units: str) -> str:
     """The WKT of the same projection with axes in `units`."""
-    metres = crs_units_in(units, crs) * crs.units_factor[1]
+    size = crs_units_in(units, crs) * crs.units_factor[1]
 
     def with_units(node: dict[str, Any]) -> dict[str, Any]:
         if node.get("type") == "ProjectedCRS":
             for axis in node["coordinate_system"]["axis"]:
-                axis["unit"] = {"type": "LinearUnit", "name": units, "conversion_factor": metres}
+                axis["unit"] = {"type": "LinearUnit", "name": units, "conversion_factor": size}
         if node.get("type") in ("ProjectedCRS", "CompoundCRS"):
             return {key: node[key] for key in node if key not in ("id", "remarks")}  # they stand for the old units
         return node

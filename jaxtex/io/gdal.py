@@ -9,7 +9,6 @@ from typing import Any
 from xml.etree import ElementTree
 
 from jaxtex.errors import InputError
-from jaxtex.io.paths import world_files
 
 # Their files describe a web service, or list sources that could be one.
 _REMOTE_DRIVERS = {
@@ -70,14 +69,6 @@ def driver_for(path: Path, *, without: Collection[str] = ()) -> str | None:
             if "not recognized as" in str(error) or path.is_dir():
                 return None
             raise
-
-
-def is_placed_by_a_sidecar(path: Path, driver: str) -> bool:
-    """Whether a world file or an .aux.xml file beside a picture puts it on the ground."""
-    if not world_files(path) and not any(Path(f"{path}{ending}").exists() for ending in (".aux.xml", ".AUX.XML")):
-        return False
-    with local_gdal(), open_raster(path, [driver]) as file:
-        return not file.transform.is_identity
 
 
 def is_mosaic(path: Path) -> bool:

@@ -1,12 +1,17 @@
-"""Read a mask, however it was drawn."""
+"""Read a mask, however it was drawn, and find the mask of each pair of a run."""
 
 import re
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from jaxtex.io.paths import PathArgument, first_bytes, reading
+from jaxtex.errors import InputError
+from jaxtex.io.frames import Frame, TwoFrames, expanded, in_natural_order, list_frames
+from jaxtex.io.paths import PLACEHOLDER, PathArgument, first_bytes, named_after, reading
 from jaxtex.io.reading import read_image
 from jaxtex.io.sources import TIFF_SIGNATURE
 
@@ -22,10 +27,10 @@ def read_mask(path: PathArgument) -> xr.DataArray:
     image = read_image(path)
     if "band" in image.dims:  # the colours of a raster
         image = image.isel(band=0, drop=True).copy(data=abs(image.astype(float)).max("band").values)
-    return as_mask(image, bool(image.isnull().any()) and has_transparency(Path(path)))
+    return _as_mask(image, bool(image.isnull().any()) and _has_transparency(Path(path)))
 
 
-def as_mask(image: xr.DataArray, transparent: bool) -> xr.DataArray:
+def _as_mask(image: xr.DataArray, transparent: bool) -> xr.DataArray:
     """`transparent` says that the missing pixels of `image` are those that were left unpainted."""
     missing, zero = np.isnan(image.values), image.values == 0
     # A picture that is mostly opaque black is no layer of paint, even if a corner of it is transparent.
@@ -35,7 +40,7 @@ def as_mask(image: xr.DataArray, transparent: bool) -> xr.DataArray:
     return mask
 
 
-def has_transparency(path: Path) -> bool:
+def _has_transparency(path: Path) -> bool:
     start = b"" if path.is_dir() else first_bytes(path)
     with reading(path):
         if re.match(TIFF_SIGNATURE, start):
@@ -49,3 +54,65 @@ def has_transparency(path: Path) -> bool:
             with Image.open(path) as picture:
                 return picture.has_transparency_data
     return False
+
+
+class MaskReader(NamedTuple):
+    paths: Sequence[Path]
+    read: Callable[[], np.ndarray]
+
+
+def masks_for(
+    path: Path, pairs: Sequence[TwoFrames], every: Sequence[TwoFrames], frames: Sequence[Frame]
+) -> list[MaskReader]:
+    """A reader for each of `pairs`, which were picked from `every` pair of the `frames`.
+
+    Where each frame has a mask, a pair ignores what either covers.
+    """
+    if PLACEHOLDER in str(path):
+        named = [[named_after(path, frame.path, frame.page) for frame in pair] for pair in pairs]
+        return [_union([_whole(first), *([_whole(second)] if second.exists() else [])]) for first, second in named]
+    files = in_natural_order(expanded(path))
+    masks = [_whole(file) for file in files] if len(files) > 1 else _pages(files[0])
+    if len(masks) == 1:
+        masks[0].read()  # a bad file would otherwise fail once for every pair
+        return [_union(masks)] * len(pairs)
+    if len(masks) == len(frames):
+        of_frame = {(frame.path, frame.page): mask for frame, mask in zip(frames, masks, strict=True)}
+        return [_union([of_frame.get((frame.path, frame.page), masks[0]) for frame in pair]) for pair in pairs]
+    for counted in (pairs, every):
+        if len(masks) == len(counted):
+            of_pair = {pair[0].name: mask for pair, mask in zip(counted, masks, strict=True)}
+            return [_union([of_pair[pair[0].name]]) for pair in pairs]
+    raise InputError(
+        f"{path}: these are {len(masks)} masks. Give one, or one for each of the {len(pairs)} pairs, "
+        f"or one for each of the {len(frames)} frames."
+    )
+
+
+def _whole(path: Path) -> Frame:
+    return Frame(path, None, partial(read_mask, path))
+
+
+def _pages(path: Path) -> list[Frame]:
+    pages = list_frames([path], None, None)
+    if len(pages) == 1 or "band" in pages[0].read().coords:  # colours
+        return [_whole(path)]
+    transparent = _has_transparency(path)
+    return [page._replace(read=partial(_read_page, page, transparent)) for page in pages]
+
+
+def _read_page(page: Frame, transparent: bool) -> xr.DataArray:
+    return _as_mask(page.read(), transparent)
+
+
+def _union(masks: Sequence[Frame]) -> MaskReader:
+    return MaskReader([mask.path for mask in masks], partial(_read_all, masks))
+
+
+def _read_all(masks: Sequence[Frame]) -> np.ndarray:
+    images = [mask.read().squeeze().values for mask in masks]
+    if images[0].shape != images[-1].shape:
+        raise InputError(
+            f"{masks[-1].name}: its size differs from that of {masks[0].name}. Draw every mask on a whole frame."
+        )
+    return np.any(images, axis=0)

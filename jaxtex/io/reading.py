@@ -15,12 +15,10 @@ from jaxtex.data.images import as_data_array
 from jaxtex.errors import InputError
 from jaxtex.io import gdal
 from jaxtex.io.paths import PathArgument, first_bytes, reading
-from jaxtex.io.readers import arrays, hdf5, matlab, medical, photographs, rasters, surfaces, text
-from jaxtex.io.readers.missing import without_nodata
-from jaxtex.io.readers.request import Request
+from jaxtex.io.readers import arrays, ascii_grids, cells, dicom, hdf5, photographs, rasters, surfaces, text, volumes
+from jaxtex.io.readers.request import Request, stays_in_file, without_nodata
 from jaxtex.io.readers.tiff import read_tiff
 from jaxtex.io.readers.unknown import named_refusal
-from jaxtex.io.readers.windows import stays_in_file
 from jaxtex.io.sources import HDF5_SIGNATURE
 
 _Reader = Callable[[Request], xr.DataArray | np.ndarray]
@@ -28,19 +26,19 @@ _Reader = Callable[[Request], xr.DataArray | np.ndarray]
 _NIFTI = rb".{344}n\+1\0|.{4}n\+2\0"
 # A signature, its reader, and the GDAL driver that takes over when a sidecar describes the picture.
 _FORMATS: list[tuple[bytes, _Reader, str | None]] = [
-    (medical.SIGNATURE, medical.read_dicom, None),  # its preamble may be a TIFF header
+    (dicom.SIGNATURE, dicom.read_dicom, None),  # its preamble may be a TIFF header
     (rb"\x89PNG", photographs.read_png, "PNG"),
     (rb"\xff\xd8\xff", photographs.read_jpeg, "JPEG"),
     (rb"II[*+]\0(?!.{4}CR)|MM\0[*+]", read_tiff, None),
     (rb"\x93NUMPY", arrays.read_npy, None),
     (rb"PK\x03\x04", arrays.read_npz, None),
-    (rb"MATLAB.{118}\0\x02IM", matlab.read_matlab_73, None),
-    (rb"MATLAB.{118}(?:\0\x01IM|\x01\0MI)", matlab.read_matlab_5, None),
-    (rb"[\0\x0a\x14\x1e\x28\x32]\0{3}.{3}\0.{3}\0{5}[\x02-\x40]\0{3}[A-Za-z]\w*\0", matlab.read_matlab_5, None),  # v4
+    (rb"MATLAB.{118}\0\x02IM", arrays.read_matlab_73, None),
+    (rb"MATLAB.{118}(?:\0\x01IM|\x01\0MI)", arrays.read_matlab_5, None),
+    (rb"[\0\x0a\x14\x1e\x28\x32]\0{3}.{3}\0.{3}\0{5}[\x02-\x40]\0{3}[A-Za-z]\w*\0", arrays.read_matlab_5, None),  # v4
     (rb"CDF[\x01\x02]", hdf5.read_netcdf_3, None),
     (HDF5_SIGNATURE, hdf5.read_hdf5, None),
-    (_NIFTI, medical.read_nifti, None),
-    (rb"NRRD000", medical.read_nrrd, None),
+    (_NIFTI, volumes.read_nifti, None),
+    (rb"NRRD000", volumes.read_nrrd, None),
     (rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0", photographs.pillow_reader("Bmp"), "BMP"),
     (rb"GIF8[79]a", photographs.pillow_reader("Gif"), "GIF"),
     (rb"RIFF.{4}WEBP", photographs.pillow_reader("WebP"), None),
@@ -92,8 +90,8 @@ def read_image(
 
 
 def _folder_reader(path: Path) -> _Reader:
-    if medical.is_dicom_folder(path):
-        return medical.read_dicom_folder
+    if dicom.is_dicom_folder(path):
+        return dicom.read_dicom_folder
     if driver := gdal.driver_for(path):  # such as an ArcInfo grid
         return partial(rasters.read_raster, driver=driver)
     raise InputError("this is a directory with no DICOM slices in it. Name its files, or the folder of one series.")
@@ -106,9 +104,9 @@ def _reader_for(start: bytes, path: Path) -> _Reader:
             return partial(rasters.read_picture, driver=driver) if driver and has_sidecar else reader
     with suppress(zlib.error):
         if re.match(_NIFTI, zlib.decompressobj(wbits=31).decompress(start, 352), re.DOTALL):
-            return medical.read_nifti
-    opening = text.decode(start)
-    if opening and text.needs_tolerant_reading(opening, path):
+            return volumes.read_nifti
+    opening = cells.decode(start)
+    if opening and ascii_grids.needs_tolerant_reading(opening, path):
         return text.read_text
     instrument = surfaces.surface_format(start)
     if driver := _gdal_driver(path, opening, is_last_hope=not instrument and not named_refusal(start)):
@@ -117,8 +115,8 @@ def _reader_for(start: bytes, path: Path) -> _Reader:
         return partial(surfaces.read_surface, kind=instrument)
     if opening is not None and not named_refusal(start):
         return text.read_text
-    if re.match(medical.BARE_SIGNATURE, start):
-        return medical.read_dicom
+    if re.match(dicom.BARE_SIGNATURE, start):
+        return dicom.read_dicom
     return partial(surfaces.read_as_last_resort, start=start)
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jaxtex import InputError, StatusWarning
-from jaxtex.cli.printing.messages import warn
+from jaxtex.cli.messages import warn
 from jaxtex.data.status import UNUSABLE, Status, report
 
 

@@ -15,11 +15,12 @@ import xarray as xr
 
 import jaxtex
 from jaxtex import InputError, carma, flow, multifractal
+from jaxtex.data import images
 from jaxtex.engine import as_items, blocks, chunk_size_for, chunks, map_items
 from jaxtex.engine import windows as shared_windows
 from jaxtex.engine.cluster import connect
 from jaxtex.engine.jobs import job
-from jaxtex.io.readers import windows
+from jaxtex.io.readers import request
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxtex.StatusWarning")
 
@@ -28,7 +29,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxtex.StatusWarning")
 def small_blocks(monkeypatch):
     monkeypatch.setattr(blocks, "_FEWEST_ITEMS", 1)
     monkeypatch.setattr(blocks, "_WINDOW_PIXELS", 2**10)
-    monkeypatch.setattr(windows, "_SMALL", 2**10)
+    monkeypatch.setattr(request, "_SMALL", 2**10)
+    monkeypatch.setattr(images, "STRIP_PIXELS", 2**10)
     monkeypatch.setattr(shared_windows, "_SIDES", (256, 256))
     monkeypatch.setattr(shared_windows, "_FEWEST_WINDOWS", 1)
 
@@ -106,8 +108,8 @@ def test_a_file_over_the_limit_is_mapped_by_windows(tmp_path, monkeypatch, coast
     monkeypatch.setattr(blocks, "_WINDOW_PIXELS", 2**19)
     WRITERS[name](tmp_path / name, coast)
     expected = multifractal.estimate_map(jaxtex.read_image(tmp_path / name), stride=24)
-    sizes, read = [], windows._Windows._basic
-    monkeypatch.setattr(windows._Windows, "_basic", lambda *args: sizes.append((got := read(*args)).size) or got)
+    sizes, read = [], images._Deferred._basic
+    monkeypatch.setattr(images._Deferred, "_basic", lambda *args: sizes.append((got := read(*args)).size) or got)
     image = jaxtex.read_image(tmp_path / name, max_pixels=1000, lazy=True)
     xr.testing.assert_identical(multifractal.estimate_map(image, stride=24), expected)
     assert len(sizes) > 2

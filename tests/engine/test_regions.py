@@ -7,11 +7,11 @@ import pytest
 import xarray as xr
 
 from jaxtex import InputError, load, save
-from jaxtex.cli.printing.tables import print_rows
+from jaxtex.cli.tables import print_rows
 from jaxtex.data import results
 from jaxtex.engine.chunks import padded_shape
 from jaxtex.engine.regions import as_regions, map_pieces
-from jaxtex.plot import regions as pictures
+from jaxtex.plot import maps
 
 
 def sums(pixels):
@@ -100,7 +100,7 @@ def test_results_are_saved_printed_and_drawn(tmp_path, capsys):
     assert json.loads((tmp_path / "result.json").read_text())["rows"][1]["region_name"] == "south"
     print_rows(result, [("mean", "{mean:.1f}")], ["mean"])
     assert capsys.readouterr().out.splitlines()[1].split() == ["region", "1", r"north\x1b", "32", "15.5", "ok"]
-    figure = pictures.draw(result, image, "mean", "mean")
+    figure = maps.draw_regions(result, image, "mean", "mean")
     np.testing.assert_array_equal(figure.axes[0].images[1].get_array(), np.where(image < 32, 15.5, 47.5))
-    assert len(pictures.draw(load(tmp_path / "result.nc"), None, "mean", "mean").axes) == 1
+    assert len(maps.draw_regions(load(tmp_path / "result.nc"), None, "mean", "mean").axes) == 1
     plt.close("all")

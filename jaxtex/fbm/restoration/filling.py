@@ -1,16 +1,16 @@
 """`restore` with `fill="holes"`: fit the law, try it on pixels that are known, and fill."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import xarray as xr
 
-from jaxtex.data.images import working_dtype
+from jaxtex.data.images import deferred, working_dtype
 from jaxtex.data.status import UNUSABLE, Status
-from jaxtex.fbm.restoration.one_window import Law
 from jaxtex.fbm.restoration.places import Places, Window, find_holes
-from jaxtex.fbm.restoration.windows import SIDE, Fill, Method, fill_places, spans, window_shape
+from jaxtex.fbm.restoration.windows import SIDE, Fill, Law, Method, fill_places, spans, window_shape
 from jaxtex.fbm.roughness.fitting import Fit, fit_image
 
 LEAST_NOISE_WITH_PSF = 1e-3  # over the amplitude. Without noise, a zero of the blur's gain would be divided by
@@ -91,3 +91,24 @@ def _covered_in_a_trial(image: xr.Variable, holes: Places, method: Method) -> fl
         tried = fill_places(rest, places, places, method._replace(draws=min(method.draws, _TRIED_DRAWS)))
         inside.append(abs(tried.mean - pixels[cut]) <= 2 * tried.sd)
     return float(np.mean(np.concatenate(inside))) if sum(map(len, inside)) >= _LEAST_TRIED else 1.0
+
+
+# Images with their holes filled. Those of a file are put together window by window, as they are read.
+
+
+def patched(images: xr.Variable, patches: list[Patches], name: str) -> Any:
+    """`restored`, `restored_sd` or `observed`, as an array that xarray reads when it is indexed."""
+    return deferred(images.shape, working_dtype(images.dtype), partial(_patched_window, images, patches, name))
+
+
+def _patched_window(images: xr.Variable, patches: list[Patches], name: str, key: tuple[slice, ...]) -> np.ndarray:
+    pixels = images[key].values.astype(working_dtype(images.dtype))
+    if name == "observed":
+        return pixels
+    values = np.where(np.isfinite(pixels), pixels if name == "restored" else np.zeros_like(pixels), np.nan)
+    numbers = np.arange(len(patches)).reshape(images.shape[:-2])[key[:-2]]
+    for index in np.ndindex(numbers.shape):
+        holes, fill, _ = patches[numbers[index]]
+        own, y, x = holes.within((key[-2], key[-1]))
+        values[index][y, x] = (fill.mean if name == "restored" else fill.sd)[own]
+    return values

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-Window = tuple[slice, slice]
+from jaxtex.data.images import STRIP_PIXELS
 
-STRIP_PIXELS = 2**22  # read at once from an image that may be larger than memory
+Window = tuple[slice, slice]
 
 
 class Places(NamedTuple):

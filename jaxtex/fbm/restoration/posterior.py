@@ -4,11 +4,14 @@ The peak is a Wiener filter of the complete data. Missing data are found first, 
 data most likely. That problem is smaller than the one for the whole image, and stays regular when the noise is 0.
 """
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.sparse.linalg import cg
 from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 from scipy.fft import next_fast_len
@@ -16,8 +19,8 @@ from scipy.fft import next_fast_len
 from jaxtex.data.status import Status
 from jaxtex.errors import InputError
 from jaxtex.fbm.prior import Grid, as_float, density
-from jaxtex.fbm.restoration.holes import Holes
 from jaxtex.fbm.roughness.periodogram import squared_size
+from jaxtex.inference.lbfgs import Outcome, minimise
 
 _LEAST_GAP = 32  # pixels between opposite borders on a periodic canvas
 
@@ -189,3 +192,137 @@ def _without_plane(image: Array, model: Model, psf: ArrayLike | None) -> tuple[A
         for axis, size in enumerate(kernel.shape):
             plane += slopes[axis] * jnp.average(jnp.arange(size) - size // 2, weights=kernel.sum(1 - axis))
     return data, plane
+
+
+# Missing values of a Gaussian field whose precision Q is a filter: their most likely values, and random ones
+
+
+_MOST_STEPS = 2000
+_TOLERANCE = 1e-6  # of the gradient, whose components start near 1
+_DRAW_TOLERANCE = 0.02  # far below the sampling error of the draws
+_MEMORY = 3  # on a quadratic, more hardly saves a step
+
+
+class Holes(NamedTuple):
+    missing: Array
+    grid: Grid
+    precision: Array
+    weights: list[Array]
+
+    @classmethod
+    def of(cls, missing: Array, grid: Grid, precision: Array) -> "Holes":
+        return cls(missing, grid, precision, _level_weights(grid, jax.lax.stop_gradient(precision), missing))
+
+    def fill(self, data: Array) -> tuple[Array, Array]:
+        """`data`, which is 0 in the holes, with the values there that minimise dataᵀ Q data; and whether they do."""
+        fill, converged = jax.lax.custom_linear_solve(
+            lambda fill: self._curvature(self.missing * fill),
+            -self._curvature(data),
+            self._solve,
+            symmetric=True,
+            has_aux=True,
+        )
+        return data + fill, converged
+
+    def random_fill(self, key: PRNGKeyArray) -> Array:
+        """A draw of the missing values less their mean: Q_holes⁻¹ applied to noise of covariance Q_holes."""
+        force = self.grid.filter(jax.random.normal(key, self.grid.shape, self.grid.dtype), jnp.sqrt(self.precision))
+        collect = jax.linear_transpose(self._expand, self._zeros())
+        coefficients, _ = cg(
+            lambda coefficients: collect(self._curvature(self._expand(coefficients)))[0],
+            collect(force)[0],
+            tol=_DRAW_TOLERANCE,
+            maxiter=_MOST_STEPS,
+        )
+        return self._expand(coefficients)
+
+    def _solve(self, curvature: Callable[[Array], Array], force: Array) -> tuple[Array, Array]:
+        size = abs(self.weights[0] * force).max()
+        unit_force = force / jnp.where(size > 0, size, 1)
+
+        @jax.custom_jvp
+        def energy(fill: Array) -> Array:
+            return (fill * (curvature(fill) / 2 - unit_force)).sum()
+
+        @energy.defjvp
+        def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+            # Q is symmetric, so one product gives the value and the gradient. Autodiff would take two.
+            gradient = curvature(primals[0]) - unit_force
+            return (primals[0] * (gradient - unit_force)).sum() / 2, (gradient * tangents[0]).sum()
+
+        found = minimise(
+            lambda coefficients: energy(self._expand(coefficients)),
+            self._zeros(),
+            max_steps=_MOST_STEPS,
+            gradient_tolerance=_TOLERANCE,
+            memory=_MEMORY,
+        )
+        return size * self._expand(found.position), found.outcome == Outcome.CONVERGED
+
+    def _curvature(self, values: Array) -> Array:
+        return self.missing * self.grid.filter(values, self.precision)
+
+    def _expand(self, coefficients: Array) -> Array:
+        return self.missing * _sum_levels(coefficients, self.weights, self.grid)
+
+    def _zeros(self) -> Array:
+        return jnp.zeros(sum(weight.size for weight in self.weights), self.grid.dtype)
+
+
+# A multilevel preconditioner of the kind of Bramble, Pasciak and Xu. The values in the holes are a sum of B-splines
+# of every width, each scaled by the inverse root of the objective's curvature along it. Wide holes then cost hardly
+# more steps than narrow ones.
+
+
+_COARSEST_SIDE = 8
+_REFINEMENT = np.array([1, 5, 10, 10, 5, 1]) / 16  # a quartic B-spline as a sum of ones half as wide
+
+
+def _level_weights(grid: Grid, precision: Array, missing: Array) -> list[Array]:
+    """The scale of each B-spline, from the finest level to the coarsest. `precision` is the objective's spectrum."""
+    depth = max(0, math.ceil(math.log2(max(grid.shape) / _COARSEST_SIDE)))
+    widths = 2.0 ** jnp.arange(depth, dtype=precision.dtype)[:, None]
+    # The power spectrum of each level's spline, along each axis.
+    down, along = (jnp.cumprod(4 * jnp.cos(k.ravel() * widths / 2) ** 10, 0) for k in grid.frequencies())
+    curvatures = (jnp.matmul(down, precision, precision="highest") * along).sum(1) / precision.size
+    # A spline that reaches observed pixels is cut off there, which costs about as much as white noise would.
+    cuts = precision.mean() * down.mean(1) * along.mean(1)
+    weights, observed = [missing * precision.mean() ** -0.5], 1 - missing.astype(precision.dtype)
+    for level in range(depth):
+        observed = _padded(observed, (2, 3), grid)
+        for axis in (0, 1):
+            observed = _convolve(observed, axis, stride=2) / 2
+        weights.append(jax.lax.rsqrt(curvatures[level] + cuts[level] * observed**2))
+    return weights
+
+
+def _sum_levels(coefficients: Array, weights: list[Array], grid: Grid) -> Array:
+    """The image of a flat vector that holds the coefficients of every level."""
+    levels = jnp.split(coefficients, np.cumsum([weight.size for weight in weights])[:-1])
+    total, *finer = (
+        weight * level.reshape(weight.shape) for weight, level in zip(weights[::-1], levels[::-1], strict=True)
+    )
+    for level in finer:
+        total = _padded(total, (1, 1), grid)
+        for axis in (1, 0):
+            total = _convolve(total, axis, dilation=2, padding=(1, 1 - level.shape[axis] % 2))
+        total += level
+    return total
+
+
+def _padded(values: Array, widths: tuple[int, int], grid: Grid) -> Array:
+    return jnp.pad(values, widths, "wrap" if grid.periodic else "edge")
+
+
+def _convolve(values: Array, axis: int, stride: int = 1, dilation: int = 1, padding: tuple[int, int] = (0, 0)) -> Array:
+    """XLA compiles and runs this several times faster than the same sum of slices."""
+    order = 1 if axis == 0 else -1
+    kernel = jnp.asarray(_REFINEMENT, values.dtype).reshape(1, 1, *(-1, 1)[::order])
+    return jax.lax.conv_general_dilated(
+        values[None, None],
+        kernel,
+        (stride, 1)[::order],
+        (padding, (0, 0))[::order],
+        (dilation, 1)[::order],
+        precision="highest",
+    )[0, 0]

@@ -13,8 +13,7 @@ from jaxtex.data.masking import is_in_memory
 from jaxtex.data.status import UNUSABLE, Status, report
 from jaxtex.engine import map_singly
 from jaxtex.fbm import dataset
-from jaxtex.fbm.restoration.filling import LEAST_NOISE_WITH_PSF, Patches, fill_holes, fit_for_restoring
-from jaxtex.fbm.restoration.patched import patched
+from jaxtex.fbm.restoration.filling import LEAST_NOISE_WITH_PSF, Patches, fill_holes, fit_for_restoring, patched
 from jaxtex.fbm.restoration.posterior import build_model, map_estimate, relative_sd
 from jaxtex.fbm.restoration.windows import window_shape
 

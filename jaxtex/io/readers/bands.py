@@ -86,7 +86,6 @@ def turned(image: xr.DataArray, orientation: object) -> xr.DataArray:
     return xr.DataArray(upright(image.values, orientation), image.coords, image.dims, attrs=image.attrs)
 
 
-def unit_symbol(unit: str) -> str:
-    """One spelling for the micrometre and one for the ångström."""
-    unit = unit.strip().replace("\u03bc", "µ").replace("\u212b", "Å")
-    return "µm" if unit.lower() in ("um", "micron", "microns", "micrometer", "micrometre") else unit
+def text_of(value: Any) -> str:
+    value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)

@@ -10,8 +10,7 @@ import numpy as np
 
 from jaxtex.errors import InputError
 from jaxtex.io.readers.bands import ORIENTATION_TAG, to_grey, upright
-from jaxtex.io.readers.libraries import captured_log, without_warnings
-from jaxtex.io.readers.request import Request
+from jaxtex.io.readers.request import Request, captured_log, without_warnings
 
 _JPEG_FRAMES = {*range(0xC0, 0xD0), 0xF7} - {0xC4, 0xC8, 0xCC}  # the marks that give the size and the kind of coding
 _GAP = rb"(?:\s|#[^\r\n]*+)++"

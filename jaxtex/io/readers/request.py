@@ -1,15 +1,27 @@
-"""What a caller asked of a file, and the checks that every reader makes before it loads pixels."""
+"""What a caller asked of a file, and how every reader honours it: size limits, variables, windows and nodata."""
 
+import logging
 import math
 import os
-from collections.abc import Mapping, Sequence
+import threading
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
 from numbers import Real
 from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
 
 from jaxtex.data import arguments
-from jaxtex.data.images import size_text
+from jaxtex.data.images import WindowReader, deferred, size_text, with_missing, working_dtype
 from jaxtex.errors import InputError
+from jaxtex.io.gdal import WARNING_FILTERS
+from jaxtex.io.paths import reading
 
 _MAX_PIXELS = 10**9
 _LIMIT_VARIABLE = "JAXTEX_MAX_PIXELS"
@@ -111,3 +123,102 @@ def _pixel_limit(given: object) -> int:
 
 def _shape_text(shape: Sequence[int]) -> str:
     return size_text(tuple(shape[len(shape) > 2 and shape[0] == 1 :]))
+
+
+# Pixels that stay in their file until a window of them is asked for
+
+
+_SMALL = 2**24  # values that are loaded at once in any case
+_LONGEST_SIDE = 10**7  # a side has a coordinate for each pixel
+
+
+def stays_in_file(request: Request, shape: tuple[int, ...]) -> bool:
+    return request.lazy and math.prod(shape) > min(_SMALL, request.max_pixels) and max(shape) <= _LONGEST_SIDE
+
+
+def read_pixels(request: Request, shape: tuple[int, ...], read: WindowReader) -> Any:
+    """All the values, or an array that xarray reads as it is indexed. `read` opens the file anew, in any process."""
+    if not stays_in_file(request, shape):
+        request.check_size(shape)
+        return read(tuple(slice(0, size) for size in shape))
+    corner = read(
+        tuple(slice(0, size if axis < len(shape) - 2 and size <= 64 else 1) for axis, size in enumerate(shape))
+    )
+    if corner.dtype.kind not in "biuf":
+        return corner  # to be refused by its type
+    # Always floats, since any window may turn out to have missing pixels.
+    return deferred(shape, working_dtype(corner.dtype), partial(_named_window, request.path, read))
+
+
+def _named_window(path: Path, read: WindowReader, key: tuple[slice, ...]) -> np.ndarray:
+    with reading(path):
+        return read(key)
+
+
+# Pixels that the caller, and not the file, declares missing
+
+
+# No measurement is this large, so -3.4e38 may stand for -3.4028235e38, and 9.97e36 for 9.969209968386869e36.
+_HUGE, _TYPED_PRECISION = 1e30, 1e-3
+
+
+def equal_to(values: np.ndarray, nodata: float | None) -> np.ndarray:
+    """Where `values` hold `nodata`, allowing for its rounding to their type."""
+    if nodata is None or values.dtype.kind not in "biuf":
+        return np.zeros(values.shape, bool)
+    if values.dtype.kind != "f":
+        return values == np.float64(nodata)
+    nodata = float(nodata)
+    precision = _TYPED_PRECISION if abs(nodata) > _HUGE else 2 * float(np.finfo(np.result_type(values, "f4")).eps)
+    with np.errstate(over="ignore"):
+        # A fraction may have passed through 32 bits on its way into a wider array.
+        rounded = (values == values.dtype.type(nodata)) | (values == np.float32(nodata)) & (not nodata.is_integer())
+    return rounded | np.isclose(values, np.float64(nodata), rtol=precision, atol=0)
+
+
+def without_nodata(image: xr.DataArray, request: Request) -> xr.DataArray:
+    if request.nodata is None:
+        return image
+    read = partial(_window, image.variable, request.nodata)
+    return image.copy(deep=False, data=read_pixels(request, image.shape, read))
+
+
+def _window(pixels: xr.Variable, nodata: float, key: tuple[slice, ...]) -> np.ndarray:
+    values = pixels[key].values
+    return with_missing(values, equal_to(values, nodata))
+
+
+# Libraries: those of an extra, and what any says about a sound file
+
+
+def from_extra(package: str, extra: str, kind: str) -> Any:
+    try:
+        return import_module(package)
+    except ImportError as error:
+        raise InputError(f"reading {kind} needs the {extra} extra: pip install 'jaxtex[{extra}]'.") from error
+
+
+@contextmanager
+def without_warnings(*packages: str) -> Iterator[None]:
+    """Their warnings concern metadata that does not touch the pixels, such as a date of the wrong form."""
+    with WARNING_FILTERS, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="|".join((*packages, r"jaxtex\.io\.readers")))
+        yield
+
+
+@contextmanager
+def captured_log(name: str) -> Iterator[list[str]]:
+    """Yield a list that gathers what a library logs in this thread, which would otherwise be printed."""
+    messages, thread = [], threading.get_ident()
+
+    def keep(record: logging.LogRecord) -> bool:
+        if record.thread == thread:
+            messages.append(record.getMessage())
+        return record.thread != thread
+
+    logger = logging.getLogger(name)
+    logger.addFilter(keep)
+    try:
+        yield messages
+    finally:
+        logger.removeFilter(keep)

@@ -12,8 +12,7 @@ import xarray as xr
 from jaxtex.data.images import real_values
 from jaxtex.errors import InputError
 from jaxtex.io.readers.bands import with_bands, with_pixel_size
-from jaxtex.io.readers.libraries import from_extra, without_warnings
-from jaxtex.io.readers.request import Request
+from jaxtex.io.readers.request import Request, from_extra, without_warnings
 from jaxtex.io.readers.unknown import named_refusal, unknown_format
 
 _LIBRARIES = ("SurfaceTopography", "NuMPI", "igor2")

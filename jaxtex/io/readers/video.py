@@ -13,7 +13,7 @@ import numpy as np
 from jaxtex.errors import InputError
 from jaxtex.io.paths import first_bytes
 from jaxtex.io.readers.bands import to_grey
-from jaxtex.io.readers.request import Request
+from jaxtex.io.readers.request import Request, from_extra
 
 # FFmpeg is told the container. Left to guess, it would also follow playlists to other files and hosts.
 _CONTAINERS = {
@@ -99,10 +99,7 @@ def _decoded(path: Path) -> Generator[Any, None, None]:
 
 @contextmanager
 def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
-    try:
-        import av
-    except ImportError as error:
-        raise InputError("a video needs the video extra: pip install 'jaxtex[video]'.") from error
+    av = from_extra("av", "video", "a video")
     with path.open("rb") as file, av.open(file, "r", format=container_of(path)) as container:
         if not container.streams.video:
             raise InputError("it holds no video. Check that this is the right file.")

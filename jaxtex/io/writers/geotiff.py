@@ -16,7 +16,7 @@ from jaxtex.data.results import grid_dims, item_label, summarise_draws
 from jaxtex.errors import InputError
 from jaxtex.io.gdal import local_gdal, placed_or_not
 from jaxtex.io.paths import guarded
-from jaxtex.io.writers.strips import is_deferred, strips
+from jaxtex.io.writers.netcdf import is_deferred, strips
 from jaxtex.io.writers.tables import plain
 
 _MOST_BANDS = 65535

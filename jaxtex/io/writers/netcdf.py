@@ -1,6 +1,8 @@
 """Write a result as NetCDF-4 that GDAL places rightly, and read it back as it was."""
 
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -8,9 +10,10 @@ import numpy as np
 import xarray as xr
 
 from jaxtex.data.georeference import full_turn, ground_dims, units_of
+from jaxtex.data.masking import is_in_memory
 from jaxtex.data.results import grid_dims, refreshed
-from jaxtex.io.paths import guarded
-from jaxtex.io.writers.strips import is_deferred, strips
+from jaxtex.errors import InputError
+from jaxtex.io.paths import guarded, replacing
 
 _PLAIN = "jaxtex_plain_numbers"  # marks times that were numbers, so that they do not come back as dates
 _AXIS = "jaxtex_axis"  # holds the attribute `axis` where GDAL would misread it
@@ -87,3 +90,46 @@ def _has_dates(stored: xr.Variable) -> bool:
     except (ValueError, ImportError, OverflowError):
         return False
     return True
+
+
+@contextmanager
+def appending(path: Path, dim: str) -> Iterator[Callable[[xr.Dataset], None]]:
+    """Yield a function that adds a result to a NetCDF file along `dim`. The file appears when the block succeeds."""
+    import h5netcdf
+
+    def append(part: xr.Dataset) -> None:
+        if not temporary.exists():
+            chunks = {name: {"chunksizes": values.shape} for name, values in part.items() if values.ndim > 1}
+            with guarded(temporary) as stream:
+                for_netcdf(part).to_netcdf(stream, engine="h5netcdf", unlimited_dims=[dim], encoding=chunks)
+            return
+        with guarded(temporary) as stream, h5netcdf.File(stream, "r+") as file:
+            if any(file.dimensions[name].size != size for name, size in part.sizes.items() if name != dim):
+                raise InputError(
+                    "its size differs from that of the first, and one NetCDF file holds one size. "
+                    "Put {name} in the name of the output."
+                )
+            start = file.dimensions[dim].size
+            file.resize_dimension(dim, start + part.sizes[dim])
+            for name, variable in part.variables.items():
+                if dim in variable.dims:
+                    kind = variable.dtype.kind
+                    file[name][start:] = variable.values.astype({"b": np.int8, "U": object}.get(kind, variable.dtype))
+
+    with replacing(path) as temporary:
+        yield append
+
+
+# A result that is computed as it is indexed may be larger than memory, and is written some rows at a time
+
+
+_ROWS = 256  # the height of a GeoTIFF's tiles
+
+
+def is_deferred(variable: xr.Variable) -> bool:
+    """Whether a field of floats is neither in memory nor in dask, which streams by itself."""
+    return variable.ndim >= 2 and variable.dtype.kind == "f" and variable.chunks is None and not is_in_memory(variable)
+
+
+def strips(height: int) -> list[slice]:
+    return [slice(top, min(top + _ROWS, height)) for top in range(0, height, _ROWS)]

@@ -1,13 +1,15 @@
 """A flow in the formats of other tools, each with its own signs and units."""
 
+import base64
 from pathlib import Path
+from typing import NamedTuple
+from xml.etree import ElementTree
 
 import numpy as np
 import xarray as xr
 
 from jaxtex.data.results import pixel_dims
 from jaxtex.errors import InputError
-from jaxtex.io.writers.vtk import write_vtk
 
 VECTOR_SUFFIXES = (".flo", ".txt", ".vec", ".vtk", ".vti")
 
@@ -23,7 +25,7 @@ def write_vectors(result: xr.Dataset, path: Path) -> None:
             f"A {path.suffix} file holds the field of one pair, but u has the sizes {dict(pair.u.sizes)}. "
             "Pick one, or save as .nc."
         )
-    write = {".flo": _write_flo, ".vtk": write_vtk, ".vti": write_vtk}.get(path.suffix, _write_text)
+    write = {".flo": _write_flo, ".vtk": _write_vtk, ".vti": _write_vtk}.get(path.suffix, _write_text)
     write(pair.transpose(..., *dims), path)
 
 
@@ -47,3 +49,77 @@ def _write_text(pair: xr.Dataset, path: Path) -> None:
     marks = {"flags": ~valid, "mask": masked} if path.suffix == ".txt" else {"chc": valid}
     table = np.column_stack([values.ravel() for values in (numbers | marks).values()])
     np.savetxt(path, table, ["%.7g"] * len(numbers) + ["%d"] * len(marks), "\t", header="\t".join(numbers | marks))
+
+
+# A VTK image for ParaView: legacy `.vtk`, or XML `.vti`. Both are too simple to need VTK's 100 MB.
+
+
+_MIRRORED = ("v", "uv", "vorticity")  # these change sign when y points up
+_LEGACY_TYPES = {"f": (">f4", "float"), "i": (">i4", "int")}
+_XML_TYPES = {"f": ("<f4", "Float32"), "i": ("<i4", "Int32")}
+
+
+class _Image(NamedTuple):
+    size: tuple[int, int]  # all run (x, y)
+    origin: str
+    spacing: str
+    arrays: dict[str, np.ndarray]  # over (point, component), from the bottom left
+
+
+def _write_vtk(pair: xr.Dataset, path: Path) -> None:
+    """The origin is the bottom left pixel, and y and v point up, so that ParaView shows the frame upright."""
+    path.write_bytes((_legacy if path.suffix == ".vtk" else _xml)(_image(pair)))
+
+
+def _image(pair: xr.Dataset) -> _Image:
+    from jaxtex.flow.dataset import pixel_positions
+
+    rows, columns = pixel_positions(pair)
+    heights = pair.attrs.get("image_shape", pair.u.shape)[0] - 1 - rows
+    axes = [np.sort(positions) * pair.attrs.get("pixel_size", 1.0) for positions in (columns, heights)]
+    if any(len(np.unique(np.diff(positions))) > 1 for positions in (rows, columns)):
+        raise InputError("A VTK image needs evenly spaced vectors. Save as .nc or .txt.")
+    order = np.ix_(np.argsort(heights), np.argsort(columns))
+    fields = {
+        str(name): (-values.values if name in _MIRRORED else values.values)[order].reshape(-1, 1)
+        for name, values in pair.items()
+        if values.dims == pair.u.dims and values.dtype.kind in "biuf"
+    }
+    u, v = fields.pop("u"), fields.pop("v")
+    origin = " ".join(repr(float(axis[0])) for axis in axes)
+    spacing = " ".join(repr(float(np.ptp(axis) / max(len(axis) - 1, 1)) or 1.0) for axis in axes)
+    arrays = {"velocity": np.hstack([u, v, np.zeros_like(u)]).astype(np.float32), **fields}
+    return _Image((len(columns), len(rows)), f"{origin} 0", f"{spacing} 1", arrays)
+
+
+def _encoded(values: np.ndarray, types: dict[str, tuple[str, str]]) -> tuple[bytes, str]:
+    dtype, name = types.get(values.dtype.kind, types["i"])
+    return values.astype(dtype).tobytes(), name
+
+
+def _legacy(image: _Image) -> bytes:
+    (_, velocity), *others = image.arrays.items()
+    header = (
+        "# vtk DataFile Version 3.0\njaxtex flow\nBINARY\nDATASET STRUCTURED_POINTS\n"
+        f"DIMENSIONS {image.size[0]} {image.size[1]} 1\nORIGIN {image.origin}\nSPACING {image.spacing}\n"
+        f"POINT_DATA {len(velocity)}\nVECTORS velocity float\n"
+    )
+    parts = [header.encode(), _encoded(velocity, _LEGACY_TYPES)[0], f"\nFIELD fields {len(others)}".encode()]
+    for name, values in others:
+        data, kind = _encoded(values, _LEGACY_TYPES)
+        parts += [f"\n{'_'.join(name.split())} 1 {len(values)} {kind}\n".encode(), data]
+    return b"".join([*parts, b"\n"])
+
+
+def _xml(image: _Image) -> bytes:
+    extent = f"0 {image.size[0] - 1} 0 {image.size[1] - 1} 0 0"
+    root = ElementTree.Element("VTKFile", type="ImageData", byte_order="LittleEndian", header_type="UInt32")
+    grid = ElementTree.SubElement(root, "ImageData", WholeExtent=extent, Origin=image.origin, Spacing=image.spacing)
+    points = ElementTree.SubElement(ElementTree.SubElement(grid, "Piece", Extent=extent), "PointData")
+    points.set("Vectors", "velocity")
+    for name, values in image.arrays.items():
+        data, kind = _encoded(values, _XML_TYPES)
+        described = {"Name": name, "type": kind, "NumberOfComponents": str(values.shape[1]), "format": "binary"}
+        array = ElementTree.SubElement(points, "DataArray", described)
+        array.text = base64.b64encode(len(data).to_bytes(4, "little") + data).decode()
+    return ElementTree.tostring(root, "utf-8", xml_declaration=True)

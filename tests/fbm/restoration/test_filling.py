@@ -8,7 +8,7 @@ from benchmarks.fbm.fields import crop, holes
 from jaxtex import StatusWarning, fbm
 from jaxtex.data.masking import is_in_memory
 from jaxtex.data.status import Status
-from jaxtex.fbm.restoration import filling, one_window, places, windows
+from jaxtex.fbm.restoration import filling, places, windows
 
 KNOWN = {"fill": "holes", "hurst": 0.8, "amplitude": 1, "noise": 0}
 
@@ -40,15 +40,15 @@ def test_holes_are_what_scipy_would_fill_whatever_the_strips(share, monkeypatch)
 
 @pytest.mark.parametrize("entries", [10**6, 0], ids=["factors", "iterations"])
 def test_a_window_against_the_dense_posterior(entries, monkeypatch, float64):
-    monkeypatch.setattr(one_window, "_MOST_ENTRIES", entries)
+    monkeypatch.setattr(windows, "_MOST_ENTRIES", entries)
     image, missing = crop(64, 0.8, np.random.default_rng(0)), np.zeros((64, 64), bool)
     missing[1:7, 2:9] = missing[9, 3] = missing[20:26, 4:12] = missing[50:, 60:] = True
-    precision = one_window.Law(0.8, 1, 0.2, False, np.eye(2) / 2).precision(image.shape)
-    found = one_window.fill_window(np.where(missing, np.nan, image), np.nonzero(missing), precision, 200, None)
+    precision = windows.Law(0.8, 1, 0.2, False, np.eye(2) / 2).precision(image.shape)
+    found = windows.fill_window(np.where(missing, np.nan, image), np.nonzero(missing), precision, 200, None)
     cosines = fft.dct(np.eye(64), norm="ortho", axis=0)
     basis = np.stack([np.outer(cosines[:, y], cosines[:, x]).ravel() for y, x in np.argwhere(missing)])
     covariance = np.linalg.inv(basis * precision.ravel() @ basis.T)
-    plane = one_window._plane(image, ~missing)
+    plane = windows._plane(image, ~missing)
     force = basis @ (precision * fft.dctn(np.where(missing, 0, image - plane), norm="ortho")).ravel()
     np.testing.assert_allclose(found.values[missing], plane[missing] - covariance @ force, atol=1e-3)
     np.testing.assert_allclose(found.variance[missing], np.diag(covariance), rtol=1e-3 if entries else 0.4)
@@ -93,10 +93,10 @@ def test_the_limit_of_the_trial(covered, status, monkeypatch):
 def test_windows_leave_no_seam_even_in_a_hole_wider_than_they_are(small_windows, float64):
     truth, (y, x) = crop(150, 0.8, np.random.default_rng(0)), np.indices((150, 150))
     missing = (np.hypot(y - 60, x - 70) < 36) | ((abs(y - 130) < 3) & (abs(x - 75) < 70))
-    image, law = xr.Variable(("y", "x"), np.where(missing, np.nan, truth)), one_window.Law(0.8, 1, 0, False, None)
+    image, law = xr.Variable(("y", "x"), np.where(missing, np.nan, truth)), windows.Law(0.8, 1, 0, False, None)
     where = places.find_holes(image)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(one_window, "_MOST_ENTRIES", 5000**2)
+        patch.setattr(windows, "_MOST_ENTRIES", 5000**2)
         pieced, whole = (
             windows.fill_places(image, where, where, windows.Method(law, 1, (side, side), False)) for side in (64, 150)
         )

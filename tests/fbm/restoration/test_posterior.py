@@ -10,8 +10,7 @@ from benchmarks.fbm.fields import crop, holes
 from jaxtex import InputError, fbm
 from jaxtex.data.status import Status
 from jaxtex.fbm.prior import Grid
-from jaxtex.fbm.restoration.multilevel import level_weights, sum_levels
-from jaxtex.fbm.restoration.posterior import build_model, relative_sd
+from jaxtex.fbm.restoration.posterior import _level_weights, _sum_levels, build_model, relative_sd
 
 pytestmark = pytest.mark.usefixtures("float64")
 RNG = np.random.default_rng(0)
@@ -37,10 +36,10 @@ def test_the_psf_is_convolved_as_scipy_does():
 @pytest.mark.parametrize("periodic", [False, True])
 def test_the_coarsest_splines_sum_to_a_constant(periodic):
     grid = Grid((19, 22), np.float64, periodic)
-    levels = jax.eval_shape(lambda: level_weights(grid, sum(grid.frequencies()), jnp.ones(grid.shape, bool)))
+    levels = jax.eval_shape(lambda: _level_weights(grid, sum(grid.frequencies()), jnp.ones(grid.shape, bool)))
     weights = [np.full(level.shape, float(level is levels[-1])) for level in levels]
     ones = np.ones(sum(level.size for level in levels))
-    np.testing.assert_allclose(jax.jit(lambda ones: sum_levels(ones, weights, grid))(ones), np.ones(grid.shape))
+    np.testing.assert_allclose(jax.jit(lambda ones: _sum_levels(ones, weights, grid))(ones), np.ones(grid.shape))
 
 
 @pytest.mark.parametrize(("mask", "tolerance"), [(None, 1e-10), (MASK, 0.1)], ids=["complete", "holes"])

@@ -1,1 +1,0 @@
-"""Tables on standard output, and messages on standard error."""

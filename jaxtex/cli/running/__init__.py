@@ -1,1 +1,0 @@
-"""Run a command over files: jobs, resuming and outputs."""

@@ -1,1 +1,0 @@
-"""Which frames form a pair, and which mask is its own."""
