@@ -38,7 +38,10 @@ def draw(rng: Random, without: tuple[str, ...] = ()) -> Instrument:
     if rng.random() < _CLEAN_SHARE:
         return Instrument((), ())
     while True:
-        chosen = [make for chance, make in _STAGES if rng.random() < chance and make.__name__ not in without]
+        drawn = [rng.random() < chance for chance, _ in _STAGES]
+        if any(drawn[_DENOISERS]) and rng.random() < 0.5:  # there was a reason to denoise
+            drawn[_DENOISERS.start - 1] = True
+        chosen = [make for (_, make), used in zip(_STAGES, drawn, strict=True) if used and make.__name__ not in without]
         if chosen:
             return Instrument(tuple(make.__name__ for make in chosen), tuple(make(rng) for make in chosen))
 
@@ -157,17 +160,20 @@ def shrinkage(rng: Random) -> Step:
 
 def averaging(rng: Random) -> Step:
     """Over those neighbours whose values, or whose surroundings, are alike. Repeated, it is a nonlinear diffusion."""
-    reach, rounds = ((1, 1), (1, 3), (1, 6), (2, 1), (3, 1))[rng.integers(5)]
-    likeness, side = log_uniform(rng, 0.4, 2.5), int(rng.choice([1, 1, 3, 5]))
+    reach, rounds = ((1, 1), (1, 3), (1, 6), (2, 1), (3, 1), (5, 1))[rng.integers(6)]
+    likeness, side = log_uniform(rng, 0.3, 2.5), int(rng.choice([1, 3, 5] if reach > 1 else [1, 1, 3]))
+    forgiven = rng.uniform(0, 1.2) * (rng.random() < 0.5)  # a difference that noise alone would make
     shifts = [(y, x) for y in range(reach + 1) for x in range(-reach, reach + 1) if (y, x) > (0, 0)]
 
     def step(image: np.ndarray, _: Random) -> np.ndarray:
-        scale = np.float32(-1 / (likeness * detail(image) + 1e-6) ** 2)
+        unit = np.float32(detail(image) ** 2 + 1e-12)
         for _round in range(rounds):
             moved, total = np.zeros_like(image), np.ones_like(image)
             for y, x in shifts:
                 gap = np.roll(image, (y, x), (0, 1)) - image
-                weight = np.exp(np.maximum(scale * cv2.blur(gap * gap, (side, side)), -30))
+                weight = np.exp(
+                    (forgiven - cv2.blur(gap * gap, (side, side)) / unit).clip(-30 * likeness**2, 0) / likeness**2
+                )
                 moved += weight * gap - np.roll(weight * gap, (-y, -x), (0, 1))
                 total += weight + np.roll(weight, (-y, -x), (0, 1))
             image = image + moved / total
@@ -210,13 +216,16 @@ def rounding(rng: Random) -> Step:
 
 
 def block_coding(rng: Random) -> Step:
-    quality, size = int(rng.integers(50, 98)), log_uniform(rng, 0.12, 0.8)
+    """A real codec: one with plain blocks, or one that predicts each block and smooths the seams."""
+    codec, quality, size = ("JPEG", "WEBP")[rng.random() < 0.35], int(rng.integers(50, 98)), log_uniform(rng, 0.12, 0.8)
 
     def step(image: np.ndarray, _: Random) -> np.ndarray:
         level = max(size, float(np.ptp(image)) / 255)
         with io.BytesIO() as file:
-            Image.fromarray(np.rint((image - image.min()) / level).astype(np.uint8)).save(file, "JPEG", quality=quality)
-            return level * np.asarray(Image.open(file), np.float32)
+            Image.fromarray(np.rint((image - image.min()) / level).astype(np.uint8)).save(
+                file, codec, quality=quality, method=1
+            )
+            return level * np.asarray(Image.open(file).convert("L"), np.float32)
 
     return step
 
@@ -245,7 +254,7 @@ def transform_coding(rng: Random) -> Step:
 
 def objects(rng: Random) -> Step:
     """Discs, from a few pixels wide to so wide that they are straight edges."""
-    height, density = log_uniform(rng, 2, 30), log_uniform(rng, 0.3, 5)
+    height, density = log_uniform(rng, 2, 30), log_uniform(rng, 0.5, 16)
     softness = 1.0 if rng.random() < 0.6 else rng.uniform(0.5, 3)
 
     def step(image: np.ndarray, rng: Random) -> np.ndarray:
@@ -275,18 +284,19 @@ def shading(rng: Random) -> Step:
 
 
 _STAGES: tuple[tuple[float, Callable[[Random], Step]], ...] = (
-    (0.09, objects),
+    (0.11, objects),
     (0.06, shading),
     (0.13, noise),
     (0.27, blur),
-    (0.30, noise),
     (0.045, interference),
+    (0.30, noise),
     (0.06, ranking),
     (0.045, shrinkage),
-    (0.06, averaging),
+    (0.075, averaging),
     (0.06, sharpening),
     (0.11, resampling),
     (0.07, rounding),
-    (0.07, block_coding),
+    (0.1, block_coding),
     (0.08, transform_coding),
 )
+_DENOISERS = slice(6, 9)
