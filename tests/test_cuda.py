@@ -8,9 +8,6 @@ import numpy as np
 import pytest
 
 from jaxtex import carma, fbm, flow, multifractal
-from jaxtex.flow.fitting import solvers
-from jaxtex.flow.frames import matching, pyramid
-from jaxtex.flow.modes import Prior
 from jaxtex.inference import SamplerSettings, minimise
 from jaxtex.inference.chains import run_chains
 from jaxtex.multifractal.amplitude import estimator as auto
@@ -38,13 +35,6 @@ def multifractal_chunk_and_window(image):
 
 def both(image):
     return image[None].repeat(2, 0)
-
-
-def gauss_newton_step(image):
-    with jax.ensure_compile_time_eval():
-        level = pyramid.build(np.random.default_rng(0).random((2, 32, 32), np.float32))[-1].level
-    matched = matching.match(level, image[0, 0] * np.ones((2, 80, 41), np.complex64))
-    return solvers.SOLVERS["gauss-newton"](solvers.Problem.of(level, robust=True), matched, Prior(2, 2, True), 5)
 
 
 def with_gradient(function):
@@ -76,7 +66,7 @@ CASES = {
     "fbm.numpyro_model": lambda x: sampled(fbm.numpyro_model, fbm.statistics(x)),
     "fbm.objective": with_gradient(lambda x: fbm.objective(x, x, 0.5, 1.0, 0.1)),
     "fbm.map_estimate": lambda x: fbm.map_estimate(x, 0.5, 1.0, 0.1, mask=x > 0),
-    "flow solver": gauss_newton_step,
+    "flow.fit": with_gradient(lambda x: flow.fit(x[:32, :32], x[32:, 32:], smoothing=1 + x[:32, 32:]).u.mean()),
     "flow.warp": lambda x: flow.warp(x, both(x)),
     "flow.objective": lambda x: minimise(partial(flow.objective, first=x, second=x, smoothing=1), both(x)),
 }

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtex import fbm
-from jaxtex.flow.frames.warping import spline
 from jaxtex.flow.likelihood import data_term
+from jaxtex.flow.warping import spline
 from jaxtex.inference.lbfgs import minimise
 from jaxtex.wavelets.periodic import central_frequencies
 

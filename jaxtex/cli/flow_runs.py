@@ -18,9 +18,9 @@ from jaxtex.cli.tables import print_items, print_json
 from jaxtex.data.results import pixel_dims, refreshed
 from jaxtex.errors import InputError, StatusWarning
 from jaxtex.flow.runs.averaging import Sums
+from jaxtex.flow.runs.jobs import thinned
 from jaxtex.flow.runs.run import outcomes
 from jaxtex.flow.runs.sources import Preparation
-from jaxtex.flow.runs.steps import thinned
 from jaxtex.io.pairs import Entry, Pairs
 from jaxtex.io.paths import PLACEHOLDER, named_after, printable
 from jaxtex.io.saving import RESULT_SUFFIXES, save

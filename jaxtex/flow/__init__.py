@@ -5,11 +5,12 @@ motion", hal-00649989.
 """
 
 from jaxtex.flow.estimation import estimate
-from jaxtex.flow.frames.warping import warp
+from jaxtex.flow.fitting import fit
 from jaxtex.flow.likelihood import objective
 from jaxtex.flow.runs.averaging import statistics
+from jaxtex.flow.runs.ensemble import ensemble
 from jaxtex.flow.runs.run import Run
-from jaxtex.flow.runs.steady.estimation import ensemble
 from jaxtex.flow.simulation import simulate
+from jaxtex.flow.warping import warp
 
-__all__ = ["Run", "ensemble", "estimate", "objective", "simulate", "statistics", "warp"]
+__all__ = ["Run", "ensemble", "estimate", "fit", "objective", "simulate", "statistics", "warp"]

@@ -9,8 +9,8 @@ import xarray as xr
 from jaxtex.data import results
 from jaxtex.data.results import describe
 from jaxtex.data.status import Status, report
-from jaxtex.flow.fitting.coarse_to_fine import Settings
-from jaxtex.flow.pair import SMALLEST_SIDE
+from jaxtex.flow.fitting import SMALLEST_SIDE
+from jaxtex.flow.pair import Settings
 
 _INDICES = ("pixel_row", "pixel_column")  # for frames that bring coordinates of their own
 _SPEEDS = {

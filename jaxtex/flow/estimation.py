@@ -13,10 +13,10 @@ from jaxtex.data.masking import same_places
 from jaxtex.engine import map_singly
 from jaxtex.errors import InputError
 from jaxtex.flow import dataset
-from jaxtex.flow.fitting.coarse_to_fine import Settings
-from jaxtex.flow.fitting.solvers import SOLVERS
+from jaxtex.flow.fitting import check_shapes
 from jaxtex.flow.likelihood import ANCHORS
-from jaxtex.flow.pair import SMALLEST_SIDE, measure
+from jaxtex.flow.pair import Settings, measure
+from jaxtex.flow.solvers import SOLVERS
 
 _SLACK = 0.01  # of a pixel: an offset between the two grids would read as motion
 
@@ -132,16 +132,7 @@ def _yes_or_no(name: str, value: Any) -> bool:
 
 def _checked_frames(first: Any, second: Any) -> tuple[xr.DataArray, xr.DataArray]:
     earlier, later = as_data_array(first), as_data_array(second)
-    if earlier.shape != later.shape:
-        raise InputError(
-            f"The frames differ in size: {size_text(earlier.shape)} and {size_text(later.shape)}. "
-            "Check that they are a pair."
-        )
-    if min(earlier.shape[-2:]) < SMALLEST_SIDE:
-        raise InputError(
-            f"The frames are too small: {size_text(earlier.shape[-2:])} pixels, under {SMALLEST_SIDE} a side. "
-            "Use a larger part."
-        )
+    check_shapes(earlier.shape, later.shape)
     for one, other in zip(earlier.dims[-2:], later.dims[-2:], strict=True):
         if (
             one in earlier.coords

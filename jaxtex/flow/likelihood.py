@@ -5,8 +5,8 @@ from jaxtyping import Array, ArrayLike
 
 from jaxtex.data import arguments
 from jaxtex.errors import InputError
-from jaxtex.flow.frames.warping import interpolate, spline
-from jaxtex.flow.modes import Basis, Prior, inner
+from jaxtex.flow.prior import Basis, Prior, inner
+from jaxtex.flow.warping import interpolate, spline
 
 # The share of the displacement that lies between the first frame and the place where its vector is given.
 ANCHORS = {"midpoint": 0.5, "first": 0.0}
@@ -51,7 +51,7 @@ def objective(
     rows, columns = first.shape
     if flow.ndim != 3 or flow[:, :rows, :columns].shape != (2, rows, columns) or flow.shape[1] % 2 or flow.shape[2] % 2:
         raise InputError(f"flow must be (2, y, x), with even sides of at least {rows} × {columns}; got {flow.shape}.")
-    basis, prior = Basis.of(flow.shape, flow.dtype), Prior(smoothing, hurst, divergence_free)
+    basis, prior = Basis.of(flow.shape[1:], flow.dtype), Prior(smoothing, hurst, divergence_free)
     modes = basis.to_modes(flow) * basis.freedom(prior)
     splines = spline(jnp.stack([first, second]))
     mismatch = data_term(basis.to_flow(modes)[:, :rows, :columns], splines, weight=weight, outlier_scale=outlier_scale)

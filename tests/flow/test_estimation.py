@@ -8,8 +8,8 @@ from scipy import ndimage
 
 import jaxtex
 from jaxtex import InputError, flow
-from jaxtex.flow.fitting import coarse_to_fine as fitting
-from jaxtex.flow.fitting.solvers import Effort
+from jaxtex.flow import pair
+from jaxtex.flow.solvers import Effort
 
 FIXED = {"smoothing": 1.5, "divergence_free": True}
 
@@ -52,7 +52,7 @@ def test_choices_follow_the_flow(simulated, error_of):
 
 
 def test_both_solvers_reach_the_same_flow(simulated, monkeypatch):
-    monkeypatch.setattr(fitting, "_FINAL_EFFORT", Effort(steps=60, tolerance=1e-4, iterations=20))
+    monkeypatch.setattr(pair, "_FINAL_EFFORT", Effort(steps=60, tolerance=1e-4, iterations=20))
     first, second, _ = simulated((32, 32), displacement=0.7, density=0.1)
     newton, descent = (flow.estimate(first, second, solver=name, **FIXED) for name in ("gauss-newton", "lbfgs"))
     # At the borders both creep on for long, as they fill the padding.

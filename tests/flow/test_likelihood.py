@@ -6,11 +6,11 @@ import pytest
 from scipy import linalg, ndimage
 
 from jaxtex import InputError, fbm, flow
-from jaxtex.flow.fitting import linear
-from jaxtex.flow.frames import pyramid
-from jaxtex.flow.frames.warping import spline
+from jaxtex.flow.frames import Level
 from jaxtex.flow.likelihood import data_term
-from jaxtex.flow.modes import Basis, Prior, inner, ramps, refine
+from jaxtex.flow.prior import Basis, Prior, Smoother, inner, ramps, refine
+from jaxtex.flow.solvers import solve
+from jaxtex.flow.warping import spline
 
 FIRST, SECOND, WEIGHT = np.random.default_rng(0).random((3, 13, 18))
 
@@ -82,6 +82,17 @@ def test_modes_keep_the_flow_and_its_norm_and_refine_exactly():
     np.testing.assert_allclose(finer[:, ::2, ::2], 2 * field, atol=1e-12)
 
 
+@pytest.mark.usefixtures("float64")
+def test_a_local_smoother_is_symmetric_within_0_and_1_and_equals_the_even_one():
+    basis, random = Basis.of((32, 48), float), np.random.default_rng(0)
+    left, right = (basis.to_modes(without_nyquist((32, 48), seed)) for seed in (1, 2))
+    smooth = jax.jit(lambda local, modes: Smoother.of(basis, Prior(3.0, 2.0, False, local))(modes))
+    varied = random.uniform(0, 4, (2, 8, 12))
+    np.testing.assert_allclose(inner(left, smooth(varied, right)), inner(right, smooth(varied, left)))
+    assert 0 < inner(left, smooth(varied, left)) < inner(left, left)
+    np.testing.assert_allclose(smooth(np.full((2, 8, 12), np.log2(3)), left), smooth(None, left), atol=1e-3)
+
+
 def test_repeated_two_grid_steps_reach_the_dense_solution():
     shape, random = (8, 12), np.random.default_rng(3)
     slope, force = random.normal(size=(2, 2, *shape))
@@ -94,12 +105,13 @@ def test_repeated_two_grid_steps_reach_the_dense_solution():
     kept = matrix((ky > -3.14) & (kx > -3.14))
     data = np.block([[np.diag(part.ravel()) for part in row] for row in tensor])
     trend = np.kron(np.eye(2), np.stack([np.broadcast_to(ramp, shape).ravel() for ramp in ramps(shape, float)], 1))
-    design = np.hstack([kept, trend])
-    system = design.T @ data @ design + linalg.block_diag(kept @ matrix(np.hypot(ky, kx) ** 4), np.zeros((6, 6)))
+    design, stiffness = np.hstack([kept, trend]), np.hypot(ky, kx) ** 4 + 0.01 * np.hypot(ky, kx) ** 2
+    system = design.T @ data @ design + linalg.block_diag(kept @ matrix(stiffness), np.zeros((6, 6)))
     expected = design @ np.linalg.lstsq(system, design.T @ force.ravel(), rcond=1e-9)[0]
-    level = pyramid.Level(None, None, Basis.of(shape), Basis.of((4, 6)), None)
+    level = Level(None, None, Basis.of(shape), Basis.of((4, 6)), None)
     curvature, modes = np.stack([tensor[0, 0], tensor[0, 1], tensor[1, 1]]), np.zeros((2, 8, 7), np.complex64)
+    raw = modes
     for _ in range(150):
         remaining = force - np.einsum("ijyx,jyx->iyx", tensor, level.basis.to_flow(modes))
-        modes = modes + linear.solve(level, curvature, remaining, modes, Prior(1.0, 1.0, False), 20)[0]
+        modes, raw, _ = solve(level, curvature, remaining, modes, raw, Prior(1.0, 1.0, False), 20)
     np.testing.assert_allclose(level.basis.to_flow(modes).ravel(), expected, atol=1e-4)

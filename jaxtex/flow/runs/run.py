@@ -16,9 +16,8 @@ from jaxtex.errors import InputError, StatusWarning
 from jaxtex.flow import dataset
 from jaxtex.flow.estimation import checked_settings, estimate
 from jaxtex.flow.runs import timing
-from jaxtex.flow.runs.jobs import Job, resumable, with_background
+from jaxtex.flow.runs.jobs import Job, Task, measured, resumable, with_background
 from jaxtex.flow.runs.sources import Preparation, as_pairs, files_of, labels_of, origin_of, spread
-from jaxtex.flow.runs.steps import Task, measured
 
 _PROBES = 3  # the fewest whose median outvotes one odd pair
 _UNFIT = UNUSABLE | Status.UNMATCHED

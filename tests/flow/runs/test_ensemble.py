@@ -4,7 +4,7 @@ import pytest
 
 from benchmarks.flow.run_scenes import channel, double_frame, on_pixels, pattern
 from jaxtex import InputError, StatusWarning, flow
-from jaxtex.flow.runs.steady import sums
+from jaxtex.flow.runs import steady
 
 SHAPE = (64, 64)
 MOTION = channel(64, 4)
@@ -48,15 +48,15 @@ def test_unrelated_frames_are_flagged():
 
 
 def test_the_force_is_the_gradient_of_the_summed_product():
-    canvas, tone = sums.centred_on_canvas(frames_of(1)[:, 0]), np.float32([[0.3, 0.3], [0.01, 0.01]])
+    canvas, tone = steady.centred_on_canvas(frames_of(1)[:, 0]), np.float32([[0.3, 0.3], [0.01, 0.01]])
     at = np.full(canvas.shape, 0.7, np.float32)
 
     def product(motion):
-        values, _, overlap = sums.carried(canvas, motion, tone, 2.0)
+        values, _, overlap = steady.carried(canvas, motion, tone, 2.0)
         return (overlap * values[0] * values[1]).sum()
 
     np.testing.assert_allclose(
-        sums.linearised(*sums.carried(canvas, at, tone, 2.0))["force"], jax.grad(product)(at), atol=1e-4
+        steady.linearised(*steady.carried(canvas, at, tone, 2.0))["force"], jax.grad(product)(at), atol=1e-4
     )
 
 

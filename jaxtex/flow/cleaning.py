@@ -1,4 +1,4 @@
-"""Learn from a first match what disturbs the frames, and take it out of them.
+"""Take out of the frames what disturbs them: bodies without tracer, and what a first match shows to be noise.
 
 What is left over when the frames are matched is the noise of the measurement. Least squares is right if that noise is
 white and light-tailed. A still pattern or a shadow makes it red, and bright unpaired particles give it heavy tails.
@@ -6,12 +6,21 @@ Between very sparse particles, the gradients of the noise outweigh theirs.
 """
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
-from jaxtex.flow.frames import tracer
-from jaxtex.flow.frames.filters import filtered, gaussian_gain, interpolated, pooled, smoothed
-from jaxtex.flow.frames.matching import Match, as_recorded
-from jaxtex.flow.modes import wave_numbers
+from jaxtex.flow.filters import (
+    CELL,
+    blurred,
+    capped,
+    details,
+    filtered,
+    interpolated,
+    on_pixels,
+    pooled,
+    smoothed,
+    wave_numbers,
+)
+from jaxtex.flow.frames import Match, as_recorded
 
 _RINGS, _REFERENCE = 8, 1.6  # the spectrum is measured in so many rings up to this wave number, that of a particle
 _RED = 14.0  # lost particles alone leave up to so many times the power in long waves
@@ -22,6 +31,36 @@ _GATE = 5.0  # median absolute values of the noise, which are 3.4 standard devia
 _CLEAN = 30.0  # a ratio of signal to noise that needs no help
 _WORTH_GATING = 2.5  # the gain in that ratio that only sparse seeding gives
 _WORTH_CAPPING = 1.1  # the gain in the ratio of signal to noise that makes up for the aliasing which capping adds
+_FAINT, _NOISE_SPAN = 0.15, 4.0  # a blank cell has so little of the tracer's contrast, and so much of the quietest's
+_HOLE, _LEAST_HOLE = 2.0, 2.5  # the radius of a hole, in usual gaps between particles and at least in cells
+_CROWDED = 0.2  # with fewer gaps for each cell of tracer, the particles leave none, and all cross holes
+_RIM = 1.5  # cells
+
+
+def holes(frames: np.ndarray) -> np.ndarray:
+    """True in areas that are blank in both frames, and too wide to be gaps between particles, and on their rims.
+
+    They are solid bodies, blanked areas or unseeded fluid. The rim of a body stands still, and would hold the flow.
+    """
+    binned = pooled(frames, 2)
+    highest, lowest = (pooled(binned, CELL // 2, pick) for pick in (np.fmax, np.fmin))
+    contrast = np.fmax.reduce(highest - lowest)
+    found = np.zeros(frames.shape[1:], bool)
+    if not np.any(contrast > 0):
+        return found
+    quietest, bright = np.nanpercentile(contrast, 2), np.percentile(contrast[contrast > 0], 90)
+    blank = contrast <= min(_FAINT * bright, _NOISE_SPAN * quietest + 1e-3 * bright)
+    # Counted by their number, the few gaps that cross a hole do not move the median.
+    gaps = np.diff(np.flatnonzero(np.diff(np.pad(blank, [(0, 0), (1, 1)]).ravel())))[::2]
+    if not gaps.size:
+        return found
+    crowded = gaps.size < _CROWDED * np.sum(~blank)
+    radius = _LEAST_HOLE if crowded else max(_HOLE * np.median(gaps), _LEAST_HOLE)
+    cores = ndimage.distance_transform_edt(np.pad(blank, 1))[1:-1, 1:-1] > radius
+    if cores.any():
+        inside = on_pixels(ndimage.distance_transform_edt(~cores) <= radius + _RIM)
+        found = np.pad(inside, np.array([(0, side % CELL) for side in frames.shape[1:]]), "edge")
+    return found
 
 
 def cleaned(canvas: np.ndarray, matched: Match, robust: bool) -> np.ndarray | None:
@@ -30,13 +69,13 @@ def cleaned(canvas: np.ndarray, matched: Match, robust: bool) -> np.ndarray | No
     if gain is None and not cap and not gate:
         return None
     known = np.isfinite(canvas)
-    total, weight = filtered(np.stack([np.where(known, canvas, 0), known]), gaussian_gain(canvas.shape, _GROUND))
+    total, weight = blurred(np.stack([np.where(known, canvas, 0), known]), _GROUND)
     ground = total / np.maximum(weight, 1e-3)
     frames = np.where(known, canvas, ground)
     if gate and gain is None:  # a still pattern would pass the gate in pieces that no filter can remove
-        frames = (frames - ground) * _above_noise(filtered(frames - ground, gaussian_gain(canvas.shape, 1)), known)
+        frames = (frames - ground) * _above_noise(blurred(frames - ground, 1), known)
     elif cap:
-        frames = tracer.capped(frames - ground, known)
+        frames = capped(frames - ground, known)
     return np.where(known, frames if gain is None else filtered(frames, gain), np.nan)
 
 
@@ -47,7 +86,7 @@ def _whitening(matched: Match) -> np.ndarray | None:
     """
     (first, second), overlap = np.asarray(matched.frames), np.asarray(matched.overlap)
     residual = overlap * (second - first)
-    long_waves = filtered(residual, gaussian_gain(residual.shape, _GROUND / 2))
+    long_waves = blurred(residual, _GROUND / 2)
     slow, fast = smoothed(pooled(np.stack([long_waves, residual - long_waves]) ** 2), _PLACE)
     redness, seen = slow / (fast + 0.3 * fast.mean() + 1e-20), pooled(overlap) > 0
     if not seen.any():
@@ -73,15 +112,15 @@ def _above_noise(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
 def _worth_doing(matched: Match) -> tuple[bool, bool]:
     """Whether the frames match better when capped, and when all that is no brighter than the noise is blacked out."""
     overlap = np.asarray(matched.overlap)
-    details = tracer.details(as_recorded(matched), overlap)
+    fine = details(as_recorded(matched), overlap)
 
     def signal_to_noise(frames: np.ndarray) -> float:
         correlation = np.sum(frames[0] * frames[1]) / (np.sqrt((frames * frames).sum((1, 2)).prod()) + 1e-20)
         return float(max(correlation, 0) / (1.001 - correlation))
 
-    plain = signal_to_noise(details)
+    plain = signal_to_noise(fine)
     if plain > _CLEAN or not overlap[::3, ::3].any():
         return False, False
-    gated = details * _above_noise(details, np.broadcast_to(overlap > 0, details.shape))
-    when_capped, when_gated = signal_to_noise(tracer.capped(details, overlap)), signal_to_noise(gated)
+    gated = fine * _above_noise(fine, np.broadcast_to(overlap > 0, fine.shape))
+    when_capped, when_gated = signal_to_noise(capped(fine, overlap)), signal_to_noise(gated)
     return when_capped > _WORTH_CAPPING * plain, when_gated > _WORTH_GATING * plain

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxtex.errors import InputError
 
 _STRIP_PIXELS = 2**14  # whose 4 × 4 neighbours fit in the cache
+_INVERSIONS, _INVERTED = 12, 0.1  # fixed-point steps towards a midpoint, and the pixels that they may leave
 
 
 def warp(image: ArrayLike, flow: ArrayLike, *, periodic: bool = False) -> Float[Array, "y x"]:
@@ -78,6 +79,42 @@ def interpolate(coefficients: Array, flow: Array, *, periodic: bool = False) -> 
     )
     value, *gradient = (result.reshape(row.shape) for result in results)
     return value, jnp.stack(gradient)
+
+
+def bilinear(values: Array, flow: Array) -> Array:
+    """Periodic `values` at x + u(x), linear between the pixels, so that they change with the flow without a jump."""
+    (row, down), (column, across) = (_split(flow[1 - n], n - 2, values.shape[n], True) for n in (0, 1))
+    padded = jnp.pad(values, [(0, 1), (0, 1)], "wrap")
+    corner, flat = row * padded.shape[1] + column, padded.ravel()
+    above, below = (
+        (1 - across) * flat.at[at].get(mode="promise_in_bounds")
+        + across * flat.at[at + 1].get(mode="promise_in_bounds")
+        for at in (corner, corner + padded.shape[1])
+    )
+    return (1 - down) * above + down * below
+
+
+def nearest(values: np.ndarray, flow: np.ndarray) -> np.ndarray:
+    """Periodic `values` `(..., y, x)` at the pixel nearest to x + u(x)."""
+    rows, columns = values.shape[-2:]
+    across, down = np.rint(flow).astype(np.int32)
+    return values[..., (np.arange(rows)[:, None] + down) % rows, (np.arange(columns) + across) % columns]
+
+
+@jax.jit
+def at_first_frame(fields: Array) -> tuple[Array, Array]:
+    """Give `fields`, which begin with u and v, where their fluid lay in the first frame, and say where that worked.
+
+    The values at x are those of the midpoint m that has m − u(m)/2 = x. Where the flow folds, no single one exists.
+    """
+    splines = spline(fields, periodic=True)
+
+    def sampled(coefficients: Array, shift: Array) -> Array:
+        return lax.map(lambda one: interpolate(one, shift, periodic=True)[0], coefficients)
+
+    shift = lax.fori_loop(0, _INVERSIONS, lambda _, shift: sampled(splines[:2], shift) / 2, fields[:2] / 2)
+    moved = sampled(splines, shift)
+    return moved, jnp.abs(moved[:2] / 2 - shift).max(0) < _INVERTED
 
 
 def _dot(values: list[Array], weights: list[Array]) -> Array:

@@ -4,8 +4,8 @@ from scipy import ndimage
 
 from jaxtex import InputError, StatusWarning, flow
 from jaxtex.data.status import Status
-from jaxtex.flow.fitting import coarse_to_fine as fitting
-from jaxtex.flow.fitting.solvers import Effort
+from jaxtex.flow import pair
+from jaxtex.flow.solvers import Effort
 
 ROWS, COLUMNS = np.indices((96, 112))
 
@@ -78,7 +78,7 @@ def test_stripes_support_no_vector():
 
 
 def test_unfinished_fit_is_flagged(simulated, monkeypatch):
-    monkeypatch.setattr(fitting, "_FINAL_EFFORT", Effort(steps=1, tolerance=0, iterations=7))
+    monkeypatch.setattr(pair, "_FINAL_EFFORT", Effort(steps=1, tolerance=0, iterations=7))
     with pytest.warns(StatusWarning, match="fit_unfinished"):
         flow.estimate(*simulated()[:2], smoothing=1.2, divergence_free=True)
 

@@ -6,12 +6,11 @@ Each solve answers one draw of the noise and one of the prior. The sizes of both
 import numpy as np
 from scipy import ndimage
 
-from jaxtex.flow.checks.quality import edge_bias
-from jaxtex.flow.fitting.blending import Layer, blend
-from jaxtex.flow.fitting.coarse_to_fine import Fit
-from jaxtex.flow.fitting.linear import solve
-from jaxtex.flow.fitting.noise import Linearised
-from jaxtex.flow.frames.filters import CELL, interpolated, pooled, smoothed
+from jaxtex.flow.filters import CELL, interpolated, pooled, smoothed
+from jaxtex.flow.frames import Match
+from jaxtex.flow.quality import edge_bias
+from jaxtex.flow.selection import Layer, Linearised, blend
+from jaxtex.flow.solvers import Problem, solve
 
 _DRAWS, _ITERATIONS = 16, 30  # few solves will do, since their variance is then smoothed
 _WINDOW = 7.0  # pixels over which the noise and the roughness are taken to be even
@@ -22,15 +21,17 @@ _INTERPOLATION = 0.01  # pixels by which splines misplace small particles; 0 at 
 _PEAK_LOCKING = 0.07  # pixels by which noise alone would draw the flow towards some fractions of a pixel
 
 
-def standard_deviations(fit: Fit, valid: np.ndarray) -> np.ndarray:
+def standard_deviations(
+    problem: Problem, layers: list[Layer], matched: Match, smoothing: np.ndarray, valid: np.ndarray
+) -> np.ndarray:
     """Of u and v, shaped `(2, y, x)`. NaN if no vector is valid."""
-    flow = np.asarray(fit.matched.flow)
+    flow = np.asarray(matched.flow)
     if not valid.any():
         return np.full_like(flow, np.nan)
-    data = Linearised.at(fit.problem, fit.matched, fit.layers[0].prior)
-    variances = blend(fit.layers, (_variances(fit, layer, data) for layer in fit.layers))
+    data = Linearised.at(problem, matched, layers[0].prior)
+    variances = blend(layers, (_variances(problem, matched, layer, data) for layer in layers))
     locking = np.hypot(_INTERPOLATION, _PEAK_LOCKING * (1 - data.shared())) * np.sin(np.pi * flow)
-    biases = edge_bias(fit.matched, fit.smoothing) ** 2 + locking**2
+    biases = edge_bias(matched, smoothing) ** 2 + locking**2
     return np.sqrt(variances + _in_gaps(flow, valid) + biases).astype(np.float32)
 
 
@@ -42,8 +43,8 @@ def _in_gaps(flow: np.ndarray, valid: np.ndarray) -> np.ndarray:
     return np.minimum(steepness * ndimage.distance_transform_edt(~valid) ** 2, 2 * strayed[:, valid].mean() + strayed)
 
 
-def _variances(fit: Fit, layer: Layer, data: Linearised) -> np.ndarray:
-    level, matched = fit.problem.level, fit.matched
+def _variances(problem: Problem, matched: Match, layer: Layer, data: Linearised) -> np.ndarray:
+    level = problem.level
     basis, slope, curvature = level.basis, np.asarray(matched.slope), data.curvature
     window = max(_WINDOW, layer.prior.smoothing)
     weight = (curvature[0] + curvature[2]) / ((slope**2).sum(0) + 1e-12)
@@ -55,7 +56,8 @@ def _variances(fit: Fit, layer: Layer, data: Linearised) -> np.ndarray:
         return random.standard_normal((*leading, *weight.shape), np.float32)
 
     def response(push: np.ndarray, modes: np.ndarray) -> np.ndarray:
-        return np.asarray(basis.to_flow(solve(level, shared * curvature, push, modes, layer.prior, _ITERATIONS)[0]))
+        step = solve(level, shared * curvature, push, 0 * modes, root**2 * modes, layer.prior, _ITERATIONS)
+        return np.asarray(basis.to_flow(step.modes))
 
     # At the prior's true amplitude, the penalty of the fit is that amplitude times the fit's degrees of freedom.
     modes, root = np.asarray(layer.modes), np.sqrt(np.asarray(basis.stiffness(layer.prior)))

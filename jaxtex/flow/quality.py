@@ -4,9 +4,10 @@ import numpy as np
 from scipy import ndimage
 
 from jaxtex.data.status import Status
-from jaxtex.flow.checks.stillness import hidden_motion
-from jaxtex.flow.frames.filters import CELL, interpolated, on_pixels, pooled, smoothed
-from jaxtex.flow.frames.matching import Match, fine_detail
+from jaxtex.flow.filters import CELL, in_whole, interpolated, laplacian, on_pixels, pooled, smoothed
+from jaxtex.flow.frames import Match, as_recorded
+from jaxtex.flow.rescue import TILE, correlations, features, highest, peaks
+from jaxtex.flow.warping import nearest
 
 _WIDE = 16.0  # pixels; a chance match does not hold over such a window
 _FAINT = 0.02  # of the mean energy
@@ -23,11 +24,19 @@ _REACH_OF_A_PARTICLE, _MOST_BIAS = 4.0, 0.5  # pixels
 _MOST_HIDDEN = 0.05  # the share that raises `still_pattern`
 _UNRELATED = 0.85  # with this share unmatched, the rest matches by chance
 
+_AT_REST = 0.5  # pixels
+_RESTING_SHARE = 0.3  # of a tile
+_LEAST_ECHO = 0.1  # it is 0.5 if every particle is in both frames and there is no noise
+_LEAST_SHIFT = 2.75  # pixels; nearer lie the dark sides of details that are not round, such as streaks of noise
+_LEAST_TILES = 4  # side by side, which chance does not give
+_WIDESPREAD = 0.25  # of the tiles at rest
+
 
 def assess(matched: Match, smoothing: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, Status]:
-    """`valid` for each pixel of the canvas, and the status of the pair. `known` is true where both frames have data."""
+    """`valid` for each pixel of the canvas, and the status of the pair. `known` is true where each frame has data."""
     frames, overlap = np.asarray(matched.frames), np.asarray(matched.overlap)
-    area = pooled(overlap)
+    area, half = pooled(overlap), np.asarray(matched.flow) / 2
+    in_view, known = nearest(known[0], -half) & nearest(known[1], half), known.all(0)
     nearby, widely = _beats_chance(fine_detail(matched), overlap, smoothing)
     steepness = pooled((_differences(np.asarray(matched.flow)) ** 2).sum((0, 1)) * overlap)
     # A fit that has lost a steep flow falls behind it gradually, so it is wrong a little way before it stops matching.
@@ -45,7 +54,7 @@ def assess(matched: Match, smoothing: np.ndarray, known: np.ndarray) -> tuple[np
         & plausible
         & _has_two_directions(frames, overlap)
     )
-    valid = on_pixels(cells) & (overlap > 0) & known & (edge_bias(matched, smoothing).max(0) < _MOST_BIAS)
+    valid = on_pixels(cells) & in_view & known & (edge_bias(matched, smoothing).max(0) < _MOST_BIAS)
 
     contrast = pooled(np.asarray(matched.gain).prod(0) ** -0.5)
     textured = area * (contrast * area.sum() >= _TEXTURED * np.sum(area * contrast))
@@ -57,6 +66,12 @@ def assess(matched: Match, smoothing: np.ndarray, known: np.ndarray) -> tuple[np
     if unmatched > _MOST_UNMATCHED:
         return valid & (unmatched < _UNRELATED), Status.UNMATCHED
     return valid, Status.LITTLE_DATA if valid.sum() < _LEAST_VALID * known.sum() else Status(0)
+
+
+def fine_detail(matched: Match, blur: float = 0.0) -> np.ndarray:
+    """The Laplacian of both frames. A background hardly shows in it, and a smooth flow can hardly fake a match."""
+    warped = ndimage.gaussian_filter(as_recorded(matched), blur, mode="wrap", axes=(1, 2))
+    return np.asarray(matched.gain) * laplacian(warped)
 
 
 def edge_bias(matched: Match, smoothing: np.ndarray) -> np.ndarray:
@@ -98,3 +113,31 @@ def _has_two_directions(frames: np.ndarray, overlap: np.ndarray) -> np.ndarray:
 
 def _differences(values: np.ndarray) -> np.ndarray:
     return np.stack([values - np.roll(values, 1, axis) for axis in (-2, -1)])
+
+
+def hidden_motion(matched: Match) -> np.ndarray:
+    """True around the places where the flow is at rest, and yet something moves: there the fit followed a pattern.
+
+    The difference of the frames holds no still pattern, however strong. It shows each moving particle twice, once
+    bright and once dark, so it is anticorrelated with itself at their shift.
+    """
+    overlap, (u, v) = np.asarray(matched.overlap), np.asarray(matched.flow)
+    rows, columns = overlap.shape
+    resting = overlap * (u * u + v * v < _AT_REST**2)
+    tiles = pooled(in_whole(resting, TILE), TILE) > _RESTING_SHARE * TILE**2
+    if tiles.sum() < _LEAST_TILES:
+        return np.zeros(overlap.shape, bool)
+    first, second = as_recorded(matched)
+    difference = features(second - first, resting * on_pixels(tiles, TILE)[:rows, :columns])
+    groups, _ = ndimage.label(peaks(correlations(np.stack([difference, difference])), _echoes).height > _LEAST_ECHO)
+    found = (groups > 0) & (np.bincount(groups.ravel())[groups] >= _LEAST_TILES)
+    if found.sum() > _WIDESPREAD * tiles.sum():  # then the pattern is there too where the tracer is too faint to show
+        found = tiles
+    # Around such a place the flow passes from rest to its true value, and is right in neither.
+    return on_pixels(ndimage.binary_dilation(found, np.ones((3, 3))), TILE)[:rows, :columns] & (overlap > 0)
+
+
+def _echoes(planes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    # A quarter turn takes out the dark ring that every detail has around it.
+    shift, height = highest(np.minimum(np.rot90(planes, axes=(1, 2)), 0) - planes, mirrored=True)
+    return abs(shift), height * (np.hypot(*shift) > _LEAST_SHIFT)

@@ -4,7 +4,7 @@ import pytest
 from scipy import ndimage
 
 from jaxtex import InputError, flow
-from jaxtex.flow.frames import warping
+from jaxtex.flow import warping
 
 
 @pytest.mark.usefixtures("float64")

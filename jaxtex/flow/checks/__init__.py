@@ -1,1 +1,0 @@
-"""Say where a fitted flow can be trusted, and how far."""

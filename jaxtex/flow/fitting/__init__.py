@@ -1,1 +1,0 @@
-"""Find the flow and its smoothing."""

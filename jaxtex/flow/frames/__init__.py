@@ -1,1 +1,0 @@
-"""Prepare, warp and compare the two frames."""

@@ -1,1 +1,0 @@
-"""One steady flow, fitted to all the pairs of a run at once."""
