@@ -9,7 +9,7 @@ import pytest
 
 from jaxtex import carma, fbm, flow, multifractal
 from jaxtex.inference import SamplerSettings, minimise
-from jaxtex.inference.chains import run_chains
+from jaxtex.inference.lockstep import run_chains
 from jaxtex.multifractal.amplitude import estimator as auto
 from jaxtex.multifractal.amplitude.filtering.pixels import Levels
 from jaxtex.multifractal.dataset import Options
@@ -52,6 +52,7 @@ CASES = {
         multifractal.numpyro_model, multifractal.statistics(x, method="auto")
     ),
     "multifractal chunk": multifractal_chunk_and_window,
+    "carma.fit": with_gradient(lambda x: carma.fit(x).pole_real.sum()),
     "carma.statistics": lambda x: carma.log_likelihood(MODEL, carma.statistics(x), aperture=True),
     "carma.log_likelihood": with_gradient(partial(carma.log_likelihood, MODEL)),
     "carma whitening": with_gradient(partial(carma.log_likelihood, MODEL, method="whitening")),

@@ -6,7 +6,7 @@ import xarray as xr
 from scipy import stats
 
 from jaxtex import multifractal
-from jaxtex.carma.fitting.residuals import Residuals
+from jaxtex.carma.optimum import Residuals
 from jaxtex.data.results import summarise_draws
 from jaxtex.data.status import Status
 from jaxtex.inference import diagnose, diagnostics

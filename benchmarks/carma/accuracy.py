@@ -7,7 +7,7 @@ from scipy import linalg
 from benchmarks.carma.models import EXPERIMENTS, pair, random_axis, to_8_bits
 from benchmarks.reporting import cases, many, print_header, print_row, run
 from jaxtex import carma
-from jaxtex.carma.resampling.kriging import coarsen, covariance
+from jaxtex.carma.kriging import coarsen, covariance
 from jaxtex.data.status import Status
 
 SIDE = 512

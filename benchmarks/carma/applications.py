@@ -10,7 +10,7 @@ from benchmarks.carma.models import CAMERAS, EXPERIMENTS, pair, photographs
 from benchmarks.carma.texture_peers import peer_predictions, rescaled
 from benchmarks.reporting import cases, many, print_header, print_row, run
 from jaxtex import carma
-from jaxtex.carma.resampling.kriging import coarsen, new_centres
+from jaxtex.carma.kriging import coarsen, new_centres
 
 PATCH = 32
 

@@ -1,8 +1,9 @@
-"""The batched CARMA fit: its optima beside those of the general search, its speed, and how it grows."""
+"""The closed-form CARMA fit: its optima beside the general search's, float32, gradients, new sizes and speed."""
 
 import resource
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from warnings import simplefilter
 
@@ -13,10 +14,10 @@ import pywt
 from benchmarks.carma.models import photograph_patches, photographs, random_images
 from benchmarks.reporting import cases, many, print_header, print_row, run
 from jaxtex import StatusWarning, carma
-from jaxtex.carma.fitting.batched.chunk import batched_optima, chunk_size
-from jaxtex.carma.fitting.one_image import fit
-from jaxtex.carma.fitting.options import checked_options
-from jaxtex.carma.likelihood.pixels import standardise_each
+from jaxtex.carma.parameters import checked_options
+from jaxtex.carma.reduction import standardise
+from jaxtex.carma.search import solve
+from jaxtex.data.status import Status
 
 PATCH = 64
 
@@ -30,20 +31,54 @@ def sets(count):
 
 
 def agreement():
-    print_header("patches of 64²", "count", "ln L lower by over 0.1", "by at most", "higher by over 0.1", "fell back")
-    size = chunk_size((PATCH, PATCH))
+    print_header("patches of 64²", "count", "ln L lower by over 0.1", "by at most", "higher by over 0.1", "unfinished")
     for name, patches, aperture in cases(sets(int), 2):
         options = checked_options((PATCH, PATCH), (2, 1), "auto", aperture, False, None)
-        images, ours, settled = standardise_each(patches)[0].pixels, [], []
         with jax.enable_x64(True):
-            for start in range(0, len(images), size):
-                chunk, wanted = np.resize(images[start:], (size, PATCH, PATCH)), start + np.arange(size) < len(images)
-                optima, kept = batched_optima(chunk, wanted, options.layout)
-                ours, settled = [*ours, *optima.residuals.log_likelihood], [*settled, *kept]
-            general = [fit(image, options).residuals.log_likelihood for image in images]
-        gains = np.where(settled, np.subtract(ours, general), 0)
-        counts = (gains < -0.1).sum(), f"{max(-gains.min(), 0):.2f}", (gains > 0.1).sum(), len(images) - sum(settled)
-        print_row(name, len(images), *counts)
+            ours = jax.device_get(carma.fit(patches, aperture=aperture))
+            general = [
+                solve(image.pixels, options).residuals.log_likelihood - PATCH**2 * np.log(image.scale)
+                for image in map(standardise, patches)
+            ]
+        gains, unfinished = ours.log_likelihood - general, np.count_nonzero(ours.status & Status.FIT_UNFINISHED)
+        print_row(
+            name, len(patches), (gains < -0.1).sum(), f"{max(-gains.min(), 0):.2f}", (gains > 0.1).sum(), unfinished
+        )
+
+
+def in_float32():
+    """`jit(vmap(fit))` beside `estimate`, and the gradient of a pole beside central differences of `estimate`."""
+    print_header(
+        "patches of 64²", "identifiable", "within 0.1 sd", "gradient within 2%", "others", "within 0.1 sd", "same flags"
+    )
+    for name, patches, aperture in cases(sets(lambda _: 120), 2):
+
+        def slow_pole(image, aperture=aperture):
+            found = carma.fit(image, aperture=aperture)
+            return found.pole_real[1, 0], found
+
+        gradients, found = jax.device_get(jax.jit(jax.vmap(jax.grad(slow_pole, has_aux=True)))(np.float32(patches)))
+        expected = carma.estimate(patches, aperture=aperture)
+        near = np.ones(len(patches), bool)
+        for each in ("pole_real", "pole_imag", "zero_real", "intensity"):
+            within = np.abs(getattr(found, each) - expected[each].values) <= 0.1 * expected[f"{each}_sd"].values
+            near &= within.reshape(len(patches), -1).all(1)
+        sound = expected.status.values & Status.NOT_IDENTIFIABLE == 0
+        # Along the gradient, far enough to move the pole by a twentieth of its standard error.
+        wanted, slopes = expected.pole_real_sd.values[sound, 1, 0] / 20, np.float64(gradients[sound])
+        moves = slopes * (wanted / (slopes**2).sum((1, 2)))[:, None, None]
+        up, down = (carma.estimate(patches[sound] + sign * moves, aperture=aperture).pole_real for sign in (1, -1))
+        right = np.abs((up - down).values[:, 1, 0] / 2 / wanted - 1) < 0.02
+        flags = f"{(found.status == expected.status.values).sum()} of {len(patches)}"
+        print_row(name, sound.sum(), near[sound].sum(), right.sum(), (~sound).sum(), near[~sound].sum(), flags)
+
+
+def crops():
+    """40 crops with random sides of 64 to 256. Run it alone, with no compilation cache."""
+    image, sides = photographs()["grass"], np.random.default_rng(0).integers(64, 257, (many(40), 2))
+    seconds = [both_times(partial(carma.estimate, image[:height, :width]))[1] for height, width in sides]
+    print_header("first call, CPU s", "all crops", "ratio")
+    print_row(f"{seconds[0]:.1f}", f"{sum(seconds):.1f}", f"{sum(seconds) / seconds[0]:.1f}")
 
 
 def both_times(function):
@@ -81,4 +116,4 @@ def growth():
 
 
 if __name__ == "__main__":
-    run(speed, growth, agreement)
+    run(crops, speed, growth, agreement, in_float32)

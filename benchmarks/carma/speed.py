@@ -9,7 +9,7 @@ from scipy import linalg, optimize, signal
 from benchmarks.carma.models import EXPERIMENTS
 from benchmarks.reporting import QUICK, cases, print_header, print_row, run, timed
 from jaxtex import carma
-from jaxtex.carma.resampling.kriging import covariance
+from jaxtex.carma.kriging import covariance
 
 POPULATION = 200
 

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 from jaxtex.carma.aliasing import aliases
 from jaxtex.carma.estimation import estimate
-from jaxtex.carma.likelihood.evaluation import log_likelihood, statistics
+from jaxtex.carma.fitting import fit
+from jaxtex.carma.likelihood import log_likelihood, statistics
 from jaxtex.carma.model import Axis, Model
 from jaxtex.carma.simulation import simulate
 from jaxtex.lazy import loaded_on_use
@@ -15,9 +16,8 @@ from jaxtex.lazy import loaded_on_use
 if TYPE_CHECKING:
     from jaxtex.carma.classes.classification import Classifier
     from jaxtex.carma.classes.segmentation import segment
-    from jaxtex.carma.posterior import numpyro_model
-    from jaxtex.carma.resampling.interpolation import resample
-    from jaxtex.carma.sampling import sample
+    from jaxtex.carma.resampling import resample
+    from jaxtex.carma.sampling import numpyro_model, sample
 
 __all__ = [
     "Axis",
@@ -25,6 +25,7 @@ __all__ = [
     "Model",
     "aliases",
     "estimate",
+    "fit",
     "log_likelihood",
     "numpyro_model",
     "resample",
@@ -37,8 +38,8 @@ __all__ = [
 # These import much of SciPy, which takes longer than a fit.
 _LOADED_ON_USE = {
     "Classifier": "classes.classification",
-    "numpyro_model": "posterior",
-    "resample": "resampling.interpolation",
+    "numpyro_model": "sampling",
+    "resample": "resampling",
     "sample": "sampling",
     "segment": "classes.segmentation",
 }

@@ -1,12 +1,13 @@
 """Other models that give exactly the same samples."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import polynomial
 
-from jaxtex.carma.fitting.parameters import Layout
 from jaxtex.carma.model import Axis, Model, check_model, step_pair
+from jaxtex.carma.parameters import Layout
 from jaxtex.data import arguments
 
 _TOLERANCE = 1e-7  # relative; covariances that differ by less are equal but for rounding
@@ -67,24 +68,31 @@ def axis_aliases(axis: Axis, step: float, folds: int = 1) -> list[tuple[Axis, fl
     return sorted(found, key=lambda pair: _frequency(pair[0]))
 
 
-def lowest_aliases(roots: np.ndarray, layout: Layout) -> np.ndarray:
-    """From `Layout.roots`, the imaginary parts of the poles of each axis's lowest alias, or NaN. In pixel units."""
-    frequencies = np.full(roots[..., 0, :].shape, np.nan)
-    for row, (p, q) in enumerate(() if layout.aperture else layout.orders):
-        poles, zeros, found = roots[..., row, 0, :p], roots[..., row, 1, :q], frequencies[..., row, :p]
-        if (p, q) == (2, 1):
-            found[...] = _mirrored(poles[..., 0], zeros[..., 0].real)[..., None] * [1, -1]
-        elif p > 2:
+def lowest_aliases(roots: Any, layout: Layout) -> Any:
+    """From `Layout.roots`, the imaginary parts of the poles of each axis's lowest alias, or NaN. In pixel units.
+
+    Up to two poles, this works in JAX too.
+    """
+    numbers, rows = roots.__array_namespace__(), []
+    for row, (p, q) in enumerate(layout.orders):
+        poles, zeros = roots[..., row, 0, :], roots[..., row, 1, :q]
+        found: Any = np.full(poles.shape, np.nan)
+        if (p, q) == (2, 1) and not layout.aperture:
+            mirrored = _mirrored(poles[..., :1], zeros.real)
+            found = numbers.concatenate([mirrored, -mirrored, found[..., 2:]], -1)
+        elif p > 2 and not layout.aperture:
             for index in np.ndindex(poles.shape[:-1]):
-                for alias, _ in axis_aliases(Axis(poles[index], zeros[index]), 1.0)[:1]:
-                    found[index] = alias.poles.imag
-    return frequencies
+                for alias, _ in axis_aliases(Axis(poles[index][:p], zeros[index]), 1.0)[:1]:
+                    found[index][:p] = alias.poles.imag
+        rows.append(found)
+    return numbers.stack(rows, -2)
 
 
-def _mirrored(pole: np.ndarray, zero: np.ndarray) -> np.ndarray:
+def _mirrored(pole: Any, zero: Any) -> Any:
     """The frequency mirrored in that of Nyquist, if a zero exists that restores the covariance."""
-    modulus, mirrored = np.abs(pole) ** 2, 2 * np.pi - pole.imag
-    return np.where(np.abs(zero**2 - modulus) * mirrored < (zero**2 + modulus) * pole.imag, mirrored, np.nan)
+    modulus, mirrored = abs(pole) ** 2, 2 * np.pi - pole.imag
+    exists = abs(zero**2 - modulus) * mirrored < (zero**2 + modulus) * pole.imag
+    return pole.__array_namespace__().where(exists, mirrored, np.nan)
 
 
 def _frequency(axis: Axis) -> float:
@@ -95,7 +103,7 @@ def _covariance_basis(poles: np.ndarray) -> np.ndarray:
     """Column j: the autocovariance of the spectrum ω^2j / |a(iω)|², at as many lags as determine it."""
     from scipy import linalg  # slow to import, and two poles need no more than `_mirrored`
 
-    from jaxtex.carma.resampling.kriging import drift_and_covariance
+    from jaxtex.carma.kriging import drift_and_covariance
 
     drift, stationary = drift_and_covariance(poles)
     transition = linalg.expm(drift)

@@ -7,16 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxtex.carma.fitting.options import Options
-from jaxtex.carma.fitting.parameters import Layout
-from jaxtex.carma.likelihood import lags
-from jaxtex.carma.likelihood.state_space import log_unit_ratio
+from jaxtex.carma import lags
 from jaxtex.carma.model import AXES
+from jaxtex.carma.parameters import KINDS, Layout, Options
 from jaxtex.data.images import Items
 from jaxtex.data.results import describe, item_variables
 from jaxtex.data.status import Status, report
 
-KINDS = ("pole", "zero")
 ROOT_NAMES = tuple(f"{kind}_{part}" for kind in KINDS for part in ("real", "imag"))
 
 _PARTS = {"real": "real", "imag": "imaginary"}
@@ -29,30 +26,6 @@ _SCALARS = {
     "log_likelihood": describe("exact log-likelihood at the estimate"),
     "p_value": describe("p-value of the test that the residuals are white"),
 }
-
-
-def root_counts(layout: Layout) -> dict[str, int]:
-    return dict(zip(KINDS, np.max(layout.orders, axis=0).tolist(), strict=True))
-
-
-def root_values(
-    real: np.ndarray, imaginary: np.ndarray, steps: tuple[float, float], layout: Layout, ending: str = ""
-) -> dict[str, np.ndarray]:
-    """Name the parts of `Layout.roots`, and take them from pixels to the unit of `steps`."""
-    return {
-        f"{kind}_{part}{ending}": values[..., index, :count] / np.array(steps)[:, None] + 0.0  # and no −0
-        for index, (kind, count) in enumerate(root_counts(layout).items())
-        for part, values in zip(_PARTS, (real, imaginary), strict=True)
-    }
-
-
-def level_values(
-    intensity: Any, nugget: Any, scale: float, steps: tuple[float, float], layout: Layout
-) -> dict[str, Any]:
-    """From a standardised image in pixels to the image itself in the unit of `steps`."""
-    with np.errstate(over="ignore", under="ignore", divide="ignore"):
-        levels = {"intensity": np.log(intensity) - log_unit_ratio(layout.orders, steps, np), "nugget": np.log(nugget)}
-        return {name: np.exp(levels[name] + 2 * np.log(scale)) for name in list(levels)[: 1 + layout.nugget]}
 
 
 def variables(
@@ -76,7 +49,7 @@ def variables(
 
 
 def coordinates(layout: Layout) -> dict[Hashable, Any]:
-    return {"axis": list(AXES), **{kind: np.arange(count) for kind, count in root_counts(layout).items()}}
+    return {"axis": list(AXES), **{kind: np.arange(count) for kind, count in layout.root_counts.items()}}
 
 
 def settings(items: Items, options: Options, steps: tuple[float, float], unit: str) -> dict[str, Any]:

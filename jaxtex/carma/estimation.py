@@ -1,25 +1,25 @@
 """The verb `estimate`."""
 
-from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 import xarray as xr
 
 from jaxtex.carma import dataset
-from jaxtex.carma.aliasing import lowest_aliases
-from jaxtex.carma.fitting.batched.chunk import chunk_size, fit_chunk, is_batched
-from jaxtex.carma.fitting.one_image import Fit, fit
-from jaxtex.carma.fitting.options import Options, checked_options, steps_of
-from jaxtex.carma.fitting.parameters import Layout
-from jaxtex.carma.fitting.uncertainty import Optimum, optimum_of, quality, standard_errors
-from jaxtex.carma.likelihood.pixels import Standardised, standardise, standardise_each
+from jaxtex.carma.fitting import find, settle
+from jaxtex.carma.optimum import UNFINISHED, Optimum, Residuals, describe
+from jaxtex.carma.parameters import Options, checked_options, steps_of
+from jaxtex.carma.reduction import Standardised, standardise_each
+from jaxtex.carma.search import Solution, solve
 from jaxtex.data import results
-from jaxtex.data.images import Items, as_data_array
+from jaxtex.data.images import as_data_array
 from jaxtex.data.status import Status
-from jaxtex.engine import as_items, map_items, map_singly
+from jaxtex.engine import chunk_size_for
+from jaxtex.engine.driver import Estimator, Geometry, measure
+from jaxtex.engine.subjects import Subject
 
 
 def estimate(
@@ -68,92 +68,61 @@ def estimate(
     array([ 1., -1.])
     """
     labelled = as_data_array(images)
-    items, (steps, unit) = as_items(labelled, patch, stride), steps_of(labelled, step)
+    subject, (steps, unit) = Subject.of(labelled, None, None, patch, stride), steps_of(labelled, step)
+    items = subject.items
     options = checked_options(items.image_shape, order, likelihood, aperture, nugget, margin)
-    batching = {"progress": progress, "lazy": True}
-    if is_batched(options):
-        kernel = partial(_estimate_chunk, steps=steps, options=options)
-        values = map_items(kernel, items, chunk_size=chunk_size(items.image_shape), **batching)
+    if options.has_closed_form:
+        estimator = Estimator(_reduce, partial(_fit_chunk, steps, options), chunk_size=chunk_size)
     else:
-        values = map_fits(lambda fitted, _: summarise(fitted, steps, options), items, options, **batching)
+        estimator = Estimator(_reduce, partial(_fit_one, steps, options), pads=False, chunk_size=lambda _: 1)
+    values = measure(estimator, subject, progress=progress, lazy=True)
     dataset.report_status(values["status"], items, options.layout)
     settings = dataset.settings(items, options, steps, unit)
     return results.dataset(items, dataset.variables(items, values, unit), settings, dataset.coordinates(options.layout))
 
 
-class Fitted(NamedTuple):
-    fit: Fit
-    image: Standardised
+def chunk_size(image_shape: tuple[int, int]) -> int:
+    """Smaller than for other families: a fit is slow enough to hide dispatch, and the cores share the work better."""
+    return max(1, chunk_size_for(image_shape) // 4)
 
 
-def map_fits(
-    describe: Callable[[Fitted | Status, int], Mapping[str, Any]], items: Items, options: Options, **batching: bool
-) -> dict[str, np.ndarray]:
-    """Fit each item, and gather what `describe` makes of its position and of its fit, or the reason why it has none."""
-
-    def attempt(pixels: np.ndarray) -> Fitted | Status:
-        image = standardise(pixels)
-        if isinstance(image, Status):
-            return image
-        found = fit(image.pixels, options)
-        return Status.FLAT if found is None else Fitted(found, image)
-
-    return map_singly(lambda pixels, position: describe(attempt(pixels), position), items, **batching)
-
-
-def summarise(fitted: Fitted | Status, steps: tuple[float, float], options: Options) -> dict[str, Any]:
-    if isinstance(fitted, Status):
-        return _blank(np.int32(fitted), options.layout)
-    return _describe(optimum_of(fitted.fit), fitted.fit.objective.layout, fitted.image, steps, options.layout)
+def optima_of(images: Standardised, options: Options) -> tuple[Optimum, Standardised]:
+    """Of a chunk, as `fit` finds them, and the images with their final status. The general search takes over those
+    that are left unfinished."""
+    found = jax.device_get(find(images, options.layout))
+    optima, status = jax.tree.map(np.array, settle(found, images, options.layout))
+    unfinished = (images.status == 0) & (optima.remaining > UNFINISHED)
+    last = None
+    for row in np.flatnonzero(unfinished):
+        pixels = images.pixels[row, : images.extent[row, 0], : images.extent[row, 1]]
+        if not np.array_equal(pixels, last):  # type: ignore[arg-type]
+            solution, last = solve(pixels, options), pixels
+        status[row] = Status.FLAT if solution is None else 0
+        if solution is not None:
+            for values, value in zip(jax.tree.leaves(optima), jax.tree.leaves(solution.optimum), strict=True):
+                values[row] = value
+    return optima, images._replace(status=status)
 
 
-def _estimate_chunk(
-    pixels: np.ndarray, positions: np.ndarray, steps: tuple[float, float], options: Options
-) -> dict[str, np.ndarray]:
-    (images, mean, scale), status = standardise_each(pixels)
-    values = _blank(status, options.layout)
-    wanted = (status == 0) & np.append(True, positions[1:] != positions[:-1])  # a short chunk repeats its last item
-    if wanted.any():
-        optima, rows = fit_chunk(images, wanted, options), np.flatnonzero(wanted)
-        fitted = np.isfinite(optima.vector).all(1)
-        values["status"][rows[~fitted]] = Status.FLAT
-        optima, rows = jax.tree.map(lambda leaf: leaf[fitted], optima), rows[fitted]
-        levels = Standardised(images, mean[rows], scale[rows])
-        for name, found in _describe(optima, options.layout, levels, steps, options.layout).items():
-            values[name][rows] = found
-    return values
+def solved(image: Standardised, steps: Any, options: Options) -> tuple[Solution | None, dict[str, Any]]:
+    """One image by the general search, and its variables."""
+    if not image.status and (solution := solve(image.pixels, options)) is not None:
+        return solution, describe(solution.optimum, solution.objective.layout, image, steps, options.layout)
+    layout = replace(options.layout, aperture=True)  # so that no aliases are sought
+    free = layout.free.sum()
+    nothing = Optimum(np.zeros(len(layout.free)), 1, 1, np.eye(free), np.zeros((2, free)), 0, Residuals(*np.ones(7)))
+    return None, describe(nothing, layout, image._replace(status=np.int32(image.status or Status.FLAT)), steps, layout)
 
 
-def _blank(status: Any, layout: Layout) -> dict[str, Any]:
-    """The variables of images that have no estimate."""
-    blank, steps = np.full((*status.shape, *layout.slots.shape), np.nan), (1.0, 1.0)
-    names = [name + ending for name in ("intensity", "nugget")[: 1 + layout.nugget] for ending in ("", "_sd")]
-    return {
-        **dataset.root_values(blank, blank, steps, layout),
-        **dataset.root_values(blank, blank, steps, layout, "_sd"),
-        "alias_imag": blank[..., 0, : dataset.root_counts(layout)["pole"]],
-        **{name: np.full(status.shape, np.nan) for name in [*names, "mean", "log_likelihood", "p_value"]},
-        "status": status,
-    }
+def _fit_chunk(steps: Any, options: Options, images: Standardised, _: None) -> dict[str, np.ndarray]:
+    optima, images = optima_of(images, options)
+    return describe(optima, options.layout, images, steps, options.layout)
 
 
-def _describe(
-    optimum: Optimum, layout: Layout, image: Standardised, steps: tuple[float, float], widest: Layout
-) -> dict[str, Any]:
-    """The variables of one image or of several. `widest` differs from `layout` when the order was chosen."""
-    roots, residuals = layout.roots(optimum.vector), optimum.residuals
-    real_errors, imaginary_errors, relative_errors = standard_errors(optimum, layout)
-    levels = dataset.level_values(optimum.intensity, optimum.nugget, image.scale, steps, layout)
-    representable = (np.finfo(float).tiny < levels["intensity"]) & (levels["intensity"] < np.inf)
-    aliases = lowest_aliases(roots, layout)[..., : dataset.root_counts(widest)["pole"]]
-    return {
-        **dataset.root_values(roots.real, roots.imag, steps, widest),
-        **dataset.root_values(real_errors, imaginary_errors, steps, widest, "_sd"),
-        "alias_imag": aliases / np.array(steps)[:, None],
-        **levels,
-        **{f"{name}_sd": levels[name] * error for name, error in zip(levels, relative_errors, strict=False)},
-        "mean": image.mean,
-        "log_likelihood": residuals.log_likelihood - residuals.pixel_count * np.log(image.scale),
-        "p_value": residuals.p_value,
-        "status": (quality(optimum, layout, real_errors) | Status.AT_BOUND.value * ~representable).astype(np.int32),
-    }
+def _reduce(pixels: np.ndarray, geometry: Geometry) -> Standardised:
+    return standardise_each(pixels, geometry.extents)
+
+
+def _fit_one(steps: Any, options: Options, images: Standardised, _: None) -> dict[str, np.ndarray]:
+    values = solved(Standardised(*(leaf[0] for leaf in images)), steps, options)[1]
+    return {name: np.asarray(value)[np.newaxis] for name, value in values.items()}

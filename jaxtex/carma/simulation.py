@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxtex.carma.likelihood.kalman import colour
-from jaxtex.carma.likelihood.state_space import in_pixels
 from jaxtex.carma.model import Model, check_model, positive_number, step_pair
+from jaxtex.carma.state_space import colour, in_pixels
 from jaxtex.data import arguments
 from jaxtex.errors import InputError
 

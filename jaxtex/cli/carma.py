@@ -262,7 +262,7 @@ def _one_or_two(option: str, text: str | None) -> tuple[float, float] | None:
 
 
 def _order_from(text: str) -> Any:
-    from jaxtex.carma.fitting.options import checked_orders
+    from jaxtex.carma.parameters import checked_orders
 
     if text.lower() == "bic":
         return "bic"

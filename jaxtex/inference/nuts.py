@@ -11,9 +11,9 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxtex.data.devices import devices, thread_count
 from jaxtex.engine.cores import on_all_cores
-from jaxtex.inference.chains import Model, run_chains
 from jaxtex.inference.diagnostics import diagnose
-from jaxtex.inference.settings import SamplerSettings
+from jaxtex.inference.draws import SamplerSettings
+from jaxtex.inference.lockstep import Model, run_chains
 
 _DEVICE_NUMBERS = 2**24  # of data, over all lanes
 _CPU_ITEMS, _DEVICE_ITEMS = 32, 1024  # in a chunk; a device needs many chains to be busy

@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 from scipy import signal
 
-from jaxtex.carma.likelihood.state_space import log_unit_ratio
+from jaxtex.carma import kriging
 from jaxtex.carma.model import AXES, Axis, Model
-from jaxtex.carma.resampling import kriging
 from jaxtex.carma.simulation import simulate
+from jaxtex.carma.state_space import log_unit_ratio
 from jaxtex.data.images import as_data_array
 from jaxtex.data.results import is_map, item_label, summarise_draws
 from jaxtex.data.status import UNUSABLE, Status, flag_names

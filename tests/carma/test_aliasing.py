@@ -3,7 +3,7 @@ import pytest
 
 from jaxtex import carma
 from jaxtex.carma.aliasing import axis_aliases, lowest_aliases
-from jaxtex.carma.fitting.parameters import Layout
+from jaxtex.carma.parameters import Layout
 
 
 def covariance(dense, model, step):

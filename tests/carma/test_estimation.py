@@ -7,8 +7,8 @@ import xarray as xr
 
 import jaxtex
 from jaxtex import InputError, StatusWarning, carma
-from jaxtex.carma.fitting import one_image as fitting
-from jaxtex.carma.fitting.parameters import Layout
+from jaxtex.carma import search
+from jaxtex.carma.parameters import Layout
 from jaxtex.data.status import Status
 
 SIDE = 128
@@ -73,8 +73,8 @@ def test_the_exact_likelihood_takes_over_where_the_lag_sums_fail(second, x):
     model = carma.Model(second.y, x)
     image = carma.simulate(model, SIDE, seed=2)
     with jax.enable_x64(True):
-        found = fitting.fit(image - image.mean(), fitting.Options(Layout(((2, 1), (2, 1)))))
-    assert isinstance(found.objective.data, fitting.Pixels)
+        found = search.solve(image - image.mean(), search.Options(Layout(((2, 1), (2, 1)))))
+    assert isinstance(found.objective.data, search.Pixels)
     zeros = quietly(image)
     assert np.abs((zeros.zero_real[:, 0] - [-3, x.zeros[0]]) / zeros.zero_real_sd[:, 0]).max() < 4
     assert np.isfinite(zeros.zero_real_sd).all()
@@ -100,7 +100,7 @@ def test_the_nugget_removes_the_bias_of_rounding(second):
 @pytest.mark.parametrize("shape", [(1025, 700), (130, 40), (64, 64)])
 def test_tiles_never_overlap(shape):
     image = np.arange(np.prod(shape), dtype=float).reshape(shape)
-    for cut, least in ((fitting._tiles, 0.99), (fitting._search_tiles, 0.05)):
+    for cut, least in ((search._tiles, 0.99), (search._search_tiles, 0.05)):
         tiles = np.asarray(cut(image).tiles)
         assert len(np.unique(tiles)) == tiles.size > least * image.size
 

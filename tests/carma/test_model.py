@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from jaxtex import InputError, carma
-from jaxtex.carma.fitting.parameters import Layout, systems
-from jaxtex.carma.likelihood import kalman, state_space
+from jaxtex.carma import state_space
+from jaxtex.carma.parameters import Layout, systems
 
 
 @pytest.mark.parametrize(
@@ -50,7 +50,7 @@ def test_the_simulator_applies_the_cholesky_factors(float64, dense, second, aper
     @jax.jit
     def colour(model):
         y, x, intensity = state_space.in_pixels(model, steps, aperture, float)
-        return intensity**0.5 * kalman.colour(y, x, white)
+        return intensity**0.5 * state_space.colour(y, x, white)
 
     y, x = (
         np.linalg.cholesky(dense.matrix(*each, aperture))

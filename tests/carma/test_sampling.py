@@ -3,12 +3,11 @@ import numpy as np
 import pytest
 
 from jaxtex import StatusWarning, carma
-from jaxtex.carma import sampling
-from jaxtex.carma.fitting.batched import cosines
-from jaxtex.carma.fitting.objective import Objective, Pixels, evaluate
-from jaxtex.carma.fitting.parameters import Layout
-from jaxtex.carma.likelihood.lags import lag_sums
-from jaxtex.carma.posterior import ClosedForm
+from jaxtex.carma import cosines, sampling
+from jaxtex.carma.lags import lag_sums
+from jaxtex.carma.parameters import Layout
+from jaxtex.carma.sampling import ClosedForm
+from jaxtex.carma.search import Objective, Pixels, evaluate
 from jaxtex.data.status import Status
 
 
@@ -42,7 +41,7 @@ def test_draws_with_a_slow_zero_are_caught_leaving_the_fast_path(first):
 @pytest.mark.parametrize("layout", [Layout(((2, 1), (1, 0))), Layout(((2, 0), (2, 1)), aperture=True)])
 def test_the_closed_form_is_the_likelihood_of_the_kalman_filter(first, layout, float64):
     image, random = carma.simulate(first, (21, 30)), np.random.default_rng(0)
-    closed = jax.jit(ClosedForm(cosines.transform(image), image.shape, layout).terms)
+    closed = jax.jit(ClosedForm(cosines.transform(image, image.shape), image.shape, layout).terms)
     slow = jax.jit(lambda vector: evaluate(vector, layout.structure(shared=False), Pixels(image))[0])
     for vector in np.clip(random.uniform(-3, 2, (10, len(layout.free))), *layout.bounds):
         np.testing.assert_allclose(closed(vector), slow(vector), rtol=1e-7)

@@ -12,7 +12,7 @@ from scipy import stats
 from jaxtex import InputError, carma, fbm, multifractal
 from jaxtex.data.status import Status
 from jaxtex.inference import SamplerSettings, diagnose, nuts, run_nuts, sample_chunk
-from jaxtex.inference.trajectories import _uniforms, advance, before_the_start, restarted
+from jaxtex.inference.lockstep import _uniforms, advance, before_the_start, restarted
 
 SETTINGS = SamplerSettings(chains=4, draws=1000, warmup=300, target_acceptance=0.8)
 COUNTS = np.random.default_rng(0).poisson(np.geomspace(0.1, 300, 16)[:, None], (16, 3))

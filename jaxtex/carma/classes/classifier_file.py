@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxtex.carma.classes.gaussian import Reference
 from jaxtex.carma.classes.profiles import MEASURES, Profile
 from jaxtex.carma.classes.textures import Picture, Texture
-from jaxtex.carma.classes.training import Reference
 from jaxtex.carma.model import AXES, Axis, Model, positive_number, step_pair
 from jaxtex.data import arguments
 from jaxtex.errors import InputError

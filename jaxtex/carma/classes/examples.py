@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxtex.carma.fitting.options import steps_of
-from jaxtex.carma.likelihood.pixels import standardise
+from jaxtex.carma.parameters import steps_of
+from jaxtex.carma.reduction import standardise
 from jaxtex.data.images import as_data_array
 from jaxtex.data.status import Status
 from jaxtex.errors import InputError

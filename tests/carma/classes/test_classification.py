@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import optimize, special
 
 from jaxtex import InputError, StatusWarning, carma
-from jaxtex.carma.resampling.kriging import coarsen
+from jaxtex.carma.kriging import coarsen
 from jaxtex.data.status import Status
 
 HURSTS = [0.2, 0.5, 0.8]

@@ -11,7 +11,7 @@ from PIL import Image
 from jaxtex import InputError, StatusWarning, carma
 from jaxtex.carma.classes.classification import judge_of
 from jaxtex.carma.classes.examples import examples
-from jaxtex.carma.classes.residuals import is_gaussian
+from jaxtex.carma.classes.gaussian import is_gaussian
 from jaxtex.data.status import Status
 
 

@@ -6,14 +6,12 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from jaxtex.carma.fitting.objective import Objective, Pixels
-from jaxtex.carma.fitting.parameters import Layout
-from jaxtex.carma.fitting.residuals import inspect
-from jaxtex.carma.fitting.search import search
-from jaxtex.carma.likelihood.lags import lag_sums
-from jaxtex.carma.likelihood.pixels import complete_part, filled, standardise
+from jaxtex.carma import kriging
+from jaxtex.carma.lags import lag_sums
 from jaxtex.carma.model import Axis, Model, step_pair
-from jaxtex.carma.resampling import kriging
+from jaxtex.carma.parameters import Layout
+from jaxtex.carma.reduction import complete_part, filled, standardise
+from jaxtex.carma.search import Objective, Pixels, inspect, search
 from jaxtex.data import arguments, results
 from jaxtex.data.georeference import regridded
 from jaxtex.data.images import as_data_array, working_dtype

@@ -4,7 +4,7 @@ import xarray as xr
 from scipy import ndimage
 
 from jaxtex import InputError, carma
-from jaxtex.carma.resampling import kriging
+from jaxtex.carma import kriging
 
 
 def decibels(image, reference, truth):

@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtex.carma.likelihood.kalman import Terms
-from jaxtex.carma.likelihood.state_space import System, kalman_gains, scan, take
+from jaxtex.carma.state_space import System, Terms, kalman_gains, scan, take
 
 LAGS = 16  # most filters have settled by then; the exact one takes over where not
 SMALLEST_SIDE = LAGS

@@ -6,7 +6,7 @@ import pytest
 from scipy import signal
 
 from jaxtex import InputError, carma
-from jaxtex.carma.likelihood import lags, state_space, whitening
+from jaxtex.carma import lags, likelihood, state_space
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -19,10 +19,10 @@ NOISE = np.random.default_rng(0).normal(size=(17, 20))
 @jax.jit
 def _discrete(axis, step):
     system = state_space.axis_system(axis, step, False, float)
-    arma = whitening.discrete_arma(system)
+    arma = likelihood.discrete_arma(system)
     units = step  # to the power 2 (p − q) − 1
     variance = state_space.autocovariance(system, 1)[0]
-    return variance * units, *arma.alpha[1:], arma.beta[1], arma.innovation_variance * units, whitening.kappa(arma)
+    return variance * units, *arma.alpha[1:], arma.beta[1], arma.innovation_variance * units, likelihood.kappa(arma)
 
 
 def _complex(axis):

@@ -1,1 +1,0 @@
-"""From pixels to the best model, with its standard errors."""

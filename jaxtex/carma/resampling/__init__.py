@@ -1,1 +1,0 @@
-"""Carry an image to another grid of pixels."""
