@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from benchmarks.carma.models import EXPERIMENTS
 from benchmarks.reporting import cases, many, print_header, print_row, run, save_picture, timed
 from jaxtex import carma, fbm, multifractal, plot
-from jaxtex.multifractal.fields.layout import kept_frequencies
+from jaxtex.multifractal.layout import kept_frequencies
 from jaxtex.multifractal.paper.spectral_density import spectral_density
 
 METHODS = ("regression", "dft", "hankel", "auto")

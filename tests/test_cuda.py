@@ -10,9 +10,7 @@ import pytest
 from jaxtex import carma, fbm, flow, multifractal
 from jaxtex.inference import SamplerSettings, minimise
 from jaxtex.inference.lockstep import run_chains
-from jaxtex.multifractal.amplitude import estimator as auto
-from jaxtex.multifractal.amplitude.filtering.pixels import Levels
-from jaxtex.multifractal.dataset import Options
+from jaxtex.multifractal.amplitudes import moments_of_patches
 
 IMAGE = np.zeros((64, 64), np.float32)
 AXIS = carma.Axis([-0.2 + 1j, -0.2 - 1j], [-1])
@@ -22,15 +20,6 @@ MODEL = carma.Model(AXIS, AXIS)
 def sampled(model, data):
     one = jax.tree.map(lambda leaf: leaf[None], data)
     return run_chains(model, one, jax.random.split(jax.random.key(0), 1), SamplerSettings(1, 8, 8, 0.8))
-
-
-def multifractal_chunk_and_window(image):
-    plan = auto.plan_for(Options("auto", None, "db2", 0.0).layout((40, 40)))
-    seen = auto.see_images(both(image)[:, :40, :40], plan)
-    first = auto.first_rows(seen, 1)
-    scene = auto.Scene(Levels.between(first.unit, 2 * first.unit), image[0, :2], first.camera, first.tuning, 0)
-    window = auto.see_window(image, scene, plan, auto.Grid((3, 3), (12, 12)), 0)
-    return auto.finish_rows(seen, (0,), None), auto.finish_rows(window, (0,), 0)
 
 
 def both(image):
@@ -51,7 +40,9 @@ CASES = {
     "multifractal.numpyro_model": lambda x: sampled(
         multifractal.numpyro_model, multifractal.statistics(x, method="auto")
     ),
-    "multifractal chunk": multifractal_chunk_and_window,
+    "multifractal.fit": multifractal.fit,
+    "multifractal fit, hankel": partial(multifractal.fit, method="hankel"),
+    "multifractal window": lambda x: moments_of_patches(x, (40, 40), (12, 12), (3, 3)),
     "carma.fit": with_gradient(lambda x: carma.fit(x).pole_real.sum()),
     "carma.statistics": lambda x: carma.log_likelihood(MODEL, carma.statistics(x), aperture=True),
     "carma.log_likelihood": with_gradient(partial(carma.log_likelihood, MODEL)),

@@ -10,7 +10,7 @@ from jaxtex.carma.optimum import Residuals
 from jaxtex.data.results import summarise_draws
 from jaxtex.data.status import Status
 from jaxtex.inference import diagnose, diagnostics
-from jaxtex.multifractal.scaling import singularity_spectrum
+from jaxtex.multifractal import singularity_spectrum
 
 SCORES = stats.norm.ppf((np.arange(4000) + 0.5) / 4000)
 

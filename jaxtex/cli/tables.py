@@ -205,12 +205,11 @@ def _band_text(found: dict, units: str) -> str:
 
 def _print_by_band(summary: xr.Dataset) -> None:
     print("c2 from band to band:")
-    rows = [["wavelengths (pixels)", "c2", "sd", ""]]
+    rows = [["wavelengths (pixels)", "c2", "sd"]]
     for short, long, c2, sd in zip(
         *(summary.attrs[f"by_band_{key}"] for key in ("short", "long", "c2", "c2_sd")), strict=True
     ):
-        used = np.isclose(short, summary.wavelength_short_pixels.item())
-        rows.append([f"{short:.3g} to {long:.3g}", f"{c2:.4f}", f"{sd:.4f}", "used" * bool(used)])
+        rows.append([f"{short:.3g} to {long:.3g}", f"{c2:.4f}", f"{sd:.4f}"])
     print_aligned(rows)
 
 

@@ -1,9 +1,7 @@
 """What the verbs share: how their variables are described, their settings recorded and their flags explained."""
 
-import math
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,13 +12,30 @@ from jaxtex.data.results import describe, item_variables
 from jaxtex.data.status import Status, report
 from jaxtex.engine.subjects import BAND_ENDS, Subject
 from jaxtex.errors import InputError
-from jaxtex.multifractal.amplitude.estimator import AUTO
-from jaxtex.multifractal.amplitude.filtering.plan import check_band
-from jaxtex.multifractal.estimator import Estimator
-from jaxtex.multifractal.fields.layout import Layout, check_options, choose_layout, smallest_side
-from jaxtex.multifractal.paper.estimators import REGRESSION, WHITTLE
+from jaxtex.multifractal.layout import Layout, Options, check_options, smallest_side
 
-_ESTIMATORS = {"auto": AUTO, "hankel": WHITTLE, "dft": WHITTLE, "regression": REGRESSION}
+_TOO_LITTLE = "Too little of it is left. Crop it to a textured part, or choose shorter wavelengths"
+_AUTO_ADVICE = {
+    Status.MISSING: _TOO_LITTLE,
+    Status.FLAT: _TOO_LITTLE,
+    Status.LITTLE_DATA: "Use larger patches or regions, or shorter wavelengths",
+    Status.NEARLY_FLAT: "Leave that area out with mask (--mask)",
+    Status.OUTLIER: "Leave it out with mask (--mask) or nodata (--nodata)",
+    Status.SATURATED: "Clipped areas are left out, so c2 describes the rest",
+    Status.POOR_FIT: (
+        "It is unlike any texture that was simulated. Leave objects out with mask (--mask), or fix a band with "
+        "wavelengths (--wavelengths) and quote it with c2"
+    ),
+}
+_ELSEWHERE = "use the method auto, which leaves such pixels out"
+_PAPER_ADVICE = {
+    Status.MISSING: f"Crop it to a complete rectangle, or {_ELSEWHERE}",
+    Status.FLAT: f"Crop that area away, start from a coarser scale, or {_ELSEWHERE}",
+    Status.TOO_ROUGH: "Raise integrate (--integrate), or use the method auto, which needs no leaders",
+    Status.SATURATED: f"To measure the rest, {_ELSEWHERE}",
+    Status.NEARLY_FLAT: "Crop that area away, or mask it and use the method auto",
+    Status.OUTLIER: "Crop it away, or mask it and use the method auto",
+}
 
 DESCRIPTIONS = {
     "c1": describe("first log-cumulant c1 (typical regularity)"),
@@ -42,37 +57,11 @@ _LATER = {
 }
 
 
-class Options(NamedTuple):
-    """As the caller gave them."""
-
-    method: str
-    scales: object
-    wavelet: str
-    integrate: float
-    wavelengths: object = None
-
-    @property
-    def estimator(self) -> Estimator:
-        check_options(*self[:4])
-        return _ESTIMATORS[self.method]
-
-    def layout(self, shape: tuple[int, int], first: int = 1) -> Layout:
-        band = arguments.wavelength_band(self.wavelengths)
-        layout = choose_layout(shape, self.method, self.scales, self.wavelet, self.integrate, first)
-        if band is None:
-            return layout
-        if not self.estimator.models_camera:
-            raise InputError(f"wavelengths needs the method auto; {self.method} takes scales, as it was published.")
-        if self.scales is not None:
-            raise InputError("scales and wavelengths both set the band. Give one of them.")
-        check_band(shape, self.wavelet, band)
-        return replace(layout, wavelengths=band)
-
-
 def subject_of(
     images: Any, options: Options, mask: Any, regions: Any = None, patch: Any = None, stride: Any = None
 ) -> Subject:
-    if regions is not None and not options.estimator.models_camera:
+    check_options(*options[:4])
+    if regions is not None and options.method != "auto":
         raise InputError(f"regions needs the method auto; {options.method} measures whole rectangles.")
     return Subject.of(images, mask, regions, patch, stride)
 
@@ -89,17 +78,14 @@ def variables(subject: Subject, items: Items, values: Mapping[str, Any], **dims:
 
 def layout_for(items: Items, options: Options, first: int = 1) -> Layout | None:
     """The layout of the items, or None when they are too small for any."""
-    check_options(*options[:4])
-    if min(items.image_shape) < smallest_side(options.wavelet):
-        return None
-    return options.layout(items.image_shape, first)
+    return options.layout(items.image_shape, first) if options.fits(items.image_shape) else None
 
 
 def check_pool(pool: object, items: Items, options: Options) -> None:
     arguments.switch("pool", pool)
     if pool and "patch" not in items.attrs:
         raise InputError("pool needs patch: it joins the patches of a map.")
-    if pool and not options.estimator.models_camera:
+    if pool and options.method != "auto":
         raise InputError(f"pool needs the method auto; {options.method} stays as it was published.")
 
 
@@ -113,7 +99,7 @@ def settings(subject: Subject, layout: Layout | None, options: Options, values: 
     return {
         "family": "multifractal",
         "method": options.method,
-        **(_band_settings(subject, layout, values) if layout else {}),
+        **(_band_settings(subject, layout, options, values) if layout else {}),
         "wavelet": options.wavelet,
         "integrate": float(options.integrate),
         "image_shape": list(items.image_shape),
@@ -121,19 +107,16 @@ def settings(subject: Subject, layout: Layout | None, options: Options, values: 
     }
 
 
-def _band_settings(subject: Subject, layout: Layout, values: Mapping[str, Any]) -> dict[str, Any]:
+def _band_settings(subject: Subject, layout: Layout, options: Options, values: Mapping[str, Any]) -> dict[str, Any]:
     found: dict[str, Any] = {"scales": [layout.first_scale, layout.last_scale]}
     if "wavelength_short_pixels" not in values:  # the scales alone set them, so they are no variables
         for end, pixels in zip(BAND_ENDS, (2.0**layout.first_scale, 2.0 ** (layout.last_scale + 1)), strict=True):
             found |= {end: pixels * subject.grid.mean_length, f"{end}_pixels": pixels}
         return found | {"wavelength_units": subject.grid.units}
-    if layout.wavelengths is not None:
-        found["wavelengths"] = list(layout.wavelengths)
-    is_single = subject.items.source.size == math.prod(layout.shape) and not hasattr(values["c2"], "dask")
-    if is_single and "by_band_c2" in values and (measured := np.isfinite(values["by_band_c2"].ravel())).any():
-        short, long = values["by_band_wavelengths"].reshape(-1, 2).T
-        rows = {"short": short, "long": long, "c2": values["by_band_c2"], "c2_sd": values["by_band_c2_sd"]}
-        found |= {f"by_band_{name}": row.ravel()[measured].tolist() for name, row in rows.items()}
+    if options.wavelengths is not None:
+        found["wavelengths"] = list(layout.band)
+    if "by_band_c2" in values and (measured := np.isfinite(values["by_band_c2"])).any():
+        found |= {name: row[measured].tolist() for name, row in values.items() if name.startswith("by_band_")}
     return found
 
 
@@ -141,4 +124,5 @@ def report_status(status: np.ndarray, items: Items, options: Options, advice: di
     height, width = items.image_shape
     needed = smallest_side(options.wavelet)
     small = {Status.TOO_SMALL: f"It has {height} × {width} pixels; {options.wavelet} needs {needed} along each side"}
-    report(status, items=items.noun, advice=small | options.estimator.advice | (advice or {}))
+    usual = _AUTO_ADVICE if options.method == "auto" else _PAPER_ADVICE
+    report(status, items=items.noun, advice=small | usual | (advice or {}))

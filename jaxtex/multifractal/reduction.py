@@ -1,16 +1,28 @@
-"""From pixels to log-leaders, and from those to all that the estimators need."""
+"""From pixels to all that the likelihood knows of them."""
+
+import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxtex.data import arguments
+from jaxtex.data.status import Status
+from jaxtex.engine.programs import program
 from jaxtex.errors import InputError
-from jaxtex.multifractal.dataset import Options
-from jaxtex.multifractal.estimator import Statistics
-from jaxtex.multifractal.fields.layout import BAYESIAN_METHODS, check_options
+from jaxtex.multifractal import instrument
+from jaxtex.multifractal.amplitudes import Moments, moments_of
+from jaxtex.multifractal.layout import BAYESIAN_METHODS, WHOLE_BAND, Layout, Options, check_options
+from jaxtex.multifractal.likelihood import AmplitudeStatistics, Statistics, blank_unusable
+from jaxtex.multifractal.masks import CELL, CLIPPED_FRACTION
+from jaxtex.multifractal.paper.leaders import LEAST_VARIANCE, measure_leaders
 from jaxtex.wavelets import filter_bank, leader_shapes, leaders
+
+_STRAY_SHARE = 0.15  # of the log-amplitudes' variance; a larger one moves c2 by more than its error
+_STRONGEST = -0.8  # c2 that was simulated
+_VAGUE = 0.04  # an error that exceeds the size of c2 by more leaves the estimate to the prior
 
 _leaders = jax.jit(leaders, static_argnums=(1, 2))
 
@@ -29,7 +41,7 @@ def log_leaders(
     >>> {scale: values.shape for scale, values in multifractal.log_leaders(image).items()}
     {1: (28, 28), 2: (11, 11), 3: (3, 3)}
     """
-    pixels = _as_floating(images)
+    pixels = as_floating(images)
     bank = filter_bank(wavelet)
     available = len(leader_shapes((pixels.shape[-2], pixels.shape[-1]), bank))
     first, last = check_options("hankel", scales, wavelet) or (1, max(available, 1))
@@ -53,19 +65,98 @@ def statistics(
 
     The result is a pytree with `periodogram`, `c1` and `status`. The periodogram is I_j(ω) = |DFT(ln ℓ_j)|² / n_j
     over half of the disc 0 < |ω| ≤ π/2, scale after scale. It is NaN for an unusable image. `method` is "hankel",
-    "dft" or "auto". With "auto" it is the power of the log-amplitude in a few rings of frequency.
+    "dft" or "auto". With "auto" it is two powers of the log-amplitude, corrected for the instrument.
 
     >>> from jaxtex import multifractal
     >>> multifractal.statistics(multifractal.simulate((5, 64, 64), -0.04)).periodogram.shape
     (5, 84)
     """
-    pixels = _as_floating(images)
+    pixels = as_floating(images)
     arguments.one_of("method", method, BAYESIAN_METHODS)
-    options = Options(method, scales, wavelet, integrate, wavelengths)
-    return options.estimator.reduce(pixels, options.layout((pixels.shape[-2], pixels.shape[-1])))
+    layout = Options(method, scales, wavelet, integrate, wavelengths).layout((pixels.shape[-2], pixels.shape[-1]))
+    return statistics_of(pixels, layout)
 
 
-def _as_floating(images: ArrayLike) -> Array:
+@program("layout")
+def statistics_of(pixels: Float[Array, "*batch y x"], layout: Layout) -> Statistics:
+    if layout.method != "auto":
+        return measure_leaders(pixels, layout)[1]
+    moments = moments_of(pixels.reshape(-1, *layout.shape), layout.halvings)
+    stats = read_moments(moments, None, np.array(layout.band), layout.halvings, layout.band == WHOLE_BAND)
+    return jax.tree.map(lambda values: values.reshape(pixels.shape[:-2] + values.shape[1:]), stats)
+
+
+def read_moments(
+    moments: tuple[Moments, ...],
+    scene: tuple[Moments, ...] | None,
+    band: Array | np.ndarray,
+    halvings: int,
+    whole: bool,
+) -> AmplitudeStatistics:
+    """Through the instrument of the `scene`, or each item's own. `whole` says that the band has every channel."""
+    weights, item = instrument.learnt(), moments[-1]
+
+    def read(place: int, used: Array) -> tuple[instrument.Reading, instrument.Code, instrument.Code]:
+        own = instrument.encode(weights, moments[place], used)
+        shared = own if scene is None else instrument.encode(weights, scene[place], used)
+        return instrument.read(weights, own, shared, scene is None).widened(), own, shared
+
+    used = jnp.asarray(instrument.channels_in(band / 2**halvings))
+    reading, own, shared = read(-1, used)
+    camera, _, of_pixels = (reading, own, shared) if whole else read(0, jnp.ones_like(used))
+    variance = item.strays[:, 0] / jnp.maximum(item.cells[:, 1], 1)
+    status = _flags(moments[0].pixels, item, used, variance, reading, camera.noise, instrument.novelty(weights, own))
+    details = {
+        "c1_sd": reading.c1_sd,
+        "noise": jnp.maximum(camera.noise, 0) * jnp.exp(of_pixels.logs[..., 1]),
+        "blur": jnp.maximum(camera.blur, 0),
+        "wavelength_short_pixels": band[0],
+        "wavelength_long_pixels": band[1],
+    }
+    if scene is not None:  # what the patches share, and pooling cannot lessen
+        alone = instrument.read(weights, shared, shared, True).widened()
+        details["scene_error"] = alone.offset / jnp.sqrt(alone.shape)
+    numbers = reading.c1, reading.offset, reading.shape, math.log(CELL * 2**halvings), details
+    c1, *others = jax.tree.map(lambda values: blank_unusable(jnp.asarray(values, variance.dtype), status), numbers)
+    periodogram = blank_unusable(jnp.stack([reading.power, variance], -1), status[:, None])
+    return AmplitudeStatistics(periodogram, c1, status, *others)
+
+
+def scene_of(samples: tuple[Moments, ...]) -> tuple[Moments, ...]:
+    """Their sum. Samples with a spike are left out, unless most have one."""
+    total, loud, _ = samples[0].strays.T
+    kept = loud <= _STRAY_SHARE * total
+    return jax.tree.map(lambda values: values[kept | (kept.mean() < 0.5)].sum(0), samples)
+
+
+def _flags(
+    pixels: Array,
+    item: Moments,
+    used: Array,
+    variance: Array,
+    reading: instrument.Reading,
+    noise: Array,
+    novelty: Array,
+) -> Int[Array, " item"]:
+    """What the likelihood corrects, or its interval holds, is not flagged."""
+    (known, flat, clipped, faint), (total, loud, quiet), cells = pixels.T, item.strays.T, item.cells[:, 1]
+    enough = (cells >= instrument.FEWEST_CELLS) & ((item.cells * used).max(-1) >= instrument.FEWEST_CELLS / 4)
+    outlier = loud > _STRAY_SHARE * total
+    raised = {
+        Status.LITTLE_DATA: cells < 2 * instrument.FEWEST_CELLS,
+        Status.OUTLIER: outlier,
+        Status.NEARLY_FLAT: (quiet > _STRAY_SHARE * total) | ((faint > known / 2) & ~outlier),
+        Status.SATURATED: clipped > CLIPPED_FRACTION * known,
+        Status.POOR_FIT: (novelty > 1) | (reading.mode < _STRONGEST),
+    }
+    doubts = sum(jnp.where(doubt, flag.value, 0) for flag, doubt in raised.items())
+    vague = (doubts == 0) & (reading.error > _VAGUE + jnp.abs(reading.mode))
+    doubts += vague * jnp.where(noise > 0.5, Status.NOISY.value, Status.LITTLE_DATA.value)
+    unusable = jnp.where(enough | (flat > 0), Status.FLAT.value, Status.MISSING.value)
+    return jnp.where(enough & (variance > LEAST_VARIANCE), doubts, unusable).astype(jnp.int32)
+
+
+def as_floating(images: ArrayLike) -> Array:
     pixels = jnp.asarray(images)
     if pixels.ndim < 2 or jnp.iscomplexobj(pixels):
         raise InputError(f"Images must be real and shaped (..., y, x); got {pixels.dtype} of shape {pixels.shape}.")

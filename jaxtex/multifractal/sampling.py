@@ -1,7 +1,7 @@
 """The verb `sample`."""
 
 import math
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
@@ -12,16 +12,16 @@ import xarray as xr
 from jaxtex.data import arguments, results
 from jaxtex.data.status import UNUSABLE, Status
 from jaxtex.engine import chunk_size_for, map_items
+from jaxtex.engine.driver import Estimator, measure
 from jaxtex.engine.subjects import Subject
 from jaxtex.inference import SamplerSettings, diagnose, items_at_once, run_nuts, sample_chunk
 from jaxtex.inference.draws import draws_dataset, no_draws
-from jaxtex.multifractal import dataset
-from jaxtex.multifractal.amplitude.inferring.conclusion import Details
-from jaxtex.multifractal.estimator import Estimator, Statistics
-from jaxtex.multifractal.fields.layout import BAYESIAN_METHODS, Layout
-from jaxtex.multifractal.likelihood import numpyro_model
-from jaxtex.multifractal.pooling import joint_map
-from jaxtex.multifractal.pooling.model import Pool, find_mode, numpyro_pool
+from jaxtex.multifractal import dataset, pooling
+from jaxtex.multifractal.estimation import auto_estimator, for_pooling
+from jaxtex.multifractal.layout import BAYESIAN_METHODS, Layout, Options
+from jaxtex.multifractal.likelihood import AmplitudeStatistics, LeaderStatistics, Statistics, numpyro_model
+from jaxtex.multifractal.pooling import Pool, find_mode, numpyro_pool
+from jaxtex.multifractal.reduction import statistics_of
 
 _PARAMETERS = ("c2", "c20")
 _TARGET_ACCEPTANCE = 0.9  # shorter steps than the usual 0.8 gives, against divergences
@@ -64,8 +64,7 @@ def sample(
     ((4, 1000), 0)
     """
     arguments.one_of("To sample, method", method, BAYESIAN_METHODS)
-    options = dataset.Options(method, scales, wavelet, integrate, wavelengths)
-    estimator = options.estimator
+    options = Options(method, scales, wavelet, integrate, wavelengths)
     sampler = SamplerSettings.checked(chains, draws, warmup, _TARGET_ACCEPTANCE)
     seed = arguments.random_seed(seed)
     subject = dataset.subject_of(images, options, mask, regions, patch, stride)
@@ -73,11 +72,13 @@ def sample(
     sampler.check_room(items, len(_PARAMETERS), jointly=pool is True)
     layout = dataset.layout_for(items, options)
     dataset.check_pool(pool, items, options)
-    each = estimator.estimate(items, layout, progress, False) if pool and layout is not None else None
-    if each is not None and (joint := joint_map.prepare(each, items)) is not None:
-        values, chosen = _sample_jointly(joint, each, sampler, seed), joint_map.settings(joint)
+    each = (
+        measure(auto_estimator(subject, layout, for_pooling), subject, progress=progress) if pool and layout else None
+    )
+    if each is not None and (joint := pooling.prepare(each, items)) is not None:
+        values, chosen = _sample_jointly(joint, each, sampler, seed), pooling.settings(joint)
     else:
-        values, chosen = _sample_each(estimator, subject, layout, sampler, seed, progress), {}
+        values, chosen = _sample_each(subject, layout, sampler, seed, progress), {}
     dataset.report_status(values["status"], items, options)
     settings = {**dataset.settings(subject, layout, options, values), **chosen, "seed": seed}
     result = draws_dataset(items, values, _PARAMETERS, partial(dataset.variables, subject), settings, sampler)
@@ -85,7 +86,6 @@ def sample(
 
 
 def _sample_each(
-    estimator: Estimator,
     subject: Subject,
     layout: Layout | None,
     sampler: SamplerSettings,
@@ -97,7 +97,7 @@ def _sample_each(
         status = np.full(shape, Status.TOO_SMALL.value, np.int32)
         blank = no_draws(dict.fromkeys(_PARAMETERS, ()), sampler, shape)
         return blank | {"c1": np.full(shape, np.nan), "status": status}
-    stats = estimator.reduce_each(subject.measured, layout, False)
+    stats = _statistics(subject, layout)
     # Each item's statistics stand in for its pixels, as an image of one row.
     leaves, tree = jax.tree.flatten(stats)
     rows = np.concatenate([leaf.reshape(*shape, 1, -1) for leaf in leaves], -1, dtype=float)
@@ -107,6 +107,23 @@ def _sample_each(
     reduced = replace(subject.items, source=source, patch=None, stride=None)
     drawn = map_items(kernel, reduced, chunk_size=size, progress=progress)
     return drawn | {name: values.astype(float) for name, values in stats.reported().items()}
+
+
+def _statistics(subject: Subject, layout: Layout) -> Statistics:
+    """Of each item, as `estimate` sees it."""
+    if layout.method != "auto":
+        paper = Estimator(lambda pixels, _: statistics_of(pixels, layout), lambda stats, _: _arrays(stats), pads=False)
+        leaves: dict[str, Any] = measure(paper, subject)
+        return LeaderStatistics(**leaves, layout=layout)
+    leaves = measure(auto_estimator(subject, layout, _arrays), subject)
+    own = {field.name: leaves.pop(field.name) for field in fields(AmplitudeStatistics) if field.name in leaves}
+    return AmplitudeStatistics(**own, details=leaves)
+
+
+def _arrays(stats: Statistics) -> dict[str, Any]:
+    return {
+        name: values for name, values in vars(stats).items() if name not in ("layout", "details")
+    } | stats.reported()
 
 
 def _sample_chunk(
@@ -133,10 +150,10 @@ def _sample_jointly(joint: Pool, each: dict[str, np.ndarray], sampler: SamplerSe
         sites, diverging = run_nuts(numpyro_pool, joint, jax.random.key(seed), sampler, dense_mass=False)
     usable = each["status"] & UNUSABLE.value == 0
     c2 = np.where(usable, sites["c2"], np.nan)
-    # The patches of a map share their camera, and so its error.
-    shift = np.random.default_rng(seed).normal(size=c2.shape[:2] + (1,) * usable.ndim) * each["artefact"]
-    both = zip(_PARAMETERS, (c2 + shift, joint_map.intercept(c2, each)), strict=True)
+    # The patches of a map share their instrument, and so its error.
+    shift = np.random.default_rng(seed).normal(size=c2.shape[:2] + (1,) * usable.ndim) * each["scene_error"]
+    both = zip(_PARAMETERS, (c2 + shift, pooling.intercept(c2, each)), strict=True)
     drawn = {name: np.moveaxis(values, (0, 1), (-2, -1)) for name, values in both}
     found = diagnose(drawn.values(), diverging, usable)
-    reported = {name: each[name] for name in ("c1", *Details._fields)}
+    reported = {name: values for name, values in each.items() if not name.startswith(("c2", "p_value"))}
     return drawn | found | reported | {"status": (each["status"] | found["status"]).astype(np.int32)}

@@ -60,18 +60,18 @@ def _whole_images(result: xr.Dataset, summary: xr.Dataset, pixels: xr.DataArray 
 
 def _draw_by_band(axes: Axes, summary: xr.Dataset) -> None:
     short, long, c2, sd = (np.asarray(summary.attrs[f"by_band_{key}"]) for key in ("short", "long", "c2", "c2_sd"))
-    centre, used = np.sqrt(short * long), np.isclose(short, float(summary.wavelength_short_pixels))
+    centre = np.sqrt(short * long)
+    ends = [float(summary[f"wavelength_{end}_pixels"]) for end in ("short", "long")]
     axes.axhline(0, color="grey", linestyle=":")
-    for chosen, colour, label in ((used, "C1", "the band in use, ± 2 sd"), (~used, "C0", "other bands")):
-        reach = np.array([centre - short, long - centre])[:, chosen]
-        axes.errorbar(
-            centre[chosen], c2[chosen], 2 * sd[chosen], reach, fmt="o", color=colour, label=label, elinewidth=1
-        )
+    axes.fill_between(ends, summary.c2_low.item(), summary.c2_high.item(), color="C1", alpha=0.2, linewidth=0)
+    axes.hlines(summary.c2.item(), *ends, color="C1", label="the estimate, with its 95% interval")
+    reach = [centre - short, long - centre]
+    axes.errorbar(centre, c2, sd, reach, fmt="o", color="C0", label="one band alone, ± 1 sd", elinewidth=1)
     axes.set_xscale("log", base=2)
     axes.xaxis.set_major_formatter("{x:g}")
     flags = "".join(f"\n{name}" for name in [", ".join(flag_names(int(summary.status)))] if name)
     axes.set(xlabel="wavelength (pixels)", ylabel="$c_2$", title=panels.interval_text(summary, "c2", "$c_2$") + flags)
-    axes.legend(frameon=False, fontsize="small")
+    axes.legend(frameon=False, fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.16))
 
 
 # The spectrum of an image, under the log-scale diagrams that it rests on

@@ -8,7 +8,7 @@ from jaxtex import carma, fbm, multifractal
 from jaxtex.carma import fitting
 from jaxtex.fbm.roughness import measuring
 from jaxtex.inference import nuts
-from jaxtex.multifractal.amplitude import whole_images
+from jaxtex.multifractal import estimation
 
 CHUNK = 32
 SHORT = {"chains": 2, "draws": 8, "warmup": 2}
@@ -18,7 +18,7 @@ SHORT = {"chains": 2, "draws": 8, "warmup": 2}
 def calls(monkeypatch):
     """Of the sampler's program, of the programs that reduce the pixels, and of transfers to the host."""
     counts = collections.Counter()
-    watched = (nuts, "run_groups"), (whole_images, "_measure"), (measuring, "_fit"), (fitting, "find_optima")
+    watched = (nuts, "run_groups"), (estimation, "_moments"), (measuring, "_fit"), (fitting, "find_optima")
     for owner, name in (*watched, (jax, "device_get")):
 
         def counting(*given, name=name, inner=getattr(owner, name), **options):  # noqa: B008

@@ -9,8 +9,8 @@ from numpyro.infer.util import log_density
 from scipy.stats import multivariate_normal
 
 from jaxtex import InputError, multifractal
-from jaxtex.multifractal.fields.layout import choose_layout, kept_frequencies
-from jaxtex.multifractal.paper.periodogram import LeaderStatistics
+from jaxtex.multifractal.layout import choose_layout, kept_frequencies
+from jaxtex.multifractal.likelihood import LeaderStatistics
 from jaxtex.multifractal.paper.spectral_density import covariance_basis
 
 statistics = jax.jit(multifractal.statistics, static_argnames=("method", "scales"))

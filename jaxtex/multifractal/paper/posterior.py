@@ -19,9 +19,9 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 
-from jaxtex.multifractal.fields.layout import Layout
+from jaxtex.multifractal.layout import Layout
 from jaxtex.multifractal.paper.spectral_density import spectral_density
-from jaxtex.multifractal.quadrature.mixture import summarise_mixture, value_at_peak
+from jaxtex.multifractal.quadrature import summarise_mixture, value_at_peak
 
 _NODES_PER_LOGIT = 2.5  # Chebyshev nodes
 _WIDEST_STEP = 0.25  # of the grid, in logits
@@ -75,7 +75,7 @@ def quadrature_for(layout: Layout) -> Quadrature:
 def summarise_posterior(
     periodogram: Float[Array, "batch frequency"], quadrature: Quadrature
 ) -> dict[str, Float[Array, " batch"]]:
-    """The mean, mode, sd and 95% interval of the posterior. Needs float64 enabled."""
+    """The mean, mode, sd and 95% interval of the posterior."""
     count = periodogram.shape[-1]
     log_misfit = _log_misfit(periodogram, quadrature)
     profile = -count * log_misfit - quadrature.log_determinant
@@ -95,8 +95,8 @@ def _mixes(logits: np.ndarray) -> np.ndarray:
 
 
 def _log_misfit(periodogram: Array, quadrature: Quadrature) -> Array:
-    # ln Q is multiplied by the number of frequencies, so float32 is not safe here.
-    periodogram = periodogram.astype(jnp.float64)
+    # ln Q is multiplied by the number of frequencies, so this takes float64 wherever it is on.
+    periodogram = periodogram.astype(float)
 
     def misfit(mix: Array) -> Array:
         return periodogram @ (1 / (mix[0] * quadrature.edge_densities[0] + mix[1] * quadrature.edge_densities[1]))

@@ -6,8 +6,8 @@ from statistics import NormalDist
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxtex.multifractal.fields.layout import Layout
-from jaxtex.multifractal.fields.slopes import fit_slope, line_weights
+from jaxtex.multifractal.layout import Layout
+from jaxtex.multifractal.paper.leaders import fit_slope, line_weights
 
 
 def regress(logs: dict[int, Array], layout: Layout) -> dict[str, Array]:

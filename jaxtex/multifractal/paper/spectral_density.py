@@ -9,7 +9,7 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from jaxtex.multifractal.fields.layout import SHORT_RANGE, Layout, kept_frequencies
+from jaxtex.multifractal.layout import SHORT_RANGE, Layout, kept_frequencies
 
 _ALIASES = 3  # K: the continuous spectrum is folded from (2K + 1)² squares
 _TABLE_STEP = 2.0**-8

@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import quad
 from scipy.special import j0
 
-from jaxtex.multifractal.fields.layout import choose_layout, kept_frequencies
+from jaxtex.multifractal.layout import choose_layout, kept_frequencies
 from jaxtex.multifractal.paper.spectral_density import covariance_basis, radial_basis, spectral_density
 
 

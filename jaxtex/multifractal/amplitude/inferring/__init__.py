@@ -1,1 +1,0 @@
-"""From amplitudes to c2, c1 and the flags."""

@@ -1,0 +1,288 @@
+"""From pixels to the moments of their log-amplitudes: all that "auto" knows of an image.
+
+    pixels → mixed differences → ten channels → their log-amplitudes on cells of 4, 8, ... 64 pixels → `Moments`
+
+In a cascade, every channel sees the same slow field of contrast, with a variance of −c2 ln 2 an octave, plus a scatter
+of its own. An instrument breaks that, whatever it is. So the moments are the covariances, between channels, of the
+steps in log-amplitude from each cell to the next.
+
+NaN marks what is missing, and reaches whatever a filter makes of it, so padding changes nothing. Arrays lie over
+(y, x, item), so that short rows and strided slices still fill a processor's vectors.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxtex.multifractal.masks import CELL, screened
+
+Field = Float[Array, "y x item"]
+
+# The wavelength along an axis at which each channel is strongest, in pixels.
+WAVELENGTHS = np.array([2.3, 2.9, 3.1, 4.6, 6.5, 6.6, 10.0, 13.0, 20.0, 26.0])
+CHANNELS_BY_LEVEL = (5, 8, 10, 10, 10)  # on cells of 4, 8, 16, 32 and 64 pixels
+_LOW_PASS = tuple(np.array([1, 4, 6, 4, 1]) / 8)
+_HALVING = tuple(np.array([1, 5, 10, 10, 5, 1]) / 16)  # of differences, as that low-pass is of pixels
+_FLOOR = 2e-3  # of a cell's energy, under each channel's. Coarse grey levels can leave a channel exactly 0
+_LARGEST = 1e9  # times the typical difference, so that no power of a spike overflows
+_LONGEST_STEP = 2.5  # in the log-amplitude; one spike must not outweigh a scene
+_STRAY = math.log(10)  # from the typical amplitude; a cell further off is no part of the texture
+_FAINTEST = 2e-7  # of the range: pixels that were once float32 keep its rounding in any later type
+
+
+def pairs(count: int) -> list[tuple[int, int]]:
+    """Of channels, up to about two octaves apart."""
+    return [(first, second) for second in range(count) for first in range(max(second - 5, 0), second + 1)]
+
+
+class Moments(NamedTuple):
+    """Sums over an item, so those of slices or patches add up."""
+
+    steps: tuple[Array, ...]  # for each level, over channels: the number of steps between valid cells
+    products: tuple[Array, ...]  # for each level, over `pairs`: of those steps
+    sizes: tuple[Array, ...]  # for each level, over channels: of their magnitudes, which edges sway less
+    cells: Float[Array, "*batch channel"]
+    logs: Float[Array, "*batch channel"]  # of the amplitude, in the units of the pixels
+    spreads: Float[Array, "*batch 3 channel"]  # the first three powers of its distance from the mean of 32² pixels
+    shapes: Float[Array, "*batch 2"]  # of the coefficients within a cell: their flatness and their skewness
+    strays: Float[Array, "*batch 3"]  # squared distances from the mean log-amplitude: all, far above and far below
+    pixels: Float[Array, "*batch 4"]  # the known, the flat, the clipped, and those whose texture is mere rounding
+
+
+class Cells(NamedTuple):
+    """What the patches of a window share. Each field has one value for every 4 × 4 pixels."""
+
+    logs: list[Field]  # of the first five channels
+    shapes: list[Field]
+    energies: list[Field]  # of the second octave, whose cells are too small for a logarithm yet
+    third_octave: Field
+    pixels: list[Field]  # as in `Moments`
+
+
+def moments_of(images: Float[Array, "item y x"], halvings: int = 0) -> tuple[Moments, ...]:
+    """Of the images; and, for long wavelengths, of what is left after so many `halvings` of their resolution."""
+    differences, log_unit, pixels = _differences(images)
+    found = [_moments(_cells(differences, pixels), log_unit)]
+    if halvings:
+        for _ in range(halvings):
+            differences = _filtered(differences, _HALVING, 2)
+        found.append(_moments(_cells(differences, pixels), log_unit))
+    return tuple(found)
+
+
+def moments_of_patches(
+    window: Float[Array, "y x"], patch: tuple[int, int], stride: tuple[int, int], counts: tuple[int, int]
+) -> tuple[Moments]:
+    """Of overlapping patches, in C order. They share the cells of the window, and each starts at the nearest."""
+    differences, log_unit, pixels = _differences(window[None])
+    cells = _cells(differences, pixels)
+    alone = jax.eval_shape(lambda images: _cells(*_differences(images)[::2]), jnp.zeros((1, *patch), window.dtype))
+    tops, lefts = (
+        np.minimum((np.arange(count) * step + 1) // CELL, (side - size) // CELL).astype(np.int32)
+        for count, step, side, size in zip(counts, stride, window.shape, patch, strict=True)
+    )
+    columns = jax.tree.map(lambda field, like: field[:, np.arange(like.shape[1])[:, None] + lefts, 0], cells, alone)
+
+    def row(top: Array) -> Moments:
+        cut = jax.tree.map(lambda field, like: lax.dynamic_slice_in_dim(field, top, like.shape[0]), columns, alone)
+        return _moments(cut, log_unit)
+
+    return (jax.tree.map(lambda values: values.reshape(-1, *values.shape[2:]), lax.map(row, tops)),)
+
+
+# ---- From pixels to cells
+
+
+def _strided(values: Array, start: int, count: int, step: int, axis: int) -> Array:
+    return lax.slice_in_dim(values, start, start + max(count - 1, 0) * step + min(count, 1), step, axis)
+
+
+def _filtered(values: Field, taps: Sequence[float], step: int = 1) -> Field:
+    """Along both axes. Only outputs that lie wholly inside."""
+    for axis in (0, 1):
+        count = max((values.shape[axis] - len(taps)) // step + 1, 0)
+        terms = [
+            float(tap) * _strided(values, start * (count > 0), count, step, axis) for start, tap in enumerate(taps)
+        ]
+        values = lax.optimization_barrier(sum(terms[1:], terms[0]))  # or XLA computes it again for each tap
+    return values
+
+
+def _pooled(values: Field, side: int = 2) -> Field:
+    return _filtered(values, (1 / side,) * side, side)
+
+
+def _fitted(values: Field, shape: Sequence[int], before: int = 0, fill: float = np.nan) -> Field:
+    """Cut or padded to `shape`, after a shift by `before`."""
+    margins = [(before, side - have - before, 0) for side, have in zip(shape[:2], values.shape, strict=False)]
+    return lax.pad(values, np.array(fill, values.dtype), [*margins, *[(0, 0, 0)] * (values.ndim - 2)])
+
+
+@jax.custom_jvp
+def _product(first: Array, second: Array) -> Array:
+    """Its derivative at NaN is 0, so that gaps leave gradients finite."""
+    return first * second
+
+
+_product.defjvps(
+    lambda tangent, _, __, other: _known(other) * tangent, lambda tangent, _, other, __: _known(other) * tangent
+)
+
+
+def _known(values: Array) -> Array:
+    return jnp.where(jnp.isnan(values), 0, values)
+
+
+def _energy(values: Field, side: int) -> Field:
+    return _pooled(_product(values, values), side)
+
+
+def _gradients(details: Field, side: int) -> list[Field]:
+    """The structure tensor, along the diagonals."""
+    falling, rising = details[1:, 1:] - details[:-1, :-1], details[1:, :-1] - details[:-1, 1:]
+    return [_energy(falling, side), _energy(rising, side), _pooled(_product(falling, rising), side)]
+
+
+def _crosswise(falling: Field, rising: Field, both: Field) -> Field:
+    """The energy of the gradients in their weakest direction. A straight edge or a plane wave has none."""
+    valid = falling + rising > 0
+    total = jnp.where(valid, falling + rising, 1)
+    product = _known(falling) * (_known(rising) / total) - _known(both) * (_known(both) / total)
+    return jnp.where(valid, jnp.maximum(product, 0), falling)
+
+
+def _logs(energies: list[Field]) -> list[Field]:
+    """Of the amplitudes. NaN where a cell has a gap, or no texture."""
+    floor = _FLOOR * sum(map(_known, energies)) / len(energies)
+    valid = [energy + floor > 1e-30 for energy in energies]
+    return [
+        jnp.where(own, jnp.log(jnp.where(own, energy + floor, 1)) / 2, jnp.nan)
+        for own, energy in zip(valid, energies, strict=True)
+    ]
+
+
+def _differences(images: Float[Array, "item y x"]) -> tuple[Field, Float[Array, " item"], list[Field]]:
+    """In a unit near their own size; the logarithm of that unit; and the counts of pixels."""
+    pixels, counts, span = screened(images)
+    # Mixed differences are blind to planes, to stripes and to edges along the axes, and nearly whiten most textures.
+    differences = _filtered(jnp.moveaxis(pixels, 0, -1), (-0.5, 0.5))
+    sample = lax.stop_gradient(jnp.abs(differences[::5, ::5]))
+    known = sample > 0
+    log_unit = jnp.log(jnp.where(known, sample, 1)).sum((0, 1)) / jnp.maximum(known.sum((0, 1), dtype=sample.dtype), 1)
+    counts = jnp.moveaxis(counts, 1, -1)
+    faint = counts[0] * (jnp.exp(log_unit) < _FAINTEST * span)
+    return jnp.clip(differences * jnp.exp(-log_unit), -_LARGEST, _LARGEST), log_unit, [*counts, faint]
+
+
+def _cells(first: Field, pixels: list[Field]) -> Cells:
+    second = _filtered(first, _LOW_PASS, 2)
+
+    inner, shape = first[1:, 1:], [(side - 1) // CELL for side in first.shape[:2]]
+    finest = _filtered(inner, (-0.5, 0.5))
+    energies = [
+        _energy(finest, CELL),
+        _energy(inner, CELL),
+        _crosswise(*_gradients(inner, CELL)),
+        _energy(_filtered(inner, (0.5, 0.5)), CELL),
+        _energy(second, 2),
+    ]
+    energies = [_fitted(energy, shape) for energy in energies]
+    fine = jnp.where(energies[0] > 1e-18, energies[0], 1)  # so that its square is no 0
+    squares = _product(finest, finest)
+    shapes = [
+        _known(_fitted(_pooled(_product(squares, other), CELL), shape)) / fine**power
+        for other, power in ((squares, 2), (finest, 1.5))
+    ]
+    coarser = [*_gradients(second, 2), _energy(_filtered(second, (0.5, 0.5)), 2)]
+    third = _filtered(second, _LOW_PASS, 2)
+    return Cells(_logs(energies), shapes, coarser, third, pixels)
+
+
+# ---- From cells to moments
+
+
+def _halved(shape: Sequence[int]) -> list[int]:
+    return [-(-side // 2) for side in shape[:2]]
+
+
+def _moments(cells: Cells, log_unit: Array) -> Moments:
+    shape = _halved(cells.logs[0].shape)
+    *tensor, smooth = (_fitted(_pooled(energy), shape) for energy in cells.energies)
+    # Each shift lays the coefficients over the cells of the finer channels.
+    third = cells.third_octave
+    entering = [
+        cells.logs,
+        _logs([_crosswise(*tensor), smooth, _fitted(_energy(_fitted(third, np.add(third.shape, 1), 1), 2), shape)]),
+    ]
+    fourth, shape = _filtered(third, _LOW_PASS, 2), _halved(shape)
+    smooth = _filtered(third, (0.5, 0.5))
+    entering.append(
+        _logs(
+            [
+                _energy(_fitted(smooth, np.multiply(shape, 4), 1), 4),
+                _energy(_fitted(fourth, np.multiply(shape, 2), 1), 2),
+            ]
+        )
+    )
+    entering = [jnp.stack(fields, 2) for fields in entering]  # (y, x, channel, item)
+
+    levels, counts, totals, spreads = [], [], [], []
+    sums = weights = None
+    for level in range(len(CHANNELS_BY_LEVEL)):
+        if level:
+            sums, weights = (
+                _pooled(_fitted(values, np.multiply(_halved(values.shape), 2), fill=0)) for values in (sums, weights)
+            )
+        if level < len(entering):
+            own, valid = _known(entering[level]), (~jnp.isnan(entering[level])).astype(third.dtype)
+            counts.append(valid.sum((0, 1)))
+            totals.append(own.sum((0, 1)))
+            spreads.append(_spreads(own, valid, 8 >> level))
+            sums, weights = (
+                (own, valid) if level == 0 else (jnp.concatenate([sums, own], 2), jnp.concatenate([weights, valid], 2))
+            )
+        levels.append(_steps(sums / jnp.maximum(weights, 1e-6), weights))
+
+    count, total = jnp.concatenate(counts), jnp.concatenate(totals)
+    valid = ~jnp.isnan(cells.logs[0])
+    shapes = jnp.stack([jnp.where(valid, field, 0).sum((0, 1)) for field in cells.shapes])
+    offsets, wider = (
+        _known(cells.logs[channel] - total[channel] / jnp.maximum(count[channel], 1)) for channel in (1, 4)
+    )
+    # Coarse grey levels leave many small cells blank by chance, but few wider ones.
+    far = (True, offsets > _STRAY, jnp.maximum(offsets, wider) < -_STRAY)
+    strays = jnp.stack([jnp.where(chosen, offsets**2, 0).sum((0, 1)) for chosen in far])
+    steps, products, sizes = zip(*levels, strict=True)
+    pixels = jnp.stack([field.sum((0, 1)) for field in cells.pixels])
+    logs, spreads = total + count * log_unit, jnp.concatenate(spreads, 1)
+    found = Moments(steps, products, sizes, count, logs, spreads, shapes, strays, pixels)
+    return jax.tree.map(lambda values: jnp.moveaxis(values, -1, 0), found)
+
+
+def _steps(logs: Array, weights: Array) -> tuple[Array, Array, Array]:
+    def neighbours(values: Array) -> tuple[Array, Array]:
+        ends = ((values[1:], values[:, 1:]), (values[:-1], values[:, :-1]))
+        return tuple(jnp.concatenate([part.reshape(-1, *values.shape[2:]) for part in end]) for end in ends)
+
+    roots = jnp.sqrt(math.prod(neighbours(lax.stop_gradient(weights))))
+    steps = roots * jnp.clip(jnp.subtract(*neighbours(logs)), -_LONGEST_STEP, _LONGEST_STEP)
+    first, second = np.transpose(pairs(logs.shape[2])).astype(np.int32)
+    products = jnp.einsum("pai,pbi->abi", steps, steps, precision="highest")[first, second]
+    return (roots**2).sum(0), products, (roots * jnp.abs(steps)).sum(0)
+
+
+def _spreads(logs: Array, valid: Array, side: int) -> Array:
+    blocks = [-(-length // side) for length in logs.shape[:2]]
+    logs, valid = (
+        _fitted(values, np.multiply(blocks, side), fill=0).reshape(blocks[0], side, blocks[1], side, *values.shape[2:])
+        for values in (logs, valid)
+    )
+    means = logs.sum((1, 3), keepdims=True) / jnp.maximum(valid.sum((1, 3), keepdims=True), 1)
+    offsets = valid * jnp.clip(logs - means, -_LONGEST_STEP, _LONGEST_STEP)
+    return jnp.stack([power.sum((0, 1, 2, 3)) for power in (jnp.abs(offsets), offsets**2, offsets**3)])

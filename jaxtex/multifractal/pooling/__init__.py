@@ -1,1 +1,0 @@
-"""Estimate the patches of a map jointly."""

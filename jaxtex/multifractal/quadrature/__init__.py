@@ -1,1 +1,0 @@
-"""Summarise a posterior that is tabulated on a grid."""

@@ -1,1 +1,0 @@
-"""The scaling exponents ζ(q) and the spectrum D(h)."""
