@@ -11,8 +11,7 @@ from benchmarks.fbm.fields import crop
 from benchmarks.inference.reference_samplers import Target, ensemble, metropolis_within_gibbs
 from benchmarks.reporting import cases, many, print_header, print_row, run, timed
 from jaxtex import carma, fbm, multifractal
-from jaxtex.fbm.roughness.fitting import NONE_GIVEN, fit_image
-from jaxtex.fbm.roughness.likelihood import PRIOR_MEAN, PRIOR_SD
+from jaxtex.fbm.likelihood import PRIOR_MEAN, PRIOR_SD
 from jaxtex.inference import diagnose
 from jaxtex.multifractal.paper.spectral_density import spectral_density
 
@@ -88,14 +87,20 @@ def multifractals():
 
 def fbm_density(point, stats):
     hurst, log_amplitude, noise = point
-    prior = -(((jnp.array([hurst, log_amplitude - jnp.log(stats.scale)]) - PRIOR_MEAN) / PRIOR_SD) ** 2).sum() / 2
+    prior = (
+        -(
+            ((jnp.array([hurst, log_amplitude - jnp.log(stats.scale)]) - np.array(PRIOR_MEAN)) / np.array(PRIOR_SD))
+            ** 2
+        ).sum()
+        / 2
+    )
     return jnp.where(noise > 0, prior + fbm.log_likelihood(hurst, jnp.exp(log_amplitude), noise, stats), -jnp.inf)
 
 
 def fbm_target(image, exact):
     centre = exact.hurst, np.log(exact.amplitude), exact.noise
     widths = exact.hurst_sd, exact.amplitude_sd / exact.amplitude, exact.noise_sd
-    return compiled(fbm_density, fit_image(image, NONE_GIVEN, None).stats, centre, widths)
+    return compiled(fbm_density, fbm.statistics(image), centre, widths)
 
 
 def carma_density(point, stats):

@@ -36,6 +36,7 @@ class Status(IntFlag):
     UNFAMILIAR = 1048576
     STILL_PATTERN = 2097152
     NOISY = 4194304
+    DIRECTIONAL = 8388608
 
 
 UNUSABLE = Status.MISSING | Status.TOO_SMALL | Status.FLAT
@@ -78,6 +79,10 @@ _WORDS = {
         "Check how the frames are paired",
     ),
     Status.NO_POWER_LAW: ("has a spectrum that is no power law", "Look at its picture (--plot)"),
+    Status.DIRECTIONAL: (
+        "has an H that differs between directions, so its one H is only a mean of them",
+        "Look at profiles along and across its grain",
+    ),
     Status.EDGES: (
         "is made of edges rather than of texture, and they set its estimate",
         "Measure the areas between them with regions (--regions)",

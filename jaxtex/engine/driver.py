@@ -36,6 +36,7 @@ class Geometry(NamedTuple):
 
     extents: np.ndarray  # (chunk, 2): the rows and columns that are no padding. A region's piece fills its array
     stretches: np.ndarray  # (chunk, 2): `PixelGrid.stretches`
+    positions: np.ndarray  # (chunk,): in the flattened batch, for seeds. They are 0 for the samples of a scene
 
 
 def summed(statistics: Statistics) -> Statistics:
@@ -123,7 +124,8 @@ class _Job:
         """The statistics of a scene, from patches all over it."""
         samples = list(spread_samples(layer, self.shape, _SURVEYED_PIXELS)) or [np.full(self.shape, np.nan)]
         size, parts = self.estimator.chunk_size(self.shape), []
-        geometry = Geometry(np.full((size, 2), self.shape, np.int32), self.grid.stretches().repeat(size, 0))
+        extents, stretches = np.full((size, 2), self.shape, np.int32), self.grid.stretches().repeat(size, 0)
+        geometry = Geometry(extents, stretches, np.zeros(size, int))
         with jax.enable_x64(True):
             for start in range(0, len(samples), size):
                 chunk = np.array([samples[min(start + row, len(samples) - 1)] for row in range(size)], self.dtype)
@@ -182,4 +184,4 @@ class _Job:
 
     def _geometry(self, pixels: np.ndarray, positions: np.ndarray) -> Geometry:
         rows = np.broadcast_to(self.middle_rows, self.batch_shape).flat[positions]
-        return Geometry(np.full((len(pixels), 2), pixels.shape[1:], np.int32), self.grid.stretches(rows))
+        return Geometry(np.full((len(pixels), 2), pixels.shape[1:], np.int32), self.grid.stretches(rows), positions)

@@ -7,9 +7,9 @@ motion", hal-00649989, 2011.
 from typing import TYPE_CHECKING
 
 from jaxtex.fbm.estimation import estimate
+from jaxtex.fbm.fitting import fit, statistics
+from jaxtex.fbm.likelihood import log_likelihood, numpyro_model
 from jaxtex.fbm.prior import analyse, fractional_laplacian, penalty, synthesise
-from jaxtex.fbm.roughness.likelihood import log_likelihood, numpyro_model
-from jaxtex.fbm.roughness.reduction import statistics
 from jaxtex.fbm.simulation import simulate
 from jaxtex.lazy import loaded_on_use
 
@@ -29,6 +29,7 @@ _LOADED_ON_USE = {
 __all__ = [
     "analyse",
     "estimate",
+    "fit",
     "fractional_laplacian",
     "log_likelihood",
     "map_estimate",

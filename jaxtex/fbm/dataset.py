@@ -12,9 +12,8 @@ from jaxtex.data.results import describe
 from jaxtex.data.status import Status, report
 from jaxtex.engine import map_singly
 from jaxtex.errors import InputError
-from jaxtex.fbm.roughness.likelihood import HIGHEST_HURST, LOWEST_HURST
-from jaxtex.fbm.roughness.measuring import PARAMETERS
-from jaxtex.fbm.roughness.reduction import SMALLEST_SIDE
+from jaxtex.fbm.likelihood import HIGHEST_HURST, LOWEST_HURST, PARAMETERS
+from jaxtex.fbm.reduction import SMALLEST_SIDE
 
 
 def descriptions(images: xr.DataArray | xr.Variable) -> dict[str, dict[str, Any]]:

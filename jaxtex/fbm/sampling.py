@@ -2,9 +2,8 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
@@ -12,29 +11,14 @@ from jaxtex.data import arguments, results
 from jaxtex.data.status import UNUSABLE
 from jaxtex.engine.jobs import Arrays
 from jaxtex.engine.subjects import Subject
-from jaxtex.fbm.roughness import likelihood
-from jaxtex.fbm.roughness.batches import LARGEST_CHUNK, measure_all
-from jaxtex.fbm.roughness.kernel.estimates import Estimates
-from jaxtex.fbm.roughness.kernel.posterior import ALIASED
-from jaxtex.fbm.roughness.measuring import PARAMETERS, Plan
-from jaxtex.fbm.roughness.reduction import Statistics
-from jaxtex.fbm.survey import Survey, spectrum_of
+from jaxtex.fbm.estimation import Study
+from jaxtex.fbm.fitting import Fit
+from jaxtex.fbm.likelihood import PARAMETERS, Statistics, numpyro_model
 from jaxtex.inference import SamplerSettings, items_at_once, sample_chunk
 from jaxtex.inference.draws import draws_dataset
 
 _CPU_LANES = 4  # chains side by side: the default number, so that one image wastes none
-_BLUR_PRIOR = 10.0  # in standard deviations of the fit: wide enough to be flat, and yet chains start near the peak
-
-
-class _Problem(NamedTuple):
-    """The rings as the fit weighed them, and what it settled. The last four are in the units of `BandFit`."""
-
-    stats: Statistics
-    aliased: Any
-    noise: Any  # None if it is to be drawn
-    highest_noise: Any
-    blur: Any  # a variance
-    blur_spread: Any  # 0 holds the blur fixed
+_LARGEST_CHUNK = 1024
 
 
 def sample(
@@ -57,7 +41,7 @@ def sample(
     """Draw H, amplitude and noise with NUTS from the posterior that `estimate` sums up.
 
     `draws` and `warmup` count iterations of each chain. The other options are those of `estimate`, which also settles
-    the band, and whether there are aliases or a blur. The width of a blur is drawn with the rest.
+    the instrument. The draws carry its errors.
 
     Returns:
         `hurst`, `amplitude` and, unless it is given, `noise` over `(chain, draw, ...)`. What has one value for each
@@ -72,58 +56,37 @@ def sample(
     # Noise near 0 bends the posterior, which needs shorter steps.
     sampler = SamplerSettings.checked(chains, draws, warmup, target_acceptance=0.97)
     seed, subject = arguments.random_seed(seed), Subject.of(images, mask, regions, patch, stride)
-    survey = Survey.checked(subject, noise, blur, psf, wavelengths)
+    study = Study.checked(subject, noise, blur, psf, wavelengths)
     names = PARAMETERS if noise is None else PARAMETERS[:2]
     sampler.check_room(subject.items, len(names))
-    extend = partial(_sample_chunk, survey.plan, names, sampler, seed, survey.is_single)
-    values = measure_all(subject, survey.plan, extend, progress, most=items_at_once(sampler, LARGEST_CHUNK))
-    survey.report(values["status"])
-    settings = survey.settings(values) | {"seed": seed}
+    draw = partial(_sample_chunk, names, sampler, seed)
+    values = study.measure(draw, items_at_once(sampler, _LARGEST_CHUNK), progress=progress)
+    study.report(values["status"])
+    settings = study.settings(values) | {"seed": seed}
     values = {name: array for name, array in values.items() if name.removesuffix("_sd") not in names or name in names}
-    label = partial(results.item_variables, descriptions=survey.descriptions())
+    label = partial(results.item_variables, descriptions=study.descriptions())
     result = draws_dataset(subject.items, values, names, label, settings, sampler)
     return results.with_inputs(result, *subject.overlays, psf)
 
 
 def _sample_chunk(
-    plan: Plan,
-    names: tuple[str, ...],
-    sampler: SamplerSettings,
-    seed: int,
-    with_spectrum: bool,
-    found: Estimates,
-    positions: np.ndarray,
+    names: tuple[str, ...], sampler: SamplerSettings, seed: int, found: Fit, positions: np.ndarray
 ) -> Arrays:
-    fit, stats, usable = found.fit, found.stats, found.status & UNUSABLE.value == 0
-    noise = None if "noise" in names else plan.given[2] / stats.scale
-    problem = _Problem(
-        stats._replace(counts=fit.weights),
-        fit.rival == ALIASED,
-        noise,
-        found.highest_noise,
-        fit.peak[:, 3],
-        fit.blur_spread,
+    fit, scale = found.roughness, found.stats.scale
+    problem = (
+        found.stats._replace(scale=np.ones_like(scale)),
+        found.aliased,
+        None if "noise" in names else fit.noise / scale,
     )
+    usable = fit.status & UNUSABLE.value == 0
     chains = sample_chunk(_model, problem, positions, usable, seed, sampler, cpu_lanes=_CPU_LANES)
-    units = {"hurst": 1, "amplitude": stats.scale[:, None, None], "noise": stats.scale[:, None, None]}
+    units = {"hurst": 1, "amplitude": found.unit[:, None, None], "noise": scale[:, None, None]}
     drawn = {name: chains.sites[name] * units[name] for name in names}
     hurst = drawn["hurst"].mean((1, 2))
     summaries = {"fractal_dimension": np.clip(3 - hurst, 2, 3), "fractal_dimension_sd": drawn["hurst"].std((1, 2))}
-    diagnostics = chains.diagnosed((chains.sites[name] for name in names), found.status)
-    return drawn | summaries | diagnostics | (spectrum_of(plan, found, positions) if with_spectrum else {})
+    return drawn | summaries | chains.diagnosed((chains.sites[name] for name in names), fit.status)
 
 
-def _model(problem: _Problem) -> None:
-    """`numpyro_model` with a blur, and in units of the statistics' scale."""
-    import numpyro
-    from numpyro.distributions import Normal
-
-    stats, aliased = problem.stats, problem.aliased
-    hurst, amplitude, noise = likelihood.sample_parameters(None, None, problem.noise, 1, problem.highest_noise, aliased)
-    blur = problem.blur + problem.blur_spread * numpyro.sample("blur_offset", Normal(0, _BLUR_PRIOR))
-    blurred = problem.blur_spread > 0
-    centre, unit = likelihood.shape_prior(problem.blur, blurred)
-    shape = centre + unit * numpyro.sample("shape", Normal(0, likelihood.SHAPE_SD))
-    field = likelihood.field_density(hurst, jnp.log(amplitude), blur, shape * ~aliased, stats, aliased, blurred)
-    mean = (stats.mixing * field).sum(1) + noise * noise
-    numpyro.factor("whittle", -(stats.counts * likelihood.misfits(mean, stats.power)).sum() / 2)
+def _model(problem: tuple[Statistics, Any, Any]) -> None:
+    stats, aliased, noise = problem
+    numpyro_model(stats, noise=noise, aliased=aliased)

@@ -32,7 +32,7 @@ def test_one_image_is_printed_with_errors_and_units(run, surface):
     assert (spectrum.get_xscale(), spectrum.get_yscale()) == ("log", "log")
     assert (spectrum.get_ylabel(), residuals.get_xlabel()) == ("spectral density (m² µm²)", "wavelength (µm)")
     wavelength, density = spectrum.lines[0].get_data()
-    assert 1 < wavelength.min() < wavelength.max() < 4
+    assert 0.75 < wavelength.min() < wavelength.max() < 5.5  # the rings at the ends lie partly outside the band
     truth = (2e-9 * 0.25) ** 2 * (2 * np.pi * 0.25 / wavelength) ** -3.2
     assert np.mean(density / truth) == pytest.approx(1, abs=0.2)
 

@@ -57,7 +57,7 @@ def test_images_of_many_sizes_do_not_use_up_the_memory_mappings(tmp_path, monkey
         monkeypatch.setenv(FOLDER_VARIABLE, str(tmp_path))
     monkeypatch.setattr(programs, "_SECONDS_BETWEEN_LOOKS", 0)
     monkeypatch.setattr(programs, "_CROWDED", 1)
-    first, second = (fbm.simulate((side, 52), 0.5, periodic=False) for side in (44 + on_disk, 50 + on_disk))
+    first, second = (fbm.simulate((side, 52), 0.5, periodic=False) for side in (44, 300 + 100 * on_disk))
     expected = fbm.estimate(first).hurst.item()
     with_one = mappings()
     fbm.estimate(second)

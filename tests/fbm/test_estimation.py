@@ -12,11 +12,6 @@ SIDE = 64
 
 
 @pytest.fixture
-def rng():
-    return np.random.default_rng(0)
-
-
-@pytest.fixture
 def image(rng):
     return crop(SIDE, 0.5, rng) + rng.normal(0, 0.3, (SIDE, SIDE))
 
@@ -40,8 +35,8 @@ def test_a_plane_and_the_units_change_nothing(image, scale, offset):
 
 
 def test_point_samples_are_told_from_a_noisy_band_limited_field(rng):
-    exact = fbm.estimate(point_samples(600, 0.3, rng))
-    smooth = fbm.estimate(crop(600, 0.3, rng) + rng.normal(0, 0.2, (600, 600)))
+    exact = fbm.estimate(point_samples(600, 0.3, rng), blur=0)
+    smooth = fbm.estimate(crop(600, 0.3, rng) + rng.normal(0, 0.2, (600, 600)), blur=0)
     assert (exact.aliased, smooth.aliased) == (1, 0)
     assert abs(exact.hurst - 0.3) < 3 * exact.hurst_sd < 0.03
     assert abs(smooth.hurst - 0.3) < 3 * smooth.hurst_sd < 0.03
@@ -74,7 +69,7 @@ def test_a_known_blur_and_noise_are_used(rng):
 )
 def test_other_images_are_flagged(image, rng, make, flag):
     with pytest.warns(StatusWarning, match=flag):
-        result = fbm.estimate(make(image, rng.normal(size=image.shape)))
+        result = fbm.estimate(make(image, rng.normal(size=image.shape)), blur=0, wavelengths=(2, 32))
     assert np.isfinite(result.to_dataarray()).all()
 
 

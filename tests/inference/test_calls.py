@@ -6,7 +6,7 @@ import pytest
 
 from jaxtex import carma, fbm, multifractal
 from jaxtex.carma import fitting
-from jaxtex.fbm.roughness import measuring
+from jaxtex.fbm import estimation as roughness
 from jaxtex.inference import nuts
 from jaxtex.multifractal import estimation
 
@@ -18,7 +18,7 @@ SHORT = {"chains": 2, "draws": 8, "warmup": 2}
 def calls(monkeypatch):
     """Of the sampler's program, of the programs that reduce the pixels, and of transfers to the host."""
     counts = collections.Counter()
-    watched = (nuts, "run_groups"), (estimation, "_moments"), (measuring, "_fit"), (fitting, "find_optima")
+    watched = (nuts, "run_groups"), (estimation, "_moments"), (roughness, "fit_spectra"), (fitting, "find_optima")
     for owner, name in (*watched, (jax, "device_get")):
 
         def counting(*given, name=name, inner=getattr(owner, name), **options):  # noqa: B008

@@ -9,9 +9,9 @@ import xarray as xr
 
 from jaxtex.data.images import deferred, working_dtype
 from jaxtex.data.status import UNUSABLE, Status
+from jaxtex.fbm.restoration.law import Fit, fit_image
 from jaxtex.fbm.restoration.places import Places, Window, find_holes
 from jaxtex.fbm.restoration.windows import SIDE, Fill, Law, Method, fill_places, spans, window_shape
-from jaxtex.fbm.roughness.fitting import Fit, fit_image
 
 LEAST_NOISE_WITH_PSF = 1e-3  # over the amplitude. Without noise, a zero of the blur's gain would be divided by
 

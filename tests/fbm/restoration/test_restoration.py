@@ -76,7 +76,7 @@ def test_a_lopsided_blur_is_undone_up_to_the_borders(rng):
     psf = np.diag([0, 0, 0, 4, 3, 2, 1]) / 10
     scene = crop(70, 0.5, rng) + 3 * np.arange(70)
     clean, image = scene[3:-3, 3:-3], fftconvolve(scene, psf, "valid") + rng.normal(0, 0.03, SHAPE)
-    result = fbm.restore(image, psf=psf)
+    result = fbm.restore(image, psf=psf, noise=0.03)
     errors = (result.restored - clean) / result.restored_sd
     assert rms(result.restored - clean) < 0.4 * (image - clean).std()
     assert float(rms(errors)) == pytest.approx(1, abs=0.1)

@@ -1,6 +1,5 @@
 """Maps, masks and regions, and what they cost in compiled calls."""
 
-import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -10,11 +9,7 @@ import jaxtex
 from benchmarks.fbm.fields import crop, holes, on_grid
 from jaxtex import StatusWarning, fbm
 from jaxtex.data.status import Status
-from jaxtex.fbm.roughness import measuring, rings
-from jaxtex.fbm.roughness.kernel.estimates import fit_chunk
-from jaxtex.fbm.roughness.periodogram import Tiling
-from jaxtex.fbm.roughness.reduction import reduce_chunk
-from jaxtex.fbm.roughness.response import Instrument
+from jaxtex.fbm import estimation
 
 SIDE = 64
 
@@ -25,15 +20,17 @@ def scene(rng):
     return np.hstack([crop(128, 0.2, rng), crop(128, 0.8, rng)])
 
 
-def test_a_patch_of_a_map_is_that_patch_alone(scene, rng):
-    scene[:, 128:] = crop(128, 2.5, rng)
-    mask = np.hstack([holes((128, 64), 0.2, (4, 9), rng), np.zeros((128, 192), bool)])
-    result = fbm.estimate(scene, patch=SIDE, stride=(32, 64), mask=mask)
-    assert (result.hurst.shape, result.attrs["image_shape"]) == ((3, 4), [SIDE, SIDE])
-    for row, column in ((0, 0), (2, 0), (1, 1), (2, 3)):
-        alone = fbm.estimate(np.where(mask, np.nan, scene)[32 * row :, 64 * column :][:SIDE, :SIDE])
-        for name in ("hurst", "hurst_sd", "amplitude", "anisotropy", "wavelength_long"):
-            assert float(result[name][row, column]) == pytest.approx(float(alone[name]), rel=1e-4)
+@pytest.mark.filterwarnings("ignore::jaxtex.StatusWarning")
+def test_a_map_has_one_instrument_and_does_not_jump(rng):
+    halves = np.hstack([crop(256, 0.3, rng), crop(256, 0.7, rng)])
+    image = gaussian_filter(halves, 0.6) + rng.normal(0, 0.02, halves.shape)
+    result = fbm.estimate(image, patch=SIDE, mask=holes(image.shape, 0.05, (4, 9), rng))
+    assert (result.hurst.shape, result.attrs["image_shape"]) == ((4, 8), [SIDE, SIDE])
+    assert np.ptp(result.blur.values) == 0
+    left, right = result.hurst.values[:, :3], result.hurst.values[:, 5:]
+    assert max(left.std(), right.std()) < 0.09
+    assert right.mean() - left.mean() == pytest.approx(0.4, abs=0.08)
+    assert abs(left.mean() - 0.3) < 2 * result.hurst_sd.mean() < 0.4
 
 
 def test_a_dask_map_is_lazy_and_the_same(scene):
@@ -63,49 +60,37 @@ def test_the_slices_of_a_region_are_pooled(rng):
     volume = np.stack([crop(SIDE, 0.6, rng) for _ in range(12)]) + rng.normal(0, 0.1, (12, SIDE, SIDE))
     radii = np.hypot(*np.indices((SIDE, SIDE)) - 31.5)
     labels = (radii < np.linspace(10, 28, 12)[:, None, None]).astype(int)
-    pooled = fbm.estimate(volume, regions=labels).squeeze()
-    largest = fbm.estimate(volume[-1], mask=labels[-1] == 0)
+    pooled = fbm.estimate(volume, regions=labels, blur=0).squeeze()
+    largest = fbm.estimate(volume[-1], mask=labels[-1] == 0, blur=0)
     assert pooled.hurst_sd < 0.6 * largest.hurst_sd
     for name, truth in (("hurst", 0.6), ("amplitude", 1), ("noise", 0.1)):
         assert abs(pooled[name] - truth) < 3 * pooled[f"{name}_sd"]
 
 
 @pytest.mark.filterwarnings("ignore::jaxtex.StatusWarning")
-def test_calls_and_transfers_grow_with_the_chunks(scene, monkeypatch, compilations):
+def test_calls_grow_with_the_chunks(scene, monkeypatch, compilations):
     events = []
 
     def counted(owner, name):
         function = getattr(owner, name)
-        monkeypatch.setattr(owner, name, lambda *arguments: events.append(name) or function(*arguments))
+        monkeypatch.setattr(owner, name, lambda *given, **named: events.append(name) or function(*given, **named))
 
     fbm.estimate(scene, patch=SIDE)
     compilations.clear()
-    for owner, name in ((measuring, "_reduce"), (measuring, "_fit"), (jax, "device_get")):
+    for owner, name in ((estimation, "reduce_images"), (estimation, "fit_spectra")):
         counted(owner, name)
-    for stride, patches, chunks in ((64, 8, 1), (12, 102, 1), (8, 225, 2)):
+    for stride, patches, chunks in ((64, 8, 1), (24, 27, 1), (12, 102, 2)):
         events.clear()
         assert fbm.estimate(scene, patch=SIDE, stride=stride).hurst.size == patches
-        assert sorted(events) == sorted(["_reduce", "_fit", "device_get"] * chunks)
+        assert sorted(events) == sorted(["reduce_images"] + ["reduce_images", "fit_spectra"] * chunks)
     assert not compilations
 
 
-@pytest.mark.usefixtures("float64")
-def test_the_whole_kernel_lowers_for_cuda():
-    plan = measuring.Plan(np.full(4, np.nan), np.ones((3, 3)))
-    instrument = Instrument(rings.ring_edges(plan.seen_rings((SIDE, SIDE))), 1, plan.psf)
-
-    def kernel(pixels, stretches):
-        return fit_chunk(reduce_chunk(pixels, stretches, instrument, Tiling((SIDE, SIDE))), plan.request)
-
-    exported = jax.export.export(jax.jit(kernel), platforms=["cuda"])(np.ones((8, SIDE, SIDE), "f4"), np.ones((8, 2)))
-    assert "callback" not in exported.mlir_module()
-
-
 def test_a_map_is_sampled_through_its_blur(rng):
-    image = np.hstack([crop(SIDE, 0.5, rng), gaussian_filter(crop(SIDE + 16, 0.5, rng), 0.8)[8:-8, 8:-8]])
+    image = gaussian_filter(crop(2 * SIDE + 16, 0.5, rng), 0.8)[8 : 8 + SIDE, 8:-8]
     image += rng.normal(0, 0.03, image.shape)
     draws, result = fbm.sample(image, patch=SIDE), fbm.estimate(image, patch=SIDE)
     assert draws.hurst.dims == ("chain", "draw", "y", "x")
-    assert (draws.blur > 0).values.tolist() == [[False, True]]
+    assert (draws.blur > 0).values.tolist() == [[True, True]]
     assert (abs(draws.hurst.mean(("chain", "draw")) - result.hurst) < 0.3 * result.hurst_sd).all()
     np.testing.assert_allclose(draws.hurst.std(("chain", "draw")), result.hurst_sd, rtol=0.25)

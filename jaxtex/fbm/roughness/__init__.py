@@ -1,1 +1,0 @@
-"""Measure H from the spectrum of an image."""

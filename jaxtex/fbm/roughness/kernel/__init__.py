@@ -1,1 +1,0 @@
-"""The compiled fit of a chunk of images: their bands, power laws and anisotropy."""
