@@ -118,7 +118,7 @@ def _pooled(values: Field, side: int = 2) -> Field:
     return _filtered(values, (1 / side,) * side, side)
 
 
-def _fitted(values: Field, shape: Sequence[int], before: int = 0, fill: float = np.nan) -> Field:
+def _fitted(values: Field, shape: Sequence[int] | np.ndarray, before: int = 0, fill: float = np.nan) -> Field:
     """Cut or padded to `shape`, after a shift by `before`."""
     margins = [(before, side - have - before, 0) for side, have in zip(shape[:2], values.shape, strict=False)]
     return lax.pad(values, np.array(fill, values.dtype), [*margins, *[(0, 0, 0)] * (values.ndim - 2)])
@@ -211,66 +211,48 @@ def _halved(shape: Sequence[int]) -> list[int]:
     return [-(-side // 2) for side in shape[:2]]
 
 
-def _moments(cells: Cells, log_unit: Array) -> Moments:
-    shape = _halved(cells.logs[0].shape)
+def _entering(cells: Cells) -> list[Array]:
+    """The log-amplitudes, over (y, x, channel, item), of the channels that begin on cells of 4, 8 and 16 pixels."""
+    shape, third = _halved(cells.logs[0].shape), cells.third_octave
     *tensor, smooth = (_fitted(_pooled(energy), shape) for energy in cells.energies)
     # Each shift lays the coefficients over the cells of the finer channels.
-    third = cells.third_octave
-    entering = [
-        cells.logs,
-        _logs([_crosswise(*tensor), smooth, _fitted(_energy(_fitted(third, np.add(third.shape, 1), 1), 2), shape)]),
+    middle = [_crosswise(*tensor), smooth, _fitted(_energy(_fitted(third, np.add(third.shape, 1), 1), 2), shape)]
+    coarse = [
+        _energy(_fitted(details, np.multiply(_halved(shape), side), 1), side)
+        for details, side in ((_filtered(third, (0.5, 0.5)), 4), (_filtered(third, _LOW_PASS, 2), 2))
     ]
-    fourth, shape = _filtered(third, _LOW_PASS, 2), _halved(shape)
-    smooth = _filtered(third, (0.5, 0.5))
-    entering.append(
-        _logs(
-            [
-                _energy(_fitted(smooth, np.multiply(shape, 4), 1), 4),
-                _energy(_fitted(fourth, np.multiply(shape, 2), 1), 2),
-            ]
-        )
-    )
-    entering = [jnp.stack(fields, 2) for fields in entering]  # (y, x, channel, item)
+    return [jnp.stack(fields, 2) for fields in (cells.logs, _logs(middle), _logs(coarse))]
 
-    levels, counts, totals, spreads = [], [], [], []
-    sums = weights = None
-    for level in range(len(CHANNELS_BY_LEVEL)):
-        if level:
-            sums, weights = (
-                _pooled(_fitted(values, np.multiply(_halved(values.shape), 2), fill=0)) for values in (sums, weights)
-            )
+
+def _moments(cells: Cells, log_unit: Array) -> Moments:
+    entering = [(_known(logs), (~jnp.isnan(logs)).astype(logs.dtype)) for logs in _entering(cells)]
+    sums, weights = entering[0]
+    levels = [_steps(sums, weights)]
+    for level in range(1, len(CHANNELS_BY_LEVEL)):
+        sums, weights = (_pooled(_fitted(own, np.multiply(_halved(own.shape), 2), fill=0)) for own in (sums, weights))
         if level < len(entering):
-            own, valid = _known(entering[level]), (~jnp.isnan(entering[level])).astype(third.dtype)
-            counts.append(valid.sum((0, 1)))
-            totals.append(own.sum((0, 1)))
-            spreads.append(_spreads(own, valid, 8 >> level))
-            sums, weights = (
-                (own, valid) if level == 0 else (jnp.concatenate([sums, own], 2), jnp.concatenate([weights, valid], 2))
-            )
+            sums, weights = (jnp.concatenate(both, 2) for both in zip((sums, weights), entering[level], strict=True))
         levels.append(_steps(sums / jnp.maximum(weights, 1e-6), weights))
+    steps, products, sizes = zip(*levels, strict=True)
 
-    count, total = jnp.concatenate(counts), jnp.concatenate(totals)
-    valid = ~jnp.isnan(cells.logs[0])
-    shapes = jnp.stack([jnp.where(valid, field, 0).sum((0, 1)) for field in cells.shapes])
-    offsets, wider = (
-        _known(cells.logs[channel] - total[channel] / jnp.maximum(count[channel], 1)) for channel in (1, 4)
-    )
+    total, count = (jnp.concatenate([values.sum((0, 1)) for values in each]) for each in zip(*entering, strict=True))
+    spreads = jnp.concatenate([_spreads(*both, 8 >> level) for level, both in enumerate(entering)], 1)
+    shapes = jnp.stack([jnp.where(jnp.isnan(cells.logs[0]), 0, field).sum((0, 1)) for field in cells.shapes])
+    offsets, wider = (_known(cells.logs[own] - total[own] / jnp.maximum(count[own], 1)) for own in (1, 4))
     # Coarse grey levels leave many small cells blank by chance, but few wider ones.
     far = (True, offsets > _STRAY, jnp.maximum(offsets, wider) < -_STRAY)
     strays = jnp.stack([jnp.where(chosen, offsets**2, 0).sum((0, 1)) for chosen in far])
-    steps, products, sizes = zip(*levels, strict=True)
     pixels = jnp.stack([field.sum((0, 1)) for field in cells.pixels])
-    logs, spreads = total + count * log_unit, jnp.concatenate(spreads, 1)
-    found = Moments(steps, products, sizes, count, logs, spreads, shapes, strays, pixels)
+    found = Moments(steps, products, sizes, count, total + count * log_unit, spreads, shapes, strays, pixels)
     return jax.tree.map(lambda values: jnp.moveaxis(values, -1, 0), found)
 
 
 def _steps(logs: Array, weights: Array) -> tuple[Array, Array, Array]:
-    def neighbours(values: Array) -> tuple[Array, Array]:
+    def neighbours(values: Array) -> tuple[Array, ...]:
         ends = ((values[1:], values[:, 1:]), (values[:-1], values[:, :-1]))
         return tuple(jnp.concatenate([part.reshape(-1, *values.shape[2:]) for part in end]) for end in ends)
 
-    roots = jnp.sqrt(math.prod(neighbours(lax.stop_gradient(weights))))
+    roots = jnp.sqrt(jnp.multiply(*neighbours(lax.stop_gradient(weights))))
     steps = roots * jnp.clip(jnp.subtract(*neighbours(logs)), -_LONGEST_STEP, _LONGEST_STEP)
     first, second = np.transpose(pairs(logs.shape[2])).astype(np.int32)
     products = jnp.einsum("pai,pbi->abi", steps, steps, precision="highest")[first, second]

@@ -64,7 +64,7 @@ def _draw_by_band(axes: Axes, summary: xr.Dataset) -> None:
     ends = [float(summary[f"wavelength_{end}_pixels"]) for end in ("short", "long")]
     axes.axhline(0, color="grey", linestyle=":")
     axes.fill_between(ends, summary.c2_low.item(), summary.c2_high.item(), color="C1", alpha=0.2, linewidth=0)
-    axes.hlines(summary.c2.item(), *ends, color="C1", label="the estimate, with its 95% interval")
+    axes.hlines(summary.c2.item(), ends[0], ends[1], color="C1", label="the estimate, with its 95% interval")
     reach = [centre - short, long - centre]
     axes.errorbar(centre, c2, sd, reach, fmt="o", color="C0", label="one band alone, ± 1 sd", elinewidth=1)
     axes.set_xscale("log", base=2)
