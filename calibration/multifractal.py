@@ -23,7 +23,7 @@ C2 = -0.005 * np.sinh(np.linspace(0, np.arcsinh(0.8 / 0.005), 100))
 PRIOR = -np.gradient(C2) / (1 + (C2 / 0.07) ** 2)
 PRIOR = np.append(1 / 6, 5 / 6 * PRIOR[1:] / PRIOR[1:].sum())
 
-_SEEDS, _STEPS = 8, 40_000
+_SEEDS, _STEPS = 8, 30_000
 # For each seed: the side of the scenes, the number of batches, and whether they are landscapes.
 _JOBS = (128, 150, False), (256, 200, False), (512, 50, False), (128, 50, True), (256, 50, True), (512, 10, True)
 _GROUP = 3  # scenes that share an instrument: one gives a patch, and the others the rest of its map
