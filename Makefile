@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs pictures bench calibrate
+.PHONY: demo test lint docs pictures bench calibrate gpu-check
 
 demo: $(VENV)/has-jaxtex
 	$(BIN)/jaxtex demo
@@ -30,6 +30,15 @@ bench: $(VENV)/has-bench
 # Rebuilds the learnt arrays in jaxtex/ from seeded simulations. `ONLY=multifractal` picks a family.
 calibrate: $(VENV)/has-bench
 	$(BIN)/python -m calibration $(ONLY)
+
+# Compiles every kernel for two cards, with no GPU. Its environment takes 6 GB. `ONLY=A100` or `ONLY=flow` picks rows.
+gpu-check: $(VENV)/cuda/has-jaxtex
+	JAX_PLATFORMS=cpu $(VENV)/cuda/bin/python -m benchmarks.gpu_check $(ONLY)
+
+$(VENV)/cuda/has-jaxtex: pyproject.toml
+	$(PYTHON) -m venv $(VENV)/cuda
+	$(VENV)/cuda/bin/python -m pip install --quiet --editable ".[cuda]"
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

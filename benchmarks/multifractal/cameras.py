@@ -3,11 +3,11 @@
 import numpy as np
 import xarray as xr
 
-from benchmarks.instruments import CAMERAS, reprojected
+from benchmarks.instruments import CAMERAS, HELD_OUT, INSTRUMENTS, MARGIN, through
 from benchmarks.reporting import cases, many, print_header, print_row, run
 from jaxtex import multifractal
 
-TRUTHS = (0, -0.04, -0.08)
+TRUTHS, STRONG = (0, -0.04, -0.08), (-0.08, -0.15, -0.3)
 IMAGES_FOR_EACH_C2 = {64: 64, 128: 32, 256: 16, 512: 8}
 
 
@@ -19,28 +19,46 @@ def scores(result, truth):
     return f"{1000 * np.sqrt(((result.c2 - truth) ** 2).mean()):.1f}", *(f"{share:.1%}" for share in shares)
 
 
-def cameras():
-    print_header("N", "camera", "RMSE × 1000", "misleading", "flagged", "false alarms", "the same four for hankel")
-    for side, count in cases(IMAGES_FOR_EACH_C2.items()):
-        walks = np.concatenate(
-            [multifractal.simulate((many(count), side, side), c2, seed=side + n) for n, c2 in enumerate(TRUTHS)]
-        )
+def table(devices, sizes, margin):
+    print_header("N", "instrument", "RMSE × 1000", "misleading", "flagged", "false alarms", "the same four for hankel")
+    for side, count in cases(sizes.items()):
+        shape = many(count), side + 2 * margin, side + 2 * margin
+        walks = np.concatenate([multifractal.simulate(shape, c2, seed=side + n) for n, c2 in enumerate(TRUTHS)])
         truth, rng, found = xr.DataArray(np.repeat(TRUTHS, many(count)), dims="image"), np.random.default_rng(side), []
-        for name, camera in CAMERAS.items():
-            images = np.array([camera(walk, rng) for walk in walks], np.float32)
+        for name, device in devices.items():
+            images = through(device, walks, rng) if margin else np.float32([device(walk, rng) for walk in walks])
             found.append([multifractal.estimate(images, method=method) for method in ("auto", "hankel")])
             print_row(side, name, *scores(found[-1][0], truth), ", ".join(scores(found[-1][1], truth)))
         auto, hankel = (xr.concat(each, "camera") for each in zip(*found, strict=True))
         print_row(side, "**all**", *scores(auto, truth), ", ".join(scores(hankel, truth)))
 
 
-def reprojection():
-    print_header("fBm, turned by", "mean c2", "sound patches", "of which p < 0.05")
-    scene = multifractal.simulate(512, 0)
-    for degrees in cases((2, 0, 0.5, 7, 30)):
-        result = multifractal.estimate_map(reprojected(scene, degrees).astype(np.float32))
-        sound = result.status.values == 0
-        print_row(f"{degrees}°", f"{result.c2.mean():.4f}", sound.sum(), (result.p_value.values[sound] < 0.05).sum())
+def held_out():
+    table(HELD_OUT, {128: 24, 256: 8}, MARGIN)
+
+
+def instruments():
+    table(INSTRUMENTS, {128: 24, 256: 12}, MARGIN)
+
+
+def cameras():
+    table(CAMERAS, IMAGES_FOR_EACH_C2, 0)
+
+
+def strong():
+    print_header("N", *(f"c2 = {c2}" for c2 in STRONG))
+    for side, count in cases({64: 256, 128: 64, 256: 16}.items()):
+        found = {
+            c2: multifractal.estimate(multifractal.simulate((many(count), side, side), c2).astype("f4"))
+            for c2 in STRONG
+        }
+        print_row(
+            side,
+            *(
+                f"{one.c2.mean():.3f} ({((one.c2_low < c2) & (c2 < one.c2_high)).mean():.0%})"
+                for c2, one in found.items()
+            ),
+        )
 
 
 def point_samples(side, hurst, rng):
@@ -79,4 +97,4 @@ def regularity():
 
 
 if __name__ == "__main__":
-    run(cameras, reprojection, regularity)
+    run(held_out, instruments, cameras, strong, regularity)

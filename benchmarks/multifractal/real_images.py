@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 import pywt.data
 import skimage.data
+import xarray as xr
 from matplotlib import cbook
 
 import jaxtex
-from benchmarks.instruments import compressed, reprojected
+from benchmarks.instruments import HELD_OUT, INSTRUMENTS, MARGIN, through
 from benchmarks.reporting import cases, print_header, print_row, run
 from jaxtex import multifractal
 
@@ -17,7 +18,7 @@ FILES = (
     *("landsat7.tif", "s1_gcps.tif", "texas_dem.tif", "bom.nc", "rmi.hdf", "ct_abdomen.tif", "mammogram.png"),
     *("surface_metropro.tif", "surface_opd.tif", "surface_spot.tif", "matrix-3.txt"),
 )
-BAND = (3.2, 12.8)
+SIDE = 128 + 2 * MARGIN
 
 
 def images():
@@ -29,33 +30,66 @@ def images():
         yield name, image[(len(image) // 2,) * (image.ndim - 2)]
 
 
-def spoilt_copies(image, rng):
-    known = np.isfinite(image)
-    lowest, highest = image[known].min(), image[known].max()
-    grey = np.rint(255 * (np.where(known, image, lowest) - lowest) / (highest - lowest))
-    yield image + 0.03 * image[known].std() * rng.normal(size=image.shape)
-    yield np.where(known, grey, np.nan)
-    yield np.where(known, compressed(grey, 90), np.nan)
-    yield reprojected(image, 0.5)  # so slight a turn that each patch keeps its ground
+def crops(rng):
+    """Two from each image, with no gap, and not mostly flat."""
+    for _, image in cases(images(), 3):
+        windows = np.lib.stride_tricks.sliding_window_view(np.asarray(image, float), (SIDE, SIDE))
+        drawn = windows[tuple(rng.integers(windows.shape[:2], size=(60, 2)).T)]
+        yield from drawn[np.isfinite(drawn).all((1, 2)) & ((np.diff(drawn) == 0).mean((1, 2)) < 0.5)][:2]
 
 
-def real_images():
-    print_header("image", "patches with an estimate", "sound", "noise 3%", "8 bits", "JPEG 90", "turned 0.5°")
-    rng, shares = np.random.default_rng(0), []
+def through_instruments():
+    rng = np.random.default_rng(1)
+    scenes = list(crops(rng))
+    original = multifractal.estimate(through(lambda image, _: image, scenes, rng))
+    print(f"{len(scenes)} crops, of which {(original.status == 0).mean():.0%} are sound")
+    print(f"median c2 {original.c2.median():.3f}, and median sd {original.c2_sd.median():.3f}")
+    print_header(
+        "instruments",
+        "median shift of c2",
+        "sound in both",
+        "their median shift",
+        "of those, outside the original's interval",
+    )
+    for name, devices in {"twelve": INSTRUMENTS, "ten held out": HELD_OUT}.items():
+        found = xr.concat([multifractal.estimate(through(device, scenes, rng)) for device in devices.values()], "kind")
+        shifts, both = abs(found.c2 - original.c2), (found.status == 0) & (original.status == 0)
+        outside = ((found.c2 < original.c2_low) | (found.c2 > original.c2_high)).where(both)
+        print_row(
+            name,
+            f"{shifts.median():.3f}",
+            f"{both.mean():.0%}",
+            f"{shifts.where(both).median():.3f}",
+            f"{outside.mean():.1%}",
+        )
+
+
+def sound_patches():
+    print_header("image", "patches with an estimate", "sound", "median c2", "median sd")
     for name, image in cases(images()):
-        image = np.asarray(image, np.float32)
-        chosen, original = (multifractal.estimate_map(image, wavelengths=band) for band in (None, BAND))
-        measured = int(chosen.c2.notnull().sum())
-        shares.append([int((chosen.status == 0).sum()) / max(measured, 1)])
-        for copy in spoilt_copies(image, rng):
-            result = multifractal.estimate_map(copy.astype(np.float32), wavelengths=BAND)
-            both = ((result.status == 0) & (original.status == 0)).values
-            holds = ((result.c2_low <= original.c2) & (original.c2 <= result.c2_high)).values
-            shares[-1].append(holds[both].mean() if both.any() else np.nan)
-        print_row(name, f"{measured} of {chosen.c2.size}", *(f"{share:.0%}" for share in shares[-1]))
-    for name, summary in (("**median**", np.nanmedian), ("**worst**", np.nanmin)):
-        print_row(name, "", *(f"{share:.0%}" for share in summary(shares, 0)))
+        found = multifractal.estimate_map(np.asarray(image, np.float32))
+        measured = int(found.c2.notnull().sum())
+        sound = f"{(found.status == 0).sum() / measured:.0%}"
+        print_row(
+            name, f"{measured} of {found.c2.size}", sound, f"{found.c2.median():.3f}", f"{found.c2_sd.median():.3f}"
+        )
+
+
+def despeckled():
+    if "JAXTEX_DATA" not in os.environ:
+        return
+    raw, smooth = (
+        multifractal.estimate(np.lib.stride_tricks.sliding_window_view(image, (128, 128))[::128, ::128])
+        for image in (
+            jaxtex.read_image(Path(os.environ["JAXTEX_DATA"]) / "real" / f"sar_grd{ending}.png").values
+            for ending in ("", "_despeckled")
+        )
+    )
+    apart, sound = abs(raw.c2 - smooth.c2) > 2 * np.hypot(raw.c2_sd, smooth.c2_sd), (raw.status | smooth.status) == 0
+    print_header("tiles", "sound in both", "of those, over 2 sd apart", "median c2: raw", "despeckled")
+    medians = (f"{found.c2.median():.3f} ± {found.c2_sd.median():.3f}" for found in (raw, smooth))
+    print_row(apart.size, int(sound.sum()), int((apart & sound).sum()), *medians)
 
 
 if __name__ == "__main__":
-    run(real_images)
+    run(through_instruments, sound_patches, despeckled)

@@ -4,6 +4,7 @@ import resource
 import time
 from functools import partial
 
+import jax
 import numpy as np
 import pywt
 from scipy import ndimage
@@ -70,5 +71,17 @@ def regions():
     print_row(f"{labels.max():,} regions that tile 4096² pixels", *found)
 
 
+def crops():
+    """40 crops with random sides of 64 to 256, with no compilation cache."""
+    jax.config.update("jax_enable_compilation_cache", False)
+    image, sides = (
+        multifractal.simulate(256, -0.04).astype("f4"),
+        np.random.default_rng(0).integers(64, 257, (many(40), 2)),
+    )
+    seconds = [clocked(partial(multifractal.estimate, image[:height, :width]))[1] for height, width in sides]
+    print_header("first call, CPU s", "all crops", "ratio")
+    print_row(f"{seconds[0]:.1f}", f"{sum(seconds):.1f}", f"{sum(seconds) / seconds[0]:.1f}")
+
+
 if __name__ == "__main__":
-    run(million_patches, ratios, regions)
+    run(million_patches, ratios, regions, crops)

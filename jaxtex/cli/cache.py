@@ -10,12 +10,16 @@ from importlib import import_module
 from pathlib import Path
 
 _FOLDER = "JAX_COMPILATION_CACHE_DIR"
+_MOST_BYTES = 500_000_000
 _TROUBLE = re.compile(r"Error (?:reading|writing) persistent compilation cache entry for '(.*?)': ")
 _COMPRESSIONS = ("zlib", "compression.zstd", "zstandard")  # JAX uses the best that is installed
 
 
 def keep_compiled_code() -> None:
     """Turn the cache on. JAX reads these settings when it is imported."""
+    if os.environ.get("JAX_ENABLE_COMPILATION_CACHE", "").lower() in ("0", "f", "false", "n", "no", "off"):
+        return
+    own = "*-program"  # in a folder of the user's, JAX's entries may be those of other programs
     if _FOLDER not in os.environ:
         try:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxtex"
@@ -24,9 +28,19 @@ def keep_compiled_code() -> None:
             return
         if not os.access(folder, os.W_OK):
             return
-        os.environ[_FOLDER] = str(folder)
+        os.environ[_FOLDER], own = str(folder), "*-*"
+    _prune(Path(os.environ[_FOLDER]), own)
     os.environ.setdefault("JAXTEX_PROGRAMS", os.environ[_FOLDER])  # see jaxtex.engine.programs
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+def _prune(folder: Path, pattern: str) -> None:
+    """Remove the entries that have lain unused for longest."""
+    with suppress(OSError):  # another run is at it too
+        entries, kept = [(entry.stat(), entry) for entry in folder.glob(pattern)], 0
+        for status, entry in sorted(entries, key=lambda both: -max(both[0].st_atime, both[0].st_mtime)):
+            if (kept := kept + status.st_size) > _MOST_BYTES:
+                entry.unlink()
 
 
 def route_warnings(receive: Callable[[str], object]) -> None:

@@ -15,6 +15,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial, wraps
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar
 from uuid import uuid4
@@ -46,7 +47,7 @@ def program(*static: str, plain_loops: bool = False) -> Callable[[Callable[..., 
         def call(*args: Any, **kwargs: Any) -> Any:
             if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((args, kwargs))):
                 return nested(*args, **kwargs)
-            folder = os.environ.get(FOLDER_VARIABLE)
+            folder = os.environ.get(FOLDER_VARIABLE) if jax.config.values["jax_enable_compilation_cache"] else None
             if not folder or jax.device_count() > 1 or jax.default_backend() != "cpu":
                 return outermost()(*args, **kwargs)
             given = signature.bind(*args, **kwargs).arguments
@@ -127,7 +128,10 @@ def _settings() -> tuple[Any, ...]:
 @cache
 def _installation() -> str:
     """All else that a program depends on. Machines that share a home folder may have different processors."""
-    sources = sorted((str(path), path.stat().st_mtime_ns) for path in Path(__file__).parents[1].rglob("*.py"))
+    package, digest = Path(__file__).parents[1], hashlib.sha256()
+    for path in sorted(path for path in package.rglob("*") if path.suffix in (".py", ".npz")):
+        digest.update(path.relative_to(package).as_posix().encode() + path.read_bytes())
     flags = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX_")))
-    found = sources, flags, jax.__version__, jax.devices()[0].client.platform_version, platform.node()
-    return hashlib.sha256(repr(found).encode()).hexdigest()
+    versions = [version(name) for name in ("jax", "jaxlib", "numpy", "optax", "pywavelets", "scipy")]
+    digest.update(repr((flags, versions, jax.devices()[0].client.platform_version, platform.node())).encode())
+    return digest.hexdigest()

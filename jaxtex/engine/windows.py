@@ -1,6 +1,6 @@
 """Map a scene window by window, for kernels whose patches share their work and a look at the whole scene.
 
-The windows follow from the patch and the stride alone. So a map is the same however it is cut into blocks.
+The windows follow from the patch, the stride and the device alone. So a map is the same however it is cut into blocks.
 """
 
 import itertools
@@ -15,12 +15,12 @@ import xarray as xr
 
 from jaxtex.data.images import Items, flat_positions, working_dtype
 from jaxtex.engine import blocks
+from jaxtex.engine.chunks import chunk_size_for
 from jaxtex.engine.cores import on_all_cores
 from jaxtex.engine.jobs import Arrays, Step
 from jaxtex.engine.progress import Advance
 
-_SIDES = 512, 1024  # of a window, for small and for large patches
-_MOST_PATCH_PIXELS = 2**24  # of all the patches of a window, which overlap
+_MOST_OVERLAP = 64  # the pixels of all the patches of a window, over those of the smallest window
 _FEWEST_WINDOWS = 8  # in a block, so that the cores have enough to share
 _MOST_SAMPLES = 4096  # that are read in search of valid pixels
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -31,9 +31,12 @@ WindowKernel = Callable[[np.ndarray, np.ndarray, Any], Arrays]
 
 
 def patches_in_window(items: Items) -> tuple[int, int]:
+    """A window holds half a chunk's pixels, or up to four times as many for large patches."""
+    least = math.isqrt(chunk_size_for((1, 1)) // 2)
+
     def count(size: int, step: int) -> int:
-        side = min(max(2 * size, _SIDES[0]), _SIDES[1])
-        return max(min((side - size) // step + 1, math.isqrt(_MOST_PATCH_PIXELS) // size), 1)
+        side = min(max(2 * size, least), 2 * least)
+        return max(min((side - size) // step + 1, math.isqrt(_MOST_OVERLAP) * least // size), 1)
 
     rows, columns = map(count, items.image_shape, items.attrs["stride"])
     return rows, columns

@@ -12,6 +12,7 @@ NaN marks what is missing, and reaches whatever a filter makes of it, so padding
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -93,7 +94,9 @@ def moments_of_patches(
         cut = jax.tree.map(lambda field, like: lax.dynamic_slice_in_dim(field, top, like.shape[0]), columns, alone)
         return _moments(cut, log_unit)
 
-    return (jax.tree.map(lambda values: values.reshape(-1, *values.shape[2:]), lax.map(row, tops)),)
+    # One row stays in a CPU's cache. A GPU wants few launches.
+    rows = lax.platform_dependent(tops, cpu=partial(lax.map, row), default=partial(lax.map, row, batch_size=64))
+    return (jax.tree.map(lambda values: values.reshape(-1, *values.shape[2:]), rows),)
 
 
 # ---- From pixels to cells

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from jaxtex.data import arguments, results
+from jaxtex.engine.chunks import chunk_size_for
 from jaxtex.engine.driver import Estimator, measure, summed
 from jaxtex.engine.programs import program
 from jaxtex.engine.subjects import Subject
@@ -20,7 +21,6 @@ from jaxtex.multifractal.layout import WHOLE_BAND, Layout, Options
 from jaxtex.multifractal.likelihood import Statistics
 from jaxtex.multifractal.reduction import read_moments, scene_of
 
-_ROWS = 128  # items that are fitted together
 _BANDS = ((2.0, 8.0), (4.0, 16.0), (8.0, 32.0))  # in each of which a single image is measured as well
 _moments = program("halvings")(amplitudes.moments_of)
 _moments_of_patches = program("patch", "stride", "counts")(amplitudes.moments_of_patches)
@@ -139,7 +139,7 @@ def auto_estimator(subject: Subject, layout: Layout, finish: Callable[[Statistic
         lambda pixels, _: _moments(pixels, halvings),
         partial(_finish, band=band, halvings=halvings, whole=layout.band == WHOLE_BAND, finish=finish),
         add=scene_of if subject.items.patch else summed,
-        rows=_ROWS,
+        rows=chunk_size_for((64, 64)),
         surveys=True,
         reduce_window=None if halvings else _moments_of_patches,
     )
@@ -159,5 +159,5 @@ def _by_band(fit: Any, halvings: int, moments: Any, scene: Any) -> dict[str, Any
     bands = np.array(_BANDS) * 2**halvings
     each = [fit(moments, scene, band=band) for band in bands]
     found = {name: np.stack([values[name] for values in each], -1) for name in ("c2", "c2_sd")}
-    found |= dict(zip(("short", "long"), np.tile(bands.T[:, None], (1, _ROWS, 1)), strict=True))
+    found |= dict(zip(("short", "long"), np.tile(bands.T[:, None], (1, len(found["c2"]), 1)), strict=True))
     return fit(moments, scene) | {f"by_band_{name}": values for name, values in found.items()}

@@ -1,8 +1,11 @@
+import os
+
 import jax
 import numpy as np
 import pytest
 
 from jaxtex import fbm
+from jaxtex.data import devices
 from jaxtex.engine import programs
 from jaxtex.engine.programs import FOLDER_VARIABLE, program
 
@@ -39,6 +42,47 @@ def test_a_damaged_program_is_made_again(traces, tmp_path):
     for _ in range(2):
         np.testing.assert_allclose(as_in_a_new_process(traces)(VALUES, 2)["raised"], VALUES**2)
     assert traces == [2, 2]
+
+
+def test_nothing_is_kept_when_the_cache_is_off(traces, tmp_path):
+    jax.config.update("jax_enable_compilation_cache", False)
+    try:
+        as_in_a_new_process(traces)(VALUES, 2)
+    finally:
+        jax.config.update("jax_enable_compilation_cache", True)
+    assert not list(tmp_path.iterdir())
+
+
+def test_programs_are_keyed_by_the_content_of_the_code_and_the_libraries(tmp_path, monkeypatch):
+    monkeypatch.setattr(programs, "__file__", str(tmp_path / "engine" / "programs.py"))
+
+    def key(name, text):
+        (tmp_path / name).write_text(text)
+        os.utime(tmp_path / name, (0, 0))
+        return programs._installation.__wrapped__()
+
+    keys = [key("a.py", "2"), key("a.py", "3"), key("a.npz", "3"), key("a.npz", "4")]
+    assert key("a.py", "3") == keys[-1]
+    monkeypatch.setattr(programs, "version", lambda name: "99")
+    assert len({*keys, key("a.py", "3")}) == 5
+
+
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({"cpu.max": "250000 100000"}, 3),
+        ({"cpu.max": "max 100000"}, 8),
+        ({"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"}, 1),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 8),
+    ],
+)
+def test_threads_respect_a_containers_quota(tmp_path, monkeypatch, files, cores):
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(devices, "_CGROUP", tmp_path)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
+    assert devices.thread_count() == cores
 
 
 def test_a_program_works_inside_other_transformations(traces, tmp_path):
