@@ -15,7 +15,7 @@ from jaxtex.multifractal.layout import Layout
 from jaxtex.multifractal.paper.spectral_density import spectral_density
 
 _VARIANCE_SHAPE = 12.0  # of the gamma law of the log-amplitudes' variance, which an instrument changes by a third
-_PRIOR_SCALES = 0.07, 0.01  # below and above 0
+_PRIOR_SCALES = 0.12, 0.005, 0.01  # below, at and above 0
 
 
 @dataclass(frozen=True)
@@ -94,9 +94,10 @@ def blank_unusable(values: Array, status: Array) -> Array:
 
 
 def log_prior(c2: ArrayLike) -> Array:
-    """Of "auto". Its tail is so heavy that a strong c2 is not shrunk. No cascade has c2 > 0, but an interval may."""
-    below, above = _PRIOR_SCALES
-    return -jnp.log1p((jnp.minimum(c2, 0) / below) ** 2) - (jnp.maximum(c2, 0) / above) ** 2 / 2
+    """Of "auto": a heavy tail, and a peak for even textures. No cascade has c2 > 0, but an interval may."""
+    below, at, above = _PRIOR_SCALES
+    tails = -2 * jnp.log1p((jnp.minimum(c2, 0) / below) ** 2) - (jnp.maximum(c2, 0) / above) ** 2 / 2
+    return tails + jnp.log1p(3 / (1 + jnp.square(c2) / at**2))
 
 
 @jax.jit
