@@ -306,6 +306,11 @@ def print_restoration(result: xr.Dataset, name: str) -> None:
         filled = int((~np.isfinite(result.observed.values) & np.isfinite(result.restored.values)).sum())
     print(f"{name}: {_size(result)} pixels" + f", {filled} filled" * bool(filled))
     print_items(result.drop_dims(pixel_dims(result)), _RESTORATION_COLUMNS, spread_of=("hurst", "amplitude", "noise"))
+    if "outside" in result and (left := int(result.outside.sum())):
+        print(
+            f"{left} missing pixels were left: they reach the border through one another, so they are no holes. "
+            "--fill all fills them, and with --noise 0 it keeps the valid pixels."
+        )
 
 
 # carma, resample, classify and segment

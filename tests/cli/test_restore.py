@@ -62,6 +62,7 @@ def test_holes_alone_are_filled_in_a_file_that_stays_on_disk(run, monkeypatch):
     for output in ("out.nc --plot out.png", "out.tif"):
         code, out, _ = run(f"restore in.npy --fill holes -o {output}")
         assert (code, "64 × 600 pixels, 60 filled" in out) == (0, True)
+        assert "81 missing pixels were left" in out
     assert jaxtex.load("out.nc").equals(expected)
     with rasterio.open("out.tif") as file:
         np.testing.assert_array_equal(file.read(), [expected.restored, expected.restored_sd, expected.observed])

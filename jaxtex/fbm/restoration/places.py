@@ -13,6 +13,7 @@ Window = tuple[slice, slice]
 class Places(NamedTuple):
     shape: tuple[int, int]
     flat: np.ndarray  # positions in C order, rising
+    outside: int = 0  # beside holes: the missing pixels that are none
 
     def within(self, window: Window) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The numbers of the places in `window`, and their rows and columns in it."""
@@ -64,7 +65,8 @@ def find_holes(image: xr.Variable) -> Places:
     rows, outside = starts // pitch, np.zeros(count, bool)
     outside[areas[(rows == 0) | (rows == height - 1) | (starts % pitch == 0) | (stops % pitch == width)]] = True
     inside = ~outside[areas]
-    return Places((height, width), _ranges((starts - rows)[inside], (stops - rows)[inside]))
+    flat = _ranges((starts - rows)[inside], (stops - rows)[inside])
+    return Places((height, width), flat, int((stops - starts)[~inside].sum()))
 
 
 def _ranges(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:

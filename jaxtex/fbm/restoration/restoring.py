@@ -56,7 +56,8 @@ def restore(
 
     Returns:
         `restored`, `restored_sd` and `observed` over `(..., y, x)`, and the variables of `estimate`.
-        With `fill="holes"`, `filled` counts the pixels that were filled.
+        With `fill="holes"`, `filled` counts the pixels that were filled, and `outside` the missing ones that were
+        left because they reach the border through one another. `fill="all"` fills those too.
 
     Raises:
         InputError: An option is wrong, or a single image is unusable.
@@ -76,6 +77,7 @@ def restore(
     else:
         values = dataset.map_images(lambda pixels, _: _restore_one(pixels, given, kernel, draws), labelled, progress)
     described = dataset.descriptions(labelled) | {"filled": results.describe("pixels that were filled")}
+    described["outside"] = results.describe("missing pixels that reach the border, and were left")
     return results.with_inputs(results.pixel_dataset(labelled, values, described, settings), psf)
 
 
@@ -86,7 +88,8 @@ def _fill_each(
     names, source = ("restored", "observed", *["restored_sd"] * bool(draws)), images.variable
 
     def summary(patches: Patches) -> dict[str, Any]:
-        return patches.fit.variables() | {"filled": np.count_nonzero(np.isfinite(patches.fill.mean))}
+        filled = np.count_nonzero(np.isfinite(patches.fill.mean))
+        return patches.fit.variables() | {"filled": filled, "outside": patches.holes.outside}
 
     def fill_small(pixels: np.ndarray, _: int) -> dict[str, Any]:
         patches = fill_holes(image := xr.Variable(("y", "x"), pixels), given, psf, draws, False)

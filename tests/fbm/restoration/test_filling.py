@@ -31,6 +31,7 @@ def test_holes_are_what_scipy_would_fill_whatever_the_strips(share, monkeypatch)
     missing[20:31, 20:31], missing[21:30, 21:30] = False, True
     found = places.find_holes(xr.Variable(("y", "x"), np.where(missing, np.nan, 0)))
     enclosed = binary_fill_holes(~missing) & missing
+    assert found.outside == np.sum(missing & ~enclosed)
     np.testing.assert_array_equal(found.flat, np.flatnonzero(enclosed))
     np.testing.assert_array_equal(found.halved().flat, np.flatnonzero(enclosed[::2, ::2]))
     deep = binary_erosion(enclosed, np.ones((3, 3)))
