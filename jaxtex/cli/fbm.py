@@ -19,6 +19,7 @@ def roughness(
     stride: options.Stride = None,
     mask: options.Mask = None,
     regions: options.Regions = None,
+    margin: options.Margin = None,
     wavelengths: options.Wavelengths = None,
     noise: Annotated[float | None, Option(help="Standard deviation of the noise.  [default: estimated]")] = None,
     blur: Annotated[float | None, Option(help="Gaussian blur in pixels; 0 for none.  [default: estimated]")] = None,
@@ -40,13 +41,14 @@ def roughness(
     """Measure or map the Hurst exponent H and the fractal dimension."""
     sampler = options.dependent_options("--nuts", nuts, chains=chains, draws=draws, warmup=warmup, seed=seed)
     options.dependent_options("--patch", patch is not None, stride=stride)
+    rim = options.dependent_options("--regions", regions is not None, margin=margin)
 
     from jaxtex import fbm, read_image
     from jaxtex.cli.running import run_on_files
     from jaxtex.cli.tables import print_roughness
 
     areas = Areas.of(files, mask, regions, patch)
-    settings: dict[str, Any] = {"patch": patch, "stride": stride, "wavelengths": wavelengths, **sampler}
+    settings: dict[str, Any] = {"patch": patch, "stride": stride, "wavelengths": wavelengths, **rim, **sampler}
     settings |= {"noise": noise, "blur": blur, "psf": None if psf is None else read_image(psf)}
 
     def measure(image: "xr.DataArray") -> "xr.Dataset":

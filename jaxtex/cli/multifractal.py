@@ -25,6 +25,7 @@ def estimate(
     wavelengths: options.Wavelengths = None,
     mask: options.Mask = None,
     regions: options.Regions = None,
+    margin: options.Margin = None,
     wavelet: Annotated[str, Option(help="An orthogonal wavelet of PyWavelets.")] = "db2",
     integrate: Annotated[float, Option(help="Fractional integration of the leaders of a rough image.")] = 0.0,
     band: options.Band = None,
@@ -45,6 +46,7 @@ def estimate(
     sampler = options.dependent_options("--nuts", nuts, chains=chains, draws=draws, warmup=warmup)
     seeded = options.dependent_options("--nuts or --spectrum", nuts or spectrum, seed=seed)
     options.dependent_options("--patch", patch is not None, stride=stride, pool=pool or None)
+    rim = options.dependent_options("--regions", regions is not None, margin=margin)
     if spectrum and (nuts or patch is not None or method != "auto" or wavelengths or regions):
         raise InputError(
             "--spectrum measures whole images by regression, so it takes no --patch, --nuts or --method. "
@@ -63,7 +65,7 @@ def estimate(
         settings |= {"progress": patch is not None or image.ndim > 2, **areas.keywords(image)}
         if spectrum:
             return multifractal.spectrum(image, **settings)
-        settings |= {"method": method, "wavelengths": wavelengths}
+        settings |= {"method": method, "wavelengths": wavelengths, **rim}
         if nuts:
             return multifractal.sample(image, patch=patch, stride=stride, pool=pool, **sampler, **settings)
         if patch is not None:

@@ -19,9 +19,12 @@ Regions = Annotated[
     Path | None,
     Option(metavar="FILE", readable=False, help="A row for each region of a label image or of GeoJSON polygons."),
 ]
+Margin = Annotated[
+    str | None, Option(metavar="WIDTH", help="With --regions: leave out a rim inside each, in pixels or such as 3mm.")
+]
 Wavelengths = Annotated[
-    tuple[float, float] | None,
-    Option(metavar="SHORT LONG", help="The band to measure, in pixels.  [default: chosen from the image]"),
+    tuple[str, str] | None,
+    Option(metavar="SHORT LONG", help="The band to measure, in pixels or such as 2mm 16mm.  [default: from the image]"),
 ]
 ResultPath = Annotated[
     Path | None,

@@ -60,7 +60,7 @@ def wavelength_band(value: object) -> tuple[float, float] | None:
     if value is None:
         return None
     if isinstance(value, str) or np.asarray(value, object).shape != (2,):
-        raise InputError(f"wavelengths must be the shortest and the longest in pixels, such as (4, 64); got {value!r}.")
+        raise InputError(f"wavelengths must be the shortest and the longest, such as (4, 64); got {value!r}.")
     short, long = (finite_number("Each wavelength", end) for end in value)  # type: ignore[attr-defined]
     if not 2 <= short < long:
         raise InputError(f"wavelengths are in pixels, from 2 or more up to a longer one; got ({short:g}, {long:g}).")

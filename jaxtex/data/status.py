@@ -37,6 +37,7 @@ class Status(IntFlag):
     STILL_PATTERN = 2097152
     NOISY = 4194304
     DIRECTIONAL = 8388608
+    RIM = 33554432
 
 
 UNUSABLE = Status.MISSING | Status.TOO_SMALL | Status.FLAT
@@ -86,6 +87,10 @@ _WORDS = {
     Status.EDGES: (
         "is made of edges rather than of texture, and they set its estimate",
         "Measure the areas between them with regions (--regions)",
+    ),
+    Status.RIM: (
+        "has a rim that decides its estimate, as when the outline takes in an edge",
+        "Leave the rim out with margin (--margin), and widen that until the estimate settles",
     ),
     Status.RESAMPLED: (
         "has the periodic blur that resampling leaves, which reads as texture",

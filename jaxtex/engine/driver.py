@@ -5,8 +5,8 @@ rest: padding, chunks, windows, the slices of a region, the instrument of a scen
 """
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,6 +17,8 @@ import xarray as xr
 from jaxtex.data.devices import thread_count
 from jaxtex.data.images import as_patches, working_dtype
 from jaxtex.data.pixels import PixelGrid
+from jaxtex.data.status import Status
+from jaxtex.engine import rims
 from jaxtex.engine.blocks import map_items
 from jaxtex.engine.chunks import chunk_size_for, padded_shape
 from jaxtex.engine.cores import on_all_cores
@@ -61,6 +63,8 @@ class Estimator:
     # axis. It gives their statistics in C order.
     reduce_window: Callable[[np.ndarray, Shape, Shape, Shape], Statistics] | None = None
     slow: bool = False  # an item takes a second or so
+    # Like `fit`, but it gives only the main `estimate` and its `sd`. With it, the rims of regions are checked.
+    headline: Callable[[Statistics, Statistics | None], Mapping[str, Any]] | None = None
 
 
 def measure(estimator: Estimator, subject: Subject, *, progress: bool = False, lazy: bool = False) -> Arrays:
@@ -80,6 +84,11 @@ def measure(estimator: Estimator, subject: Subject, *, progress: bool = False, l
             kernel, counts = job.window, (max(size // across, 1), across)
         return map_windows(kernel, job.survey, items, counts, progress=progress, lazy=lazy)
     return map_items(job.chunk, items, chunk_size=size, progress=progress, lazy=lazy, slow=estimator.slow)
+
+
+def headline_of(fit: Callable[..., Mapping[str, Any]], name: str, *stats: Statistics) -> dict[str, Any]:
+    values = fit(*stats)
+    return {"estimate": values[name], "sd": values[f"{name}_sd"]}
 
 
 def filled_with_nan(pixels: np.ndarray, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -146,28 +155,39 @@ class _Job:
         return _on_grid(self._fit(_picked(stats, inside.ravel()), scene), positions.shape)
 
     def regions(self, regions: Regions, progress: bool) -> Arrays:
+        stats, contrasts = self._pooled(regions, range(math.prod(self.batch_shape)), progress)
+        values = self._fit(stats, None, thread_count())
+        if (headline := self.estimator.headline) and (doubted := np.flatnonzero(rims.stands_out(contrasts))).size:
+            cores = self._pooled(regions.cores(doubted % self.batch_shape[-1]), doubted, False)[0]
+            job = replace(self, estimator=replace(self.estimator, fit=headline))
+            whole, core = (job._fit(own, None, thread_count()) for own in (_picked(stats, doubted), cores))
+            values["status"][doubted[rims.decides(whole, core)]] |= Status.RIM.value
+        return _on_grid(values, self.batch_shape)
+
+    def _pooled(self, regions: Regions, wanted: Iterable[int], progress: bool) -> tuple[Statistics, np.ndarray]:
+        """The statistics of the `wanted` items, and their `rims.contrasts`."""
         side = padded_shape((1, 1))
         nothing = np.full((self.estimator.chunk_size(side), *side), np.nan, self.dtype)
         with jax.enable_x64(True):
             like = jax.eval_shape(self.estimator.reduce, nothing, self._geometry(nothing, np.zeros(len(nothing), int)))
             tree: Any = jax.tree.structure(like)
 
-            def pooled(pieces: list[Arrays]) -> Statistics:
+            def pooled(pieces: list[Arrays]) -> tuple[Statistics, np.ndarray]:
                 if not pieces:  # a label that has a name and no pixel
                     blank = self._reduce_pieces(nothing, np.zeros(len(nothing), int))
                     pieces = [{name: np.asarray(values)[0] for name, values in blank.items()}]
                 leaves = [np.stack([piece[str(leaf)] for piece in pieces]) for leaf in range(tree.num_leaves)]
-                return _picked(self.estimator.add(tree.unflatten(leaves)), np.newaxis)
+                both = self.estimator.add(tree.unflatten(leaves)), sum(piece["rim"] for piece in pieces)
+                return _picked(both, np.newaxis)
 
             found = map_pieces(
                 self._reduce_pieces, regions, progress, chunk_size=self.estimator.chunk_size, with_items=True
             )
-            stats = _joined([pooled(pieces) for pieces in found])
-        return _on_grid(self._fit(stats, None, thread_count()), self.batch_shape)
+            return _joined([pooled(found[item]) for item in wanted])
 
     def _reduce_pieces(self, pixels: np.ndarray, positions: np.ndarray) -> dict[str, Any]:
         leaves = jax.tree.leaves(self.estimator.reduce(pixels, self._geometry(pixels, positions)))
-        return {str(number): leaf for number, leaf in enumerate(leaves)}
+        return {str(number): leaf for number, leaf in enumerate(leaves)} | {"rim": rims.contrasts(pixels)}
 
     def _fit(self, stats: Statistics, scene: Statistics | None, threads: int = 1) -> Arrays:
         stats = jax.device_get(stats)

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from jaxtex.data.images import Items, as_data_array, whole_images, working_dtype
+from jaxtex.data.lengths import margin_in_pixels, written
 from jaxtex.data.masking import on_grid
 from jaxtex.data.results import describe
 from jaxtex.engine.chunks import chunk_size_for, padded_shape
@@ -18,6 +19,7 @@ from jaxtex.engine.cores import on_all_cores
 from jaxtex.engine.jobs import Arrays, Step, run_steps
 from jaxtex.engine.labels import Piece, cell_areas, checked_labels, find_pieces, preview
 from jaxtex.engine.progress import Advance, progress_bar
+from jaxtex.engine.rims import rim_widths, without_rims
 from jaxtex.errors import InputError
 
 _Shape = tuple[int, int]
@@ -35,8 +37,14 @@ class Regions:
     pieces: list[Piece]
     centres: np.ndarray  # (region, 2): the mean row and column; NaN for a region with no pixel
 
+    def cores(self, chosen: np.ndarray) -> "Regions":
+        """The `chosen` regions without their rims; the rest have no piece. Boxes stay, so no new shape is compiled."""
+        numbers = set(self.items.coords["region"].values[chosen].tolist())
+        pieces = [piece for piece in self.pieces if piece.label in numbers]
+        return replace(self, labels=without_rims(self.labels, pieces, rim_widths(pieces)), pieces=pieces)
 
-def as_regions(images: Any, regions: Any) -> Regions:
+
+def as_regions(images: Any, regions: Any, margin: object = None) -> Regions:
     """An item for each label but 0, and for each step along the leading dimensions that the labels lack."""
     images = as_data_array(images)
     if clash := {"region", "region_name", "pixels", "area"} & {*images.dims, *images.coords}:
@@ -48,6 +56,11 @@ def as_regions(images: Any, regions: Any) -> Regions:
     if not pieces:
         raise InputError("There is no region: every label is 0. Label each region with a whole number from 1.")
     numbers = np.unique([*(piece.label for piece in pieces), *names])
+    if margin is not None:
+        rows = np.array([piece.sums[2] / piece.sums[0] for piece in pieces])
+        labels = without_rims(labels, pieces, margin_in_pixels(margin, images, rows))
+        if not (pieces := find_pieces(labels, areas)):
+            raise InputError(f"A margin of {margin} leaves no pixel of any region. Choose a thinner one.")
     sums = np.zeros((numbers.size, 4))
     np.add.at(sums, np.searchsorted(numbers, [piece.label for piece in pieces]), [piece.sums for piece in pieces])
 
@@ -65,7 +78,8 @@ def as_regions(images: Any, regions: Any) -> Regions:
     shape = (*(images.sizes[dim] for dim in outer), numbers.size, *images.shape[-2:])
     nothing = np.broadcast_to(np.array(np.nan, working_dtype(images.dtype)), shape)
     stand_in = xr.Variable((*outer, "region", *images.dims[-2:]), nothing, images.attrs, images.encoding)
-    items = replace(whole, source=stand_in, dims=(*outer, "region"), coords=coords, noun="regions")
+    attrs = whole.attrs | ({} if margin is None else {"margin": written("margin", margin)})
+    items = replace(whole, source=stand_in, dims=(*outer, "region"), coords=coords, attrs=attrs, noun="regions")
     centres = sums[:, 2:] / np.where(sums[:, :1] > 0, sums[:, :1], np.nan)
     return Regions(items, images.variable.transpose(*outer, ...), labels, pieces, centres)
 

@@ -3,8 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from jaxtex.data.images import Items
+from jaxtex.data.lengths import band_in_pixels
 from jaxtex.data.masking import with_mask
 from jaxtex.data.pixels import PixelGrid
 from jaxtex.data.results import describe
@@ -20,14 +22,26 @@ class Subject(NamedTuple):
     regions: Regions | None
     grid: PixelGrid
     overlays: tuple[Any, ...]  # whose files the result must never replace
+    images: xr.DataArray
 
     @classmethod
-    def of(cls, images: Any, mask: Any, regions: Any = None, patch: object = None, stride: object = None) -> "Subject":
+    def of(
+        cls,
+        images: Any,
+        mask: Any,
+        regions: Any = None,
+        patch: object = None,
+        stride: object = None,
+        margin: object = None,
+    ) -> "Subject":
         if regions is not None and patch is not None:
             raise InputError("regions and patch are two ways to cut an image. Give one, or use mask with patch.")
+        if regions is None and margin is not None:
+            raise InputError("margin needs regions: it is the rim to leave out inside each of them.")
         images = with_mask(images, mask)
-        items, found = as_items(images, patch, stride), None if regions is None else as_regions(images, regions)
-        return cls(items if found is None else found.items, found, PixelGrid.of(images), (mask, regions))
+        items = as_items(images, patch, stride)
+        found = None if regions is None else as_regions(images, regions, margin)
+        return cls(items if found is None else found.items, found, PixelGrid.of(images), (mask, regions), images)
 
     @property
     def measured(self) -> Items | Regions:
@@ -40,6 +54,10 @@ class Subject(NamedTuple):
         items = self.items
         starts = np.zeros(()) if items.stride is None else np.arange(items.batch_shape[-2])[:, None] * items.stride[0]
         return starts + (items.image_shape[0] - 1) / 2
+
+    def band(self, wavelengths: object, side: float) -> tuple[float, float] | None:
+        """In pixels, where `side` counts as one."""
+        return band_in_pixels(wavelengths, self.images, side, self.items.image_shape)
 
     def band_descriptions(self) -> dict[str, dict[str, Any]]:
         return {

@@ -15,7 +15,7 @@ from jaxtex.data.pixels import PixelGrid
 from jaxtex.data.results import describe
 from jaxtex.data.status import Status, report
 from jaxtex.engine.chunks import chunk_size_for
-from jaxtex.engine.driver import Estimator, Geometry, measure
+from jaxtex.engine.driver import Estimator, Geometry, headline_of, measure
 from jaxtex.engine.jobs import Arrays
 from jaxtex.engine.subjects import BAND_ENDS, Subject
 from jaxtex.errors import InputError
@@ -38,7 +38,8 @@ def estimate(
     stride: int | Sequence[int] | None = None,
     mask: Any = None,
     regions: Any = None,
-    wavelengths: Sequence[float] | None = None,
+    margin: float | str | None = None,
+    wavelengths: Sequence[float | str] | None = None,
     noise: float | None = None,
     blur: float | None = None,
     psf: Any = None,
@@ -57,7 +58,9 @@ def estimate(
         stride: The step between patches. By default they do not overlap.
         mask: Pixels where this is not 0 are left out.
         regions: A label image. Each label but 0 gets one estimate, pooled over the slices that it runs through.
-        wavelengths: The shortest and the longest wavelength to fit, in pixels. By default, those that follow the law.
+        margin: The width of a rim to leave out inside each region: in pixels, or as a length such as "3 mm".
+        wavelengths: The shortest and the longest wavelength to fit: in pixels, or as lengths such as
+            `("2 mm", "16 mm")`. By default, those that follow the law.
         noise: The standard deviation of the noise, if you know it.
         blur: The standard deviation of a Gaussian blur in pixels; 0 for none. It states that the instrument did
             nothing else but add white noise, and gives narrower error bars.
@@ -78,7 +81,7 @@ def estimate(
     >>> bool(abs(result.hurst - 0.7) < 3 * result.hurst_sd)
     True
     """
-    study = Study.checked(Subject.of(images, mask, regions, patch, stride), noise, blur, psf, wavelengths)
+    study = Study.checked(Subject.of(images, mask, regions, patch, stride, margin), noise, blur, psf, wavelengths)
     values = study.measure(progress=progress, lazy=patch is not None)
     study.report(values["status"])
     items, settings = study.subject.items, study.settings(values)
@@ -98,6 +101,7 @@ class Study:
     @classmethod
     def checked(cls, subject: Subject, noise: object, blur: object, psf: Any, wavelengths: object) -> "Study":
         shape, stretch = subject.items.image_shape, subject.grid.stretches()[0].astype(np.float32)
+        wavelengths = subject.band(wavelengths, subject.grid.length)
         optics, request = stated_by(wavelengths, noise, blur, dataset.checked_psf(psf, shape))
         longest = min(*shape, *tile_for(shape, request.band[1])) / FEWEST_CYCLES / math.sqrt(stretch.prod())
         if min(shape) >= SMALLEST_SIDE and longest < 2 * request.band[0]:
@@ -121,6 +125,7 @@ class Study:
             chunk_size=partial(_chunk_size, 1 if count <= _FEW and not is_map else most),
             rows=None if is_map else min(_ROWS, most),
             surveys=True,
+            headline=partial(headline_of, partial(_variables, fit, self.subject.grid, None, False), "hurst"),
         )
         return measure(estimator, self.subject, progress=progress, lazy=lazy)
 

@@ -32,7 +32,8 @@ def sample(
     stride: int | Sequence[int] | None = None,
     mask: Any = None,
     regions: Any = None,
-    wavelengths: Sequence[float] | None = None,
+    margin: float | str | None = None,
+    wavelengths: Sequence[float | str] | None = None,
     noise: float | None = None,
     blur: float | None = None,
     psf: Any = None,
@@ -55,7 +56,7 @@ def sample(
     """
     # Noise near 0 bends the posterior, which needs shorter steps.
     sampler = SamplerSettings.checked(chains, draws, warmup, target_acceptance=0.97)
-    seed, subject = arguments.random_seed(seed), Subject.of(images, mask, regions, patch, stride)
+    seed, subject = arguments.random_seed(seed), Subject.of(images, mask, regions, patch, stride, margin)
     study = Study.checked(subject, noise, blur, psf, wavelengths)
     names = PARAMETERS if noise is None else PARAMETERS[:2]
     sampler.check_room(subject.items, len(names))

@@ -57,13 +57,11 @@ _LATER = {
 }
 
 
-def subject_of(
-    images: Any, options: Options, mask: Any, regions: Any = None, patch: Any = None, stride: Any = None
-) -> Subject:
+def subject_of(images: Any, options: Options, mask: Any, regions: Any = None, **cut: Any) -> Subject:
     check_options(*options[:4])
     if regions is not None and options.method != "auto":
         raise InputError(f"regions needs the method auto; {options.method} measures whole rectangles.")
-    return Subject.of(images, mask, regions, patch, stride)
+    return Subject.of(images, mask, regions, **cut)
 
 
 def variables(subject: Subject, items: Items, values: Mapping[str, Any], **dims: Any) -> dict[Hashable, xr.Variable]:
@@ -76,9 +74,12 @@ def variables(subject: Subject, items: Items, values: Mapping[str, Any], **dims:
     return item_variables(items, values, DESCRIPTIONS, **dims) | later
 
 
-def layout_for(items: Items, options: Options, first: int = 1) -> Layout | None:
+def layout_for(subject: Subject, options: Options, first: int = 1) -> Layout | None:
     """The layout of the items, or None when they are too small for any."""
-    return options.layout(items.image_shape, first) if options.fits(items.image_shape) else None
+    if not options.fits(shape := subject.items.image_shape):
+        return None
+    band = subject.band(options.wavelengths, subject.grid.mean_length)
+    return options._replace(wavelengths=band).layout(shape, first)
 
 
 def check_pool(pool: object, items: Items, options: Options) -> None:

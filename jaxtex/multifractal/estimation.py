@@ -12,7 +12,7 @@ import xarray as xr
 
 from jaxtex.data import arguments, results
 from jaxtex.engine.chunks import chunk_size_for
-from jaxtex.engine.driver import Estimator, measure, summed
+from jaxtex.engine.driver import Estimator, headline_of, measure, summed
 from jaxtex.engine.programs import program
 from jaxtex.engine.subjects import Subject
 from jaxtex.multifractal import amplitudes, dataset, pooling
@@ -33,9 +33,10 @@ def estimate(
     scales: tuple[int, int] | None = None,
     wavelet: str = "db2",
     integrate: float = 0.0,
-    wavelengths: tuple[float, float] | None = None,
+    wavelengths: tuple[float | str, float | str] | None = None,
     mask: Any = None,
     regions: Any = None,
+    margin: float | str | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
     """Estimate the multifractality c2 of each image, where Var[ln ℓ(j, ·)] = c20 + c2 ln 2^j.
@@ -50,10 +51,11 @@ def estimate(
         wavelet: The name of an orthogonal wavelet of PyWavelets, for the leaders.
         integrate: The order of a fractional integration, for images that are too rough for leaders. c1 is that of
             the image before it. "auto" has no leaders, so its results do not depend on it.
-        wavelengths: For "auto", the shortest and the longest wavelength to measure, in pixels. By default it
-            takes 2 to 32, and leans on those that the instrument has spared.
+        wavelengths: For "auto", the shortest and the longest wavelength to measure: in pixels, or as lengths such as
+            `("2 mm", "16 mm")`. By default it takes 2 to 32 pixels, and leans on those that the instrument has spared.
         mask: True where pixels are to be ignored.
         regions: An image of labels. Each label but 0 gets its own estimate, along the dimension `region`.
+        margin: The width of a rim to leave out inside each region: in pixels, or as a length such as "3 mm".
         progress: Show a progress bar on standard error.
 
     Returns:
@@ -70,7 +72,7 @@ def estimate(
     True
     """
     options = Options(method, scales, wavelet, integrate, wavelengths)
-    return _estimate(dataset.subject_of(images, options, mask, regions), options, False, progress)
+    return _estimate(dataset.subject_of(images, options, mask, regions, margin=margin), options, False, progress)
 
 
 def estimate_map(
@@ -83,7 +85,7 @@ def estimate_map(
     scales: tuple[int, int] | None = None,
     wavelet: str = "db2",
     integrate: float = 0.0,
-    wavelengths: tuple[float, float] | None = None,
+    wavelengths: tuple[float | str, float | str] | None = None,
     mask: Any = None,
     progress: bool = False,
 ) -> xr.Dataset:
@@ -101,13 +103,13 @@ def estimate_map(
     (3, 7)
     """
     options = Options(method, scales, wavelet, integrate, wavelengths)
-    subject = dataset.subject_of(image, options, mask, None, arguments.pair("patch", patch), stride)
+    subject = dataset.subject_of(image, options, mask, patch=arguments.pair("patch", patch), stride=stride)
     return _estimate(subject, options, pool, progress)
 
 
 def _estimate(subject: Subject, options: Options, pool: bool, progress: bool) -> xr.Dataset:
     items = subject.items
-    layout = dataset.layout_for(items, options)
+    layout = dataset.layout_for(subject, options)
     dataset.check_pool(pool, items, options)
     if layout is None:
         values = dataset.too_small(items)
@@ -135,13 +137,15 @@ def _estimator(subject: Subject, layout: Layout, pool: bool) -> Estimator:
 def auto_estimator(subject: Subject, layout: Layout, finish: Callable[[Statistics], Mapping[str, Any]]) -> Estimator:
     """`finish` turns the statistics into variables."""
     band, halvings = np.array(layout.band), layout.halvings
+    fit = partial(_finish, band=band, halvings=halvings, whole=layout.band == WHOLE_BAND)
     return Estimator(
         lambda pixels, _: _moments(pixels, halvings),
-        partial(_finish, band=band, halvings=halvings, whole=layout.band == WHOLE_BAND, finish=finish),
+        partial(fit, finish=finish),
         add=scene_of if subject.items.patch else summed,
         rows=chunk_size_for((64, 64)),
         surveys=True,
         reduce_window=None if halvings else _moments_of_patches,
+        headline=partial(headline_of, partial(fit, finish=summarise), "c2"),
     )
 
 

@@ -40,9 +40,10 @@ def sample(
     scales: tuple[int, int] | None = None,
     wavelet: str = "db2",
     integrate: float = 0.0,
-    wavelengths: tuple[float, float] | None = None,
+    wavelengths: tuple[float | str, float | str] | None = None,
     mask: Any = None,
     regions: Any = None,
+    margin: float | str | None = None,
     patch: int | tuple[int, int] | None = None,
     stride: int | tuple[int, int] | None = None,
     pool: bool = False,
@@ -67,10 +68,10 @@ def sample(
     options = Options(method, scales, wavelet, integrate, wavelengths)
     sampler = SamplerSettings.checked(chains, draws, warmup, _TARGET_ACCEPTANCE)
     seed = arguments.random_seed(seed)
-    subject = dataset.subject_of(images, options, mask, regions, patch, stride)
+    subject = dataset.subject_of(images, options, mask, regions, patch=patch, stride=stride, margin=margin)
     items = subject.items
     sampler.check_room(items, len(_PARAMETERS), jointly=pool is True)
-    layout = dataset.layout_for(items, options)
+    layout = dataset.layout_for(subject, options)
     dataset.check_pool(pool, items, options)
     each = (
         measure(auto_estimator(subject, layout, for_pooling), subject, progress=progress) if pool and layout else None

@@ -81,7 +81,7 @@ def spectrum(
     subject = dataset.subject_of(images, options, mask)
     items = subject.items
     # Noise and rounding spoil the finest scales first, and a larger image can afford to skip them.
-    layout = dataset.layout_for(items, options, first=round(math.log2(math.prod(items.image_shape)) / 2) // 2 - 2)
+    layout = dataset.layout_for(subject, options, first=round(math.log2(math.prod(items.image_shape)) / 2) // 2 - 2)
     if layout is not None and len(layout.scales) < 2:
         raise InputError("The spectrum needs at least two scales.")
     count = 1 if layout is None else usable_scale_count(layout.shape, wavelet)

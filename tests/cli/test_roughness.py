@@ -51,6 +51,16 @@ def test_maps_masks_and_regions(run, surface):
     assert (code, "--regions and --patch are two ways" in err) == (2, True)
 
 
+@pytest.mark.parametrize("command", ["roughness", "multifractal"])
+def test_a_band_and_a_margin_as_lengths(run, surface, command):
+    np.save("labels.npy", np.pad(np.ones((60, 60), int), 2))
+    code, out, _ = run(f"{command} surface.nc --regions labels.npy --margin 500nm --wavelengths 1um 4um --json")
+    row = json.loads(out)
+    assert (code, row["pixels"], row["wavelength_long"]) == (0, 56**2, 4)
+    assert "--margin needs --regions" in run(f"{command} surface.nc --margin 2")[2]
+    assert "labels.npy: wavelengths in um needs the size" in run(f"{command} labels.npy --wavelengths 1um 4um")[2]
+
+
 @pytest.mark.parametrize("hurst", [0.5, 1.4])
 def test_a_table_says_when_a_fractal_dimension_is_only_a_limit(run, hurst):
     random = np.random.default_rng(0)

@@ -21,3 +21,10 @@ def test_both_families_name_their_band_on_the_ground(patches, coords, mean_side,
     for result, side in ((multifractal.estimate(image), mean_side), (fbm.estimate(image), shorter_side)):
         assert result.wavelength_long.item() == pytest.approx(side * result.wavelength_long_pixels.item(), rel=0.003)
         assert result.wavelength_long.units == units
+
+
+@pytest.mark.parametrize("verb", [fbm.estimate, multifractal.estimate, multifractal.estimate_map])
+@pytest.mark.filterwarnings("ignore::jaxtex.StatusWarning")
+def test_a_band_of_lengths_is_the_same_band_in_pixels(patches, verb):
+    image = xr.DataArray(patches[0], GRIDS["metres"][0], ("y", "x"))
+    xr.testing.assert_identical(verb(image, wavelengths=("90 m", "0.48 km")), verb(image, wavelengths=(3, 16)))
