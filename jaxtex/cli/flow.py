@@ -21,6 +21,7 @@ _MASK_HELP = (
     "pair or frame, or a path with {name} for a frame's name."
 )
 _BACKGROUND_HELP = "What stands still: auto, none, or an image. Two pages serve the first and the second frames."
+_CALIBRATION_HELP = "A table of points: column, row, and x and y in metres. The result then lies on a grid in metres."
 _STATISTICS_HELP = "Save the run's means, stresses and spectra. --plot then draws them."
 _OUTPUT_HELP = (
     "Save the flow: .nc, Middlebury .flo, OpenPIV .txt, .vec for pivpy, .vtk or .vti for ParaView, .tif, .csv, .json "
@@ -37,6 +38,7 @@ def estimate(
     frames: Annotated[str | None, Option(metavar="START:STOP:STEP", help="The frames to use, counting from 0.")] = None,
     dt: Annotated[float | None, Option(help="Seconds between the two frames of a pair.")] = None,
     pixel_size: Annotated[float | None, Option(help="The side of a pixel in metres.")] = None,
+    calibration: Annotated[Path | None, Option(metavar="POINTS", readable=False, help=_CALIBRATION_HELP)] = None,
     mask: Annotated[Path | None, Option(metavar="IMAGE", readable=False, help=_MASK_HELP)] = None,
     crop: Annotated[
         tuple[int, int, int, int] | None, Option(metavar="LEFT TOP WIDTH HEIGHT", help="Measure only these pixels.")
@@ -79,7 +81,7 @@ def estimate(
         "smoothing": _length(smoothing),
         "divergence_free": _ANSWERS[arguments.one_of("--divergence-free", divergence_free, _ANSWERS)],
         **{"dt": dt, "pixel_size": pixel_size, "uncertainty": uncertainty, "hurst": hurst},
-        **{"anchor": anchor, "robust": robust, "crop": crop, "background": background},
+        **{"anchor": anchor, "robust": robust, "crop": crop, "background": background, "calibration": calibration},
     }
     order: dict[str, Any] = {"pairing": pairing, "jump": jump, "keep_order": keep_order, "frames": _span(frames)}
 
@@ -99,7 +101,8 @@ def estimate(
         raise InputError(
             f"--{'ensemble' if ensemble else 'statistics'} needs two pairs or more, and this is {pairs!r}."
         )
-    to = flow_runs.Destinations(output, plot, statistics, step, as_json, inputs=[*pairs.files, *still])
+    inputs = [*pairs.files, *still, *filter(None, [calibration])]
+    to = flow_runs.Destinations(output, plot, statistics, step, as_json, inputs)
     if ensemble:
         flow_runs.run_ensemble(context, pairs, settings, to)
     elif len(pairs) == 1:

@@ -17,6 +17,7 @@ from jaxtex.cli.running import long_job, naming
 from jaxtex.cli.tables import print_items, print_json
 from jaxtex.data.results import pixel_dims, refreshed
 from jaxtex.errors import InputError, StatusWarning
+from jaxtex.flow.calibration import Calibration
 from jaxtex.flow.runs.averaging import Sums
 from jaxtex.flow.runs.jobs import thinned
 from jaxtex.flow.runs.run import outcomes
@@ -29,6 +30,10 @@ from jaxtex.io.writers.tables import TABLE_SUFFIXES
 from jaxtex.io.writers.vectors import VECTOR_SUFFIXES
 
 _SUFFIXES = (*RESULT_SUFFIXES, *VECTOR_SUFFIXES)
+_CALIBRATION = (
+    "calibration: {calibration}, with a residual of {calibration_residual:.2g} pixels. "
+    "It gives lengths to {calibration_scale_error:.2%}, and a pixel of its grid is {pixel_size:g} m"
+)
 _COLUMNS = (
     ("rms speed", "{rms_speed:.4g}"),
     ("valid", "{valid_fraction:.1%}"),
@@ -70,7 +75,8 @@ class _Paths(NamedTuple):
 
 def run_single(context: typer.Context, pairs: Pairs, settings: Mapping[str, Any], to: Destinations) -> None:
     options = dict(settings)
-    prepare = Preparation.checked(None, options.pop("crop"), options.pop("background"))
+    points = Calibration.checked(options.pop("calibration"), options["pixel_size"])
+    prepare = Preparation.checked(None, options.pop("crop"), options.pop("background"), points)
     _, (output,), (plot,), _ = _Paths.checked(to, pairs.entries)
     with long_job(context, output or plot, to.inputs):
         item = pairs[0]
@@ -203,6 +209,8 @@ def _write_statistics(statistics: xr.Dataset, path: Path) -> None:
 
 def _print_summary(summary: xr.Dataset, pairs: Pairs, as_json: bool) -> None:
     first, last = pairs.entries[0].first.name, pairs.entries[-1].second.name
+    if "calibration" in summary.attrs:
+        tell(_CALIBRATION.format(**summary.attrs))
     if as_json:
         names = {} if "pair" in summary.dims else {"first_frame": first, "second_frame": last}
         print_json(summary.assign_coords(names), first)

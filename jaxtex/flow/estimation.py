@@ -13,6 +13,7 @@ from jaxtex.data.masking import same_places
 from jaxtex.engine import map_singly
 from jaxtex.errors import InputError
 from jaxtex.flow import dataset
+from jaxtex.flow.calibration import Calibration
 from jaxtex.flow.fitting import check_shapes
 from jaxtex.flow.likelihood import ANCHORS
 from jaxtex.flow.pair import Settings, measure
@@ -32,6 +33,7 @@ def estimate(
     anchor: str = "midpoint",
     dt: float | None = None,
     pixel_size: float | None = None,
+    calibration: Any = None,
     uncertainty: bool = False,
     hurst: float = 2.0,
     robust: bool = True,
@@ -55,6 +57,8 @@ def estimate(
         anchor: Give each vector at the "midpoint" of its path, or where it starts in the "first" frame.
         dt: Seconds between the frames.
         pixel_size: The side of a pixel in metres.
+        calibration: Instead, points of known place: a table, or its path, with the columns `column`, `row`, and `x` and
+            `y` in metres. The result then lies on a regular grid in metres, with `u` along x and `v` along y.
         uncertainty: Add `u_sd` and `v_sd`.
         hurst: H of the prior, from 0 to 4. 0 penalises the gradient of the flow, and 1 that of its vorticity.
         robust: Use the Cauchy loss, which discounts what only one frame shows. Otherwise the loss is quadratic.
@@ -79,6 +83,10 @@ def estimate(
     images, later = _checked_frames(first, second)
     ignored, batch_shape = checked_mask(mask, images.shape), images.shape[:-2]
     still = checked_background(background, images.shape)
+    points = Calibration.checked(calibration, pixel_size)
+    if (grid := points and points.grid(images.shape[-2:])) is not None:
+        images, later, ignored = grid.images(images), grid.images(later), grid.mask(ignored)
+        still = None if still is None else grid.frames(still)
 
     def measure_pair(pixels: np.ndarray, position: int) -> dict[str, np.ndarray]:
         own_mask = ignored if ignored.ndim == 2 else ignored[np.unravel_index(position, batch_shape)]
@@ -91,9 +99,10 @@ def estimate(
     stacked = xr.Variable(images.dims, np.concatenate([images.data, later.data], axis=-2))
     pairs = replace(whole_images(images), source=stacked, noun="pairs")
     values = map_singly(measure_pair, pairs, progress=progress, lazy=True, slow=True)
-    if mask is not None:
+    if mask is not None or grid is not None:
         values["mask"] = np.broadcast_to(ignored, images.shape).copy()
-    return results.with_inputs(dataset.assemble(images, values, settings), second, mask, background)
+    result = results.with_inputs(dataset.assemble(images, values, settings), second, mask, background)
+    return result if grid is None else grid.placed(result)
 
 
 def checked_settings(

@@ -13,6 +13,7 @@ from matplotlib.patches import Patch
 from jaxtex.data.results import item_label, pixel_dims
 from jaxtex.data.status import Status, flag_names
 from jaxtex.errors import InputError
+from jaxtex.flow.calibration import GRID_ROW
 from jaxtex.flow.runs.spectrum import SMALLEST_SIDE, energy_spectrum
 from jaxtex.plot import panels
 
@@ -87,7 +88,7 @@ def _draw_statistics(statistics: xr.Dataset, title: str | None) -> Figure:
         _draw_streamlines(mean, statistics)
         _draw_field(count, statistics["count"], "valid vectors", None)
         for axes, name in zip(stresses, ("uu", "vv", "uv"), strict=True):
-            label = f"stress {name}" + " (v along the rows)" * (name == "uv")
+            label = f"stress {name}" + " (v along the rows)" * (name == "uv" and "calibration" not in statistics.attrs)
             _draw_field(axes, statistics[name], label, statistics[name].attrs.get("units"), signed=name == "uv")
         spectra = {
             "whole flow": statistics.energy_spectrum.values,
@@ -142,6 +143,8 @@ def _grid(rows: int, columns: int, shape: tuple[int, ...]) -> tuple[Figure, np.n
 def _draw_field(axes: Axes, values: Any, title: str, units: str | None, *, signed: bool = False) -> None:
     """The colours are even about 0 if `signed`, and otherwise start there."""
     panels.draw_raster(axes, xr.DataArray(values), "RdBu_r" if signed else "viridis", [1, 1])
+    if "pixel_row" in values.coords and values.pixel_row.attrs.get("long_name") == GRID_ROW:
+        axes.invert_yaxis()  # a calibration's y points up
     picture, sizes = axes.images[0], abs(values.values[np.isfinite(values.values)])
     limit = (np.percentile(sizes, 99.5) if sizes.size else 0) or 1
     picture.set_clim(-limit * signed, limit)

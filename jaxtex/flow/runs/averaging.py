@@ -17,6 +17,7 @@ from jaxtex.flow.runs.moments import Moments
 
 _VECTORS_AT_ONCE = 2**22
 _FEWEST_COVERED = 1 / 4  # of the unmasked pixels, as for a single pair
+_CALIBRATED_MEANS = {"u": "mean motion along x", "v": "mean motion along y"}
 _SQUARED = {
     "uu": "sample variance of u",
     "vv": "sample variance of v",
@@ -109,7 +110,8 @@ class Sums:
             raise InputError(f"Statistics need two pairs or more, and there {'is one' if self._pairs else 'is none'}.")
         (fields, time), count, dims = self._moments.fields(), self._moments.count, pixel_dims(self._grid)
         squared = " ".join(_squared(unit) for unit in self._units.split())
-        described = {name: describe(text, self._units) for name, text in _MEANS.items()}
+        means = _CALIBRATED_MEANS if "calibration" in self._grid.attrs else _MEANS
+        described = {name: describe(text, self._units) for name, text in means.items()}
         described |= {name: describe(text, squared) for name, text in _SQUARED.items()}
         described |= {
             f"{name}_se": describe(f"standard error of {name}", one["units"]) for name, one in described.items()

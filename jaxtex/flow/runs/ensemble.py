@@ -16,6 +16,7 @@ from jaxtex.engine.jobs import Arrays, Step
 from jaxtex.engine.progress import Advance
 from jaxtex.errors import InputError, StatusWarning
 from jaxtex.flow import dataset
+from jaxtex.flow.calibration import Calibration
 from jaxtex.flow.estimation import checked_settings
 from jaxtex.flow.fitting import SMALLEST_SIDE, UNFINISHED_STEP
 from jaxtex.flow.frames import canvas_side
@@ -48,6 +49,7 @@ def ensemble(
     anchor: str = "midpoint",
     dt: float | None = None,
     pixel_size: float | None = None,
+    calibration: Any = None,
     uncertainty: bool = False,
     hurst: float = 2.0,
     robust: bool = True,
@@ -73,10 +75,10 @@ def ensemble(
     pairs, shared_mask = as_pairs(first, second, mask)
     if len(pairs) < 2:
         raise InputError("An ensemble needs two pairs or more. For one, use flow.estimate.")
-    prepare, removed = with_background(pairs, Preparation.checked(shared_mask, crop, background), background)
-    with resumable(
-        checkpoints, pairs, {"mask": shared_mask, "crop": crop, "background": background, **options}
-    ) as kept:
+    points = Calibration.checked(calibration, pixel_size)
+    prepare, removed = with_background(pairs, Preparation.checked(shared_mask, crop, background, points), background)
+    options |= {"mask": shared_mask, "crop": crop, "background": background, "calibration": points}
+    with resumable(checkpoints, pairs, options) as kept:
         passes = Passes.over(pairs, prepare, settings.robust, Job(kept, client, progress))
         if min(passes.setup.shape) < SMALLEST_SIDE:
             raise InputError(f"The frames are too small: under {SMALLEST_SIDE} pixels a side. Use a larger part.")

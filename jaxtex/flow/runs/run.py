@@ -14,6 +14,7 @@ from jaxtex.data.results import refreshed, with_inputs
 from jaxtex.data.status import UNUSABLE, Status
 from jaxtex.errors import InputError, StatusWarning
 from jaxtex.flow import dataset
+from jaxtex.flow.calibration import Calibration
 from jaxtex.flow.estimation import checked_settings, estimate
 from jaxtex.flow.runs import timing
 from jaxtex.flow.runs.jobs import Job, Task, measured, resumable, with_background
@@ -42,6 +43,7 @@ class Run:
         crop: The part to measure, in pixels: (left, top, width, height).
         background: "auto" estimates what stands still, and removes it where that helps. Otherwise "none", an image,
             or two images: for the first frames and for the second.
+        calibration: Points of known place, as for `flow.estimate`.
         filter_each_pair: Choose `smoothing` and `divergence_free` anew for each pair. Otherwise three pairs choose
             them for all.
         spacing: Keep a vector for every so many pixels.
@@ -65,6 +67,7 @@ class Run:
         mask: Any = None,
         crop: Sequence[int] | None = None,
         background: Any = "auto",
+        calibration: Any = None,
         filter_each_pair: bool = False,
         spacing: int = 1,
         checkpoints: Any = None,
@@ -79,11 +82,14 @@ class Run:
         self._spacing = arguments.whole_number("spacing", spacing, minimum=1)
         self._each_pair = arguments.switch("filter_each_pair", filter_each_pair)
         self._pairs, shared_mask = as_pairs(first, second, mask)
+        points = Calibration.checked(calibration, self._options["pixel_size"])
         self._identity = {"mask": shared_mask, "crop": crop, "background": background, "spacing": spacing}
-        self._identity |= {"filter_each_pair": filter_each_pair, **self._options}
-        prepare = Preparation.checked(shared_mask, crop, background)
+        self._identity |= {"filter_each_pair": filter_each_pair, "calibration": points, **self._options}
+        prepare = Preparation.checked(shared_mask, crop, background, points)
         self._prepare, self._removed = with_background(self._pairs, prepare, background)
-        self._inputs = with_inputs(xr.Dataset(), files_of(self._pairs, mask, background)).encoding
+        self._inputs = with_inputs(
+            xr.Dataset(), files_of(self._pairs, mask, background, points and [points.source])
+        ).encoding
         self._where = checkpoints, client, progress
         self._filter: str | None = None
 

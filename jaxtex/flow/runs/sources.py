@@ -12,6 +12,7 @@ from jaxtex.data.georeference import grid_mapping_name
 from jaxtex.data.images import as_data_array, size_text
 from jaxtex.data.results import inputs_of, pixel_dims
 from jaxtex.errors import InputError
+from jaxtex.flow.calibration import Calibration, Grid
 from jaxtex.flow.dataset import pixel_positions
 from jaxtex.flow.estimation import checked_background, checked_mask
 from jaxtex.flow.runs.background import at_brightness_of
@@ -111,6 +112,7 @@ class Frames(NamedTuple):
     mask: np.ndarray | None
     background: np.ndarray | None  # (2, y, x)
     whole_shape: tuple[int, ...]  # before the crop
+    grid: Grid | None = None  # of a calibration, on which all of these lie
 
     def pixels(self) -> np.ndarray:
         """`(2, y, x)` in float32, less the background, with NaN where missing or masked."""
@@ -123,17 +125,18 @@ class Preparation:
     mask: Any
     crop: tuple[int, ...] | None  # left, top, width, height
     background: Any = None  # as given, of the whole frame
+    calibration: Calibration | None = None
     found: np.ndarray | None = None  # as estimated, of the cropped frame
 
     @classmethod
-    def checked(cls, mask: Any, crop: Any, background: Any) -> "Preparation":
+    def checked(cls, mask: Any, crop: Any, background: Any, calibration: Calibration | None) -> "Preparation":
         if isinstance(background, str) and arguments.one_of("background, unless images,", background, ("auto", "none")):
             background = None
         if crop is not None and (
             np.shape(crop) != (4,) or min(arguments.whole_numbers("crop", crop, minimum=0)[2:]) < 1
         ):
             raise InputError(f"crop must be four numbers of pixels: left, top, width and height; got {crop!r}.")
-        return cls(mask, None if crop is None else tuple(map(int, crop)), background)
+        return cls(mask, None if crop is None else tuple(map(int, crop)), background, calibration)
 
     def __call__(self, item: tuple[Any, ...]) -> Frames:
         first, second = map(as_data_array, item[:2])
@@ -144,18 +147,26 @@ class Preparation:
                 "Check that they are a pair."
             )
         window = self._window(first.shape)
-        masks = [checked_mask(one, first.shape)[window] for one in (self.mask, *item[2:]) if one is not None]
-        background = checked_background(self.background, first.shape)
-        frames = Frames(first[window], second[window], np.any(masks, 0) if masks else None, None, first.shape)
+        masks = [checked_mask(one, first.shape) for one in (self.mask, *item[2:]) if one is not None]
+        mask, background = np.any(masks, 0) if masks else None, checked_background(self.background, first.shape)
+        if self.calibration is None:
+            frames = Frames(first[window], second[window], None if mask is None else mask[window], None, first.shape)
+            background = None if background is None else background[(slice(None), *window)]
+        else:
+            grid = self.calibration.grid(first.shape, self.crop)
+            frames = Frames(grid.images(first), grid.images(second), grid.mask(mask), None, first.shape, grid)
+            background = None if background is None else grid.frames(background)
         if self.found is not None and self.found.shape[1:] == frames.first.shape:
             return frames._replace(background=np.stack(list(map(at_brightness_of, frames.pixels(), self.found))))
-        return frames if background is None else frames._replace(background=background[(slice(None), *window)])
+        return frames._replace(background=background)
 
     def with_found(self, found: np.ndarray | None) -> "Preparation":
         return replace(self, found=found)
 
     def placed(self, result: xr.Dataset, frames: Frames) -> xr.Dataset:
-        """Count the positions of a cropped result from the corner of the whole frame."""
+        """Count the positions of a cropped result from the corner of the whole frame, or as the calibration does."""
+        if frames.grid is not None:
+            return frames.grid.placed(result)
         if self.crop is None:
             return result
         starts, size = (self.crop[1], self.crop[0]), result.attrs.get("pixel_size", 1)

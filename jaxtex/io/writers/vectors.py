@@ -36,19 +36,27 @@ def _write_flo(pair: xr.Dataset, path: Path) -> None:
     path.write_bytes(_FLO_TAG + size.tobytes() + np.nan_to_num(flow, nan=_FLO_UNKNOWN).astype("<f4").tobytes())
 
 
-def _write_text(pair: xr.Dataset, path: Path) -> None:
-    """The origin is the bottom left pixel, and v points up. `.txt` is OpenPIV's; `.vec` marks vectors as pivpy does."""
+def _upright(pair: xr.Dataset) -> tuple[np.ndarray, np.ndarray, int]:
+    """x and y from the bottom left pixel, and the sign that turns v upwards. A calibration has set all three."""
     from jaxtex.flow.dataset import pixel_positions
 
-    rows, columns = pixel_positions(pair)
-    height = pair.attrs.get("image_shape", pair.u.shape)[0]
-    x, y = np.array(np.meshgrid(columns, height - 1 - rows)) * pair.attrs.get("pixel_size", 1)
+    if "calibration" in pair.attrs:
+        return pair.x.values, pair.y.values, 1
+    (rows, columns), size = pixel_positions(pair), pair.attrs.get("pixel_size", 1.0)
+    return columns * size, (pair.attrs.get("image_shape", pair.u.shape)[0] - 1 - rows) * size, -1
+
+
+def _write_text(pair: xr.Dataset, path: Path) -> None:
+    """The origin is the bottom left pixel, and v points up. `.txt` is OpenPIV's; `.vec` marks vectors as pivpy does."""
+    across, heights, upwards = _upright(pair)
+    x, y = np.meshgrid(across, heights)
     masked = pair["mask"].values.astype(bool) if "mask" in pair else np.zeros(x.shape, bool)
     valid = pair.valid.values.astype(bool) if "valid" in pair else ~masked
-    numbers = {"x": x, "y": y, "u": np.where(masked, 0, pair.u), "v": np.where(masked, 0, -pair.v)}
+    numbers = {"x": x, "y": y, "u": np.where(masked, 0, pair.u), "v": np.where(masked, 0, upwards * pair.v)}
     marks = {"flags": ~valid, "mask": masked} if path.suffix == ".txt" else {"chc": valid}
     table = np.column_stack([values.ravel() for values in (numbers | marks).values()])
-    np.savetxt(path, table, ["%.7g"] * len(numbers) + ["%d"] * len(marks), "\t", header="\t".join(numbers | marks))
+    formats = ["%.12g"] * 2 + ["%.7g"] * 2 + ["%d"] * len(marks)  # ground control points lie far from their origin
+    np.savetxt(path, table, formats, "\t", header="\t".join(numbers | marks))
 
 
 # A VTK image for ParaView: legacy `.vtk`, or XML `.vti`. Both are too simple to need VTK's 100 MB.
@@ -72,16 +80,13 @@ def _write_vtk(pair: xr.Dataset, path: Path) -> None:
 
 
 def _image(pair: xr.Dataset) -> _Image:
-    from jaxtex.flow.dataset import pixel_positions
-
-    rows, columns = pixel_positions(pair)
-    heights = pair.attrs.get("image_shape", pair.u.shape)[0] - 1 - rows
-    axes = [np.sort(positions) * pair.attrs.get("pixel_size", 1.0) for positions in (columns, heights)]
-    if any(len(np.unique(np.diff(positions))) > 1 for positions in (rows, columns)):
+    columns, heights, upwards = _upright(pair)
+    axes = [np.sort(columns), np.sort(heights)]
+    if not all(np.allclose(steps := np.diff(axis), steps[:1], rtol=1e-4, atol=0) for axis in (columns, heights)):
         raise InputError("A VTK image needs evenly spaced vectors. Save as .nc or .txt.")
     order = np.ix_(np.argsort(heights), np.argsort(columns))
     fields = {
-        str(name): (-values.values if name in _MIRRORED else values.values)[order].reshape(-1, 1)
+        str(name): (upwards * values.values if name in _MIRRORED else values.values)[order].reshape(-1, 1)
         for name, values in pair.items()
         if values.dims == pair.u.dims and values.dtype.kind in "biuf"
     }
@@ -89,7 +94,7 @@ def _image(pair: xr.Dataset) -> _Image:
     origin = " ".join(repr(float(axis[0])) for axis in axes)
     spacing = " ".join(repr(float(np.ptp(axis) / max(len(axis) - 1, 1)) or 1.0) for axis in axes)
     arrays = {"velocity": np.hstack([u, v, np.zeros_like(u)]).astype(np.float32), **fields}
-    return _Image((len(columns), len(rows)), f"{origin} 0", f"{spacing} 1", arrays)
+    return _Image((len(columns), len(heights)), f"{origin} 0", f"{spacing} 1", arrays)
 
 
 def _encoded(values: np.ndarray, types: dict[str, tuple[str, str]]) -> tuple[bytes, str]:
