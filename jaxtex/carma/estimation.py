@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jaxtex.carma import dataset
+from jaxtex.carma import dataset, fitting
 from jaxtex.carma.fitting import find, settle
 from jaxtex.carma.optimum import UNFINISHED, Optimum, Residuals, describe
 from jaxtex.carma.parameters import Options, checked_options, steps_of
@@ -89,7 +89,11 @@ def chunk_size(image_shape: tuple[int, int]) -> int:
 def optima_of(images: Standardised, options: Options) -> tuple[Optimum, Standardised]:
     """Of a chunk, as `fit` finds them, and the images with their final status. The general search takes over those
     that are left unfinished."""
-    found = jax.device_get(find(images, options.layout))
+    near = None
+    if fitting.accelerated():  # many cards are slow in float64, so it takes the last few steps only
+        with jax.enable_x64(False):
+            near = np.asarray(find(images, options.layout).point, float)
+    found = jax.device_get(find(images, options.layout, near))
     optima, status = jax.tree.map(np.array, settle(found, images, options.layout))
     unfinished = (images.status == 0) & (optima.remaining > UNFINISHED)
     last = None

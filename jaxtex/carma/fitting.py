@@ -109,10 +109,15 @@ def _fit(pixels: Array, steps: Any, layout: Layout) -> Fit:
     return Fit(**{name: value.reshape(batch + value.shape[1:]) for name, value in values.items()})
 
 
-def find(images: Standardised, layout: Layout) -> Found:
-    """Search for the optimum of each image of a chunk. They share one extent."""
+def accelerated() -> bool:
+    return devices()[0].platform != "cpu"
+
+
+def find(images: Standardised, layout: Layout, near: Any = None) -> Found:
+    """Search for the optimum of each image of a chunk, or only descend from the points `near` it. The images share
+    one extent."""
     given = images.pixels, images.extent[0], images.status == 0, newton.box_of(layout), newton.dictionary(layout)
-    return find_optima(*given, layout.aperture, devices()[0].platform != "cpu")
+    return find_optima(*given, layout.aperture, accelerated(), near)
 
 
 @program("aperture", "side_by_side")
@@ -124,12 +129,16 @@ def find_optima(
     words: newton.Dictionary,
     aperture: bool,
     side_by_side: bool,
+    near: Float[Array, "chunk 2 3"] | None = None,
 ) -> Found:
     """An accelerator fits the images side by side. A CPU is faster in turn, since then no image waits for another."""
     scoring, count = newton.scoring(words, images.shape[1:], extent), extent.prod()
 
-    def one(image: Array, transformed: cosines.Cosines, usable: Array) -> Found:
-        starts, excess = newton.ranked_starts(transformed.squares, scoring)
+    def one(image: Array, transformed: cosines.Cosines, usable: Array, near: Array | None) -> Found:
+        if near is None:
+            starts, excess = newton.ranked_starts(transformed.squares, scoring)
+        else:
+            starts, excess = near[:, None], jnp.zeros((2, 1))
         examine = partial(newton.examine, image=transformed, extent=extent, box=box, aperture=aperture)
         best = newton.best_optimum(examine, starts, jnp.where(usable, excess, np.inf), box, extent)
         y, x = cosines.recursions(newton.models_at(best.point, box.free, aperture))
@@ -141,7 +150,7 @@ def find_optima(
 
     # A short chunk repeats its last image, which needs no second search.
     fresh = jnp.append(True, (images[1:] != images[:-1]).any((1, 2)))
-    each = images, jax.vmap(partial(cosines.transform, extent=extent))(images), usable & fresh
+    each = images, jax.vmap(partial(cosines.transform, extent=extent))(images), usable & fresh, near
     found = jax.vmap(one)(*each) if side_by_side else jax.lax.map(lambda item: one(*item), each)
     return jax.tree.map(lambda leaf: leaf[jax.lax.cummax(fresh * jnp.arange(len(images)))], found)
 

@@ -170,6 +170,8 @@ def stencil(dtype: Any) -> tuple[np.ndarray, np.ndarray]:
     imaginary parts, which are small and so keep their precision. At 45° and 90° the errors of second order cancel.
     """
     directions = np.array([[1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 0], [1, 0, 1], [0, 1, 1]])
+    first: np.ndarray
+    along: np.ndarray
     if dtype == np.float64:
         centre, ahead, behind = np.split(np.eye(13), [1, 7])
         offsets = _SPACING * np.vstack([np.zeros(3), directions, -directions])

@@ -199,13 +199,11 @@ def arguments(images):
     return images, np.array(images.shape[1:], np.int32), images.any((1, 2)), box_of(LAYOUT), dictionary(LAYOUT)
 
 
-@pytest.mark.usefixtures("float64")
-def test_side_by_side_as_on_an_accelerator_gives_the_same_fits(images):
-    pixels = np.zeros((CHUNK, SIDE, SIDE))
-    pixels[:3] = images[:3] - images[:3].mean((1, 2), keepdims=True)
-    in_turn, at_once = (fitting.find_optima(*arguments(pixels), False, side_by_side) for side_by_side in (False, True))
-    np.testing.assert_allclose(at_once.value[:3], in_turn.value[:3], atol=1e-3, rtol=0)
-    np.testing.assert_allclose(at_once.point[:3], in_turn.point[:3], atol=1e-2)
+def test_side_by_side_and_first_in_float32_as_on_an_accelerator_gives_the_same_fits(images, fell_back, monkeypatch):
+    in_turn = carma.estimate(images)
+    monkeypatch.setattr(fitting, "accelerated", lambda: True)
+    assert_alike(carma.estimate(images), in_turn, 0.1)
+    assert not fell_back
 
 
 @pytest.mark.usefixtures("float64")
