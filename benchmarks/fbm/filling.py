@@ -11,11 +11,11 @@ import numpy as np
 import rasterio
 from matplotlib.cbook import get_sample_data
 from rasterio.fill import fillnodata
-from scipy.ndimage import binary_fill_holes
+from scipy.ndimage import binary_erosion, binary_fill_holes, label, sum_labels
 from skimage.restoration import inpaint_biharmonic
 
 import jaxtex
-from benchmarks.fbm.fields import crop, holes
+from benchmarks.fbm.fields import crop, holes, point_samples
 from benchmarks.fbm.restoration import rms
 from benchmarks.reporting import QUICK, cases, many, print_header, print_row, run, timed
 from jaxtex import fbm
@@ -54,6 +54,29 @@ def terrain():
             covered = np.mean(abs(ours) < 2 * np.concatenate(sds))
             cells = f"{rms(ours):.2f}", *ratios, f"{covered:.0%}", f"{sum(flags)} of {len(flags)}"
             print_row(name, "{}–{}".format(*radii), *cells)
+
+
+def realisations():
+    """The truth lies within the range of 19 realisations nine times in ten."""
+    rng, small, large = np.random.default_rng(0), (4, 8), (12, 20)
+    fields = [
+        ("fBm, H = 0.3, point samples", [point_samples(256, 0.3, rng) for _ in range(many(4))], small),
+        ("fBm, H = 0.8", [crop(256, 0.8, rng) for _ in range(many(4))], small),
+        ("fBm, H = 0.8, by windows", [crop(600, 0.8, rng) for _ in range(2)], large),
+    ]
+    fields += [(name, [heights] * many(2 + 10**5 // heights.size), small) for name, heights in real_terrain()]
+    print_header("terrain", "voids", "slope of the mean", "of realisations", "90% range holds the volume")
+    for name, truths, radii in cases(fields):
+        squares, held = 0, []
+        for seed, truth in enumerate(truths):
+            cut = enclosed(holes(truth.shape, 0.08, radii, rng), truth)
+            result = fbm.restore(np.where(cut, np.nan, truth), fill="holes", draws=0, realisations=19, seed=seed)
+            every, (voids, count) = np.array([truth, result.restored, *result.realisations.values]), label(cut)
+            squares += np.square(np.gradient(every, axis=(1, 2))).sum(0)[:, binary_erosion(cut)].sum(1)
+            true, _, *drawn = (sum_labels(field, voids, np.arange(count) + 1) for field in every)
+            held += [*(np.min(drawn, 0) < true) & (true < np.max(drawn, 0))]
+        slopes = (f"{np.sqrt(np.mean(part) / squares[0]):.2f}" for part in (squares[1], squares[2:]))
+        print_row(name, len(held), *slopes, f"{np.mean(held):.0%}")
 
 
 def seams():
@@ -109,4 +132,4 @@ def larger_than_memory():
 
 
 if __name__ == "__main__":
-    run(terrain, seams, larger_than_memory)
+    run(terrain, realisations, seams, larger_than_memory)

@@ -87,14 +87,16 @@ def pixel_dataset(
     descriptions: Mapping[str, dict[str, Any]],
     settings: Mapping[str, Any],
 ) -> xr.Dataset:
-    """A result on the grid of `images`, with its coordinates. Each value is given for every pixel or every image."""
+    """A result on the grid of `images`, with its coordinates. Each value is given for every image, or for every
+    pixel, or for every pixel of each realisation."""
     each_image = whole_images(images)
     images = georeference.refreshed(georeference.anchored(images), images.dims[-2:])
     coords = {name: coord.variable for name, coord in images.coords.items()}
     each_pixel = replace(each_image, dims=images.dims, coords=coords)
-    fields = {name: array for name, array in values.items() if np.ndim(array) == images.ndim}
-    others = {name: array for name, array in values.items() if name not in fields}
-    variables = item_variables(each_pixel, fields, descriptions) | item_variables(each_image, others, descriptions)
+    variables: dict[Hashable, xr.Variable] = {}
+    for items, leading in ((each_pixel, ()), (each_pixel, ("realisation",)), (each_image, ())):
+        if own := {name: array for name, array in values.items() if np.ndim(array) == len(leading + items.dims)}:
+            variables |= item_variables(items, own, descriptions, leading)
     return dataset(each_pixel, variables, {**settings, "pixel_dims": [str(dim) for dim in images.dims[-2:]]})
 
 

@@ -6,6 +6,7 @@ import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.ticker import NullFormatter
 from scipy.ndimage import distance_transform_cdt
 
@@ -103,7 +104,8 @@ def _draw_spectrum(top: Axes, bottom: Axes, summary: xr.Dataset) -> None:
 
 
 _MOST_ROWS = 3
-_SD_COLOURS = colormaps["magma"].with_extremes(bad="0.75")
+_MISSING = "#3aa6e0"  # in neither the greys of the data nor the colours of their error bars
+_GREYS, _SD_COLOURS = (colormaps[name].with_extremes(bad=_MISSING) for name in ("gray", "magma"))
 _RINGS = 32
 _SMALLEST_SIDE, _LONGEST_SIDE = 8, 2048  # pixels that go into a spectrum
 
@@ -118,6 +120,7 @@ def _draw_restorations(result: xr.Dataset) -> tuple[Figure, str]:
         item = result.isel(dict(zip(dims, index, strict=True)))
         for axes, name in zip(row[:-1], ("observed", "restored", "restored_sd"), strict=False):
             panels.draw_image(axes, item[name])
+            axes.images[0].set_cmap(_GREYS)
         row[0].set_title(", ".join(filter(None, ["before", item_label(result, dims, index)])), parse_math=False)
         row[1].set_title(", ".join(["after", *flag_names(int(item.status))]))
         row[1].images[0].set_clim(row[0].images[0].get_clim())
@@ -128,6 +131,8 @@ def _draw_restorations(result: xr.Dataset) -> tuple[Figure, str]:
             figure.colorbar(row[2].images[0], ax=row[2], shrink=0.85)
         if not int(item.status) & UNUSABLE:
             _draw_spectra(row[-1], item)
+    if any(np.ma.is_masked(axes.images[0].get_array()) for axes in grid[:, 0]):
+        figure.legend(handles=[Patch(color=_MISSING, label="missing")], loc="outside lower left", frameon=False)
     return figure, f"({len(indices)} of {status.size} images)" * (len(indices) < status.size)
 
 

@@ -11,7 +11,7 @@ from jaxtex.data.images import deferred, working_dtype
 from jaxtex.data.status import UNUSABLE, Status
 from jaxtex.fbm.restoration.law import Fit, fit_image
 from jaxtex.fbm.restoration.places import Places, Window, find_holes
-from jaxtex.fbm.restoration.windows import SIDE, Fill, Law, Method, fill_places, spans, window_shape
+from jaxtex.fbm.restoration.windows import SIDE, Fill, Law, Method, Realisations, fill_places, spans, window_shape
 
 LEAST_NOISE_WITH_PSF = 1e-3  # over the amplitude. Without noise, a zero of the blur's gain would be divided by
 
@@ -37,19 +37,21 @@ def fit_for_restoring(image: np.ndarray, given: np.ndarray, psf: np.ndarray | No
     return fit
 
 
-def fill_holes(image: xr.Variable, given: np.ndarray, psf: np.ndarray | None, draws: int, progress: bool) -> Patches:
+def fill_holes(
+    image: xr.Variable, given: np.ndarray, psf: np.ndarray | None, draws: int, wanted: Realisations, progress: bool
+) -> Patches:
     holes = find_holes(image)
     with jax.enable_x64(True):
         fit = fit_for_restoring(_fitted_part(image, holes), given, psf)
     if fit.status & UNUSABLE:
-        return Patches(holes._replace(flat=holes.flat[:0]), Fill(np.zeros(0), np.zeros(0), True), fit)
+        return Patches(holes._replace(flat=holes.flat[:0]), Fill.of_nothing(wanted.number), fit)
     hurst, amplitude, noise = fit.mean
     noise = max(noise, 0 if psf is None else LEAST_NOISE_WITH_PSF * amplitude)
     shape = window_shape(holes.shape)
     method = Method(
         Law(hurst, amplitude, noise, fit.aliased, psf), draws, shape, shape != holes.shape and np.isnan(given[1])
     )
-    fill = fill_places(image, holes, holes, method, progress)
+    fill = fill_places(image, holes, holes, method._replace(realisations=wanted), progress)
     # How well the law fits the spectrum at large says little about a fill. A trial does.
     status = fit.status & ~(Status.NO_POWER_LAW | Status.POOR_FIT) | Status.FIT_UNFINISHED * (not fill.converged)
     status |= Status.POOR_FIT * bool(draws and _covered_in_a_trial(image, holes, method) < _LEAST_COVERED)
@@ -97,18 +99,24 @@ def _covered_in_a_trial(image: xr.Variable, holes: Places, method: Method) -> fl
 
 
 def patched(images: xr.Variable, patches: list[Patches], name: str) -> Any:
-    """`restored`, `restored_sd` or `observed`, as an array that xarray reads when it is indexed."""
-    return deferred(images.shape, working_dtype(images.dtype), partial(_patched_window, images, patches, name))
+    """A variable of the result, as an array that xarray reads when it is indexed."""
+    leading = patches[0].fill.deviations.shape[1:] if name == "realisations" else ()
+    return deferred(
+        leading + images.shape, working_dtype(images.dtype), partial(_patched_window, images, patches, name)
+    )
 
 
 def _patched_window(images: xr.Variable, patches: list[Patches], name: str, key: tuple[slice, ...]) -> np.ndarray:
+    leading, key = key[: -images.ndim], key[-images.ndim :]
     pixels = images[key].values.astype(working_dtype(images.dtype))
     if name == "observed":
         return pixels
-    values = np.where(np.isfinite(pixels), pixels if name == "restored" else np.zeros_like(pixels), np.nan)
+    values = np.where(np.isfinite(pixels), np.zeros_like(pixels) if name == "restored_sd" else pixels, np.nan)
+    values = np.tile(values, [span.stop - span.start for span in leading] + [1] * values.ndim)
     numbers = np.arange(len(patches)).reshape(images.shape[:-2])[key[:-2]]
     for index in np.ndindex(numbers.shape):
         holes, fill, _ = patches[numbers[index]]
         own, y, x = holes.within((key[-2], key[-1]))
-        values[index][y, x] = (fill.mean if name == "restored" else fill.sd)[own]
+        filled = (fill.sd if name == "restored_sd" else fill.mean)[own]
+        values[..., *index, :, :][..., y, x] = filled + fill.deviations[own, leading[0]].T if leading else filled
     return values

@@ -1,4 +1,4 @@
-"""The Gaussian posterior of an image under an fBm prior: its objective, its peak and its standard deviation.
+"""The Gaussian posterior of an image under an fBm prior: its objective, its peak, its spread and its draws.
 
 The peak is a Wiener filter of the complete data. Missing data are found first, as the values that make the complete
 data most likely. That problem is smaller than the one for the whole image, and stays regular when the noise is 0.
@@ -47,6 +47,10 @@ class Model(NamedTuple):
 
     def gain(self) -> Array:
         return (jnp.conj(self.blur) * self.prior * self.precision()).at[0, 0].set(1)
+
+    def doubt(self) -> Array:
+        """The spectrum of what complete data leave unknown."""
+        return (self.prior * self.noise_power * self.precision()).at[0, 0].set(self.noise_power)
 
     def on_canvas(self, image: Array) -> Array:
         padded = jnp.pad(image, [(0, whole - part) for whole, part in zip(self.grid.shape, image.shape, strict=True)])
@@ -134,8 +138,7 @@ def objective(
 
 def relative_sd(model: Model, key: PRNGKeyArray, draws: int) -> Array:
     """The posterior standard deviation over the amplitude: exact for complete data, plus the spread of the fills."""
-    spectrum = (model.prior * model.noise_power * model.precision()).at[0, 0].set(model.noise_power)
-    variance = model.grid.pixel_variance(spectrum)
+    variance = model.grid.pixel_variance(model.doubt())
     if model.missing is not None:
         holes = Holes.of(model.missing, model.grid, model.precision())
 
@@ -144,6 +147,16 @@ def relative_sd(model: Model, key: PRNGKeyArray, draws: int) -> Array:
 
         variance, _ = jax.lax.scan(add, variance, jax.random.split(key, draws))
     return jnp.sqrt(jnp.maximum(variance, 0))
+
+
+def random_deviation(model: Model, key: PRNGKeyArray) -> Array:
+    """A draw from the posterior less its mean, over the amplitude. It has the two parts of `relative_sd`."""
+    grid, (first, second) = model.grid, jax.random.split(key)
+    deviation = grid.filter(jax.random.normal(first, grid.shape, grid.dtype), jnp.sqrt(model.doubt()))
+    if model.missing is None:
+        return deviation
+    fill = Holes.of(model.missing, grid, model.precision()).random_fill(second, _REALISATION_TOLERANCE)
+    return deviation + grid.filter(fill, model.gain())
 
 
 def build_model(
@@ -200,6 +213,7 @@ def _without_plane(image: Array, model: Model, psf: ArrayLike | None) -> tuple[A
 _MOST_STEPS = 2000
 _TOLERANCE = 1e-6  # of the gradient, whose components start near 1
 _DRAW_TOLERANCE = 0.02  # far below the sampling error of the draws
+_REALISATION_TOLERANCE = 1e-3  # for a draw that is looked at by itself
 _MEMORY = 3  # on a quadratic, more hardly saves a step
 
 
@@ -214,7 +228,7 @@ class Holes(NamedTuple):
         return cls(missing, grid, precision, _level_weights(grid, jax.lax.stop_gradient(precision), missing))
 
     def fill(self, data: Array) -> tuple[Array, Array]:
-        """`data`, which is 0 in the holes, with the values there that minimise dataᵀ Q data; and whether they do."""
+        """`data`, with the values in the holes that minimise dataᵀ Q data; and whether they do."""
         fill, converged = jax.lax.custom_linear_solve(
             lambda fill: self._curvature(self.missing * fill),
             -self._curvature(data),
@@ -224,14 +238,14 @@ class Holes(NamedTuple):
         )
         return data + fill, converged
 
-    def random_fill(self, key: PRNGKeyArray) -> Array:
+    def random_fill(self, key: PRNGKeyArray, tolerance: float = _DRAW_TOLERANCE) -> Array:
         """A draw of the missing values less their mean: Q_holes⁻¹ applied to noise of covariance Q_holes."""
         force = self.grid.filter(jax.random.normal(key, self.grid.shape, self.grid.dtype), jnp.sqrt(self.precision))
         collect = jax.linear_transpose(self._expand, self._zeros())
         coefficients, _ = cg(
             lambda coefficients: collect(self._curvature(self._expand(coefficients)))[0],
             collect(force)[0],
-            tol=_DRAW_TOLERANCE,
+            tol=tolerance,
             maxiter=_MOST_STEPS,
         )
         return self._expand(coefficients)

@@ -1,5 +1,6 @@
 """The verb `restore`."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,13 +13,15 @@ from jaxtex.data.images import as_data_array, whole_images, working_dtype
 from jaxtex.data.masking import is_in_memory
 from jaxtex.data.status import UNUSABLE, Status, report
 from jaxtex.engine import map_singly
+from jaxtex.errors import InputError
 from jaxtex.fbm import dataset
 from jaxtex.fbm.restoration.filling import LEAST_NOISE_WITH_PSF, Patches, fill_holes, fit_for_restoring, patched
-from jaxtex.fbm.restoration.posterior import build_model, map_estimate, relative_sd
-from jaxtex.fbm.restoration.windows import window_shape
+from jaxtex.fbm.restoration.posterior import build_model, map_estimate, random_deviation, relative_sd
+from jaxtex.fbm.restoration.windows import Realisations, window_shape
 
 _SMOOTHEST_MIRRORED = 1.5  # in H. A smoother field has no kinks, so those of a mirror would ring far into the image
 _MOST_DRAWS = 10_000  # which leave an error of 0.7% in the standard deviation
+_MOST_NUMBERS = 10**9  # of realisations in memory, 8 GB
 _FILLING_ADVICE = {
     Status.MISSING: "Too few valid ones have a valid neighbour to measure it. Give hurst, amplitude and noise",
     Status.POOR_FIT: "When known pixels were hidden and filled as a trial, over 30% lay beyond two restored_sd. "
@@ -36,6 +39,8 @@ def restore(
     psf: Any = None,
     draws: int = 32,
     fill: str = "all",
+    realisations: int = 0,
+    seed: int = 0,
     progress: bool = False,
 ) -> xr.Dataset:
     """Denoise an image, fill its missing pixels and undo a known blur: the MAP estimate under an fBm prior.
@@ -52,12 +57,16 @@ def restore(
             error is up to 1/√(2 draws). 0 leaves `restored_sd` out, which saves most of the time.
         fill: "all" restores every pixel. "holes" fills only the missing areas that valid pixels enclose, and leaves
             all else as it is. It works by windows, so the image may be larger than memory: read it with `lazy=True`.
+        realisations: How many random fields to add. They agree with the data and are as rough as the prior, while
+            their mean, `restored`, is too smooth to measure slopes on.
+        seed: Of the realisations.
         progress: Show a progress bar on standard error.
 
     Returns:
         `restored`, `restored_sd` and `observed` over `(..., y, x)`, and the variables of `estimate`.
         With `fill="holes"`, `filled` counts the pixels that were filled, and `outside` the missing ones that were
         left because they reach the border through one another. `fill="all"` fills those too.
+        `realisations` is over `(realisation, ..., y, x)`.
 
     Raises:
         InputError: An option is wrong, or a single image is unusable.
@@ -72,45 +81,69 @@ def restore(
     labelled, draws = as_data_array(image), arguments.whole_number("draws", draws, minimum=0, maximum=_MOST_DRAWS)
     given, kernel = dataset.given_parameters(hurst, amplitude, noise), dataset.checked_psf(psf, labelled.shape[-2:])
     settings = dataset.settings(labelled, given, kernel) | {"sd_draws": draws}
-    if arguments.one_of("fill", fill, ("all", "holes")) == "holes":
-        values, settings = _fill_each(labelled, given, kernel, draws, progress), settings | {"fill": fill}
+    count = arguments.whole_number("realisations", realisations, minimum=0, maximum=_MOST_DRAWS)
+    wanted, by_holes = Realisations(count, arguments.random_seed(seed)), _fills_holes(fill, labelled, count)
+    settings |= ({"fill": fill} if by_holes else {}) | ({"seed": wanted.seed} if count else {})
+    if by_holes:
+        values = _fill_each(labelled, given, kernel, draws, wanted, progress)
     else:
-        values = dataset.map_images(lambda pixels, _: _restore_one(pixels, given, kernel, draws), labelled, progress)
+        each = partial(_restore_one, given, kernel, draws, wanted)
+        values = _drawn_first(dataset.map_images(each, labelled, progress))
     described = dataset.descriptions(labelled) | {"filled": results.describe("pixels that were filled")}
     described["outside"] = results.describe("missing pixels that reach the border, and were left")
+    described["realisations"] = described["restored"] | {"long_name": "random image that the data allow"}
     return results.with_inputs(results.pixel_dataset(labelled, values, described, settings), psf)
 
 
+def _fills_holes(fill: str, images: xr.DataArray, realisations: int) -> bool:
+    by_holes = arguments.one_of("fill", fill, ("all", "holes")) == "holes"
+    by_windows = by_holes and window_shape(shape := whole_images(images).image_shape) != shape
+    if realisations * images.size > _MOST_NUMBERS and not by_windows:
+        raise InputError(f"{realisations:,} realisations of {images.size:,} pixels would not fit in 8 GB. Take fewer.")
+    return by_holes
+
+
+def _drawn_first(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: np.moveaxis(array, -3, 0) if name == "realisations" else array for name, array in values.items()}
+
+
 def _fill_each(
-    images: xr.DataArray, given: np.ndarray, psf: np.ndarray | None, draws: int, progress: bool
+    images: xr.DataArray, given: np.ndarray, psf: np.ndarray | None, draws: int, wanted: Realisations, progress: bool
 ) -> dict[str, Any]:
     """Small images share the cores. A large one has them all for its windows."""
-    names, source = ("restored", "observed", *["restored_sd"] * bool(draws)), images.variable
+    names = "restored", "observed", *["restored_sd"] * bool(draws), *["realisations"] * bool(wanted.number)
+    source = images.variable
+
+    def fill(image: xr.Variable, position: int, progress: bool) -> Patches:
+        return fill_holes(image, given, psf, draws, wanted._replace(position=position), progress)
 
     def summary(patches: Patches) -> dict[str, Any]:
         filled = np.count_nonzero(np.isfinite(patches.fill.mean))
         return patches.fit.variables() | {"filled": filled, "outside": patches.holes.outside}
 
-    def fill_small(pixels: np.ndarray, _: int) -> dict[str, Any]:
-        patches = fill_holes(image := xr.Variable(("y", "x"), pixels), given, psf, draws, False)
+    def fill_small(pixels: np.ndarray, position: int) -> dict[str, Any]:
+        patches = fill(image := xr.Variable(("y", "x"), pixels), position, False)
         return summary(patches) | {name: np.asarray(patched(image, [patches], name)) for name in names}
 
     if window_shape(shape := whole_images(images).image_shape) == shape:
-        values = map_singly(fill_small, whole_images(images), progress=progress)
+        values = _drawn_first(map_singly(fill_small, whole_images(images), progress=progress))
     else:
-        each = [fill_holes(source[index], given, psf, draws, progress) for index in np.ndindex(source.shape[:-2])]
+        each = [fill(source[index], at, progress) for at, index in enumerate(np.ndindex(source.shape[:-2]))]
         values = jax.tree.map(lambda *numbers: np.reshape(numbers, source.shape[:-2]), *map(summary, each))
         values |= {name: patched(source, each, name) for name in names}
         if is_in_memory(images):
             values["observed"] = source.values.astype(working_dtype(source.dtype), copy=False)
-            values = {name: np.asarray(array) for name, array in values.items()}
+            values |= {name: np.asarray(array) for name, array in values.items() if array.size <= _MOST_NUMBERS}
     report(values["status"], items="images", advice=_FILLING_ADVICE)
     return values
 
 
-def _restore_one(image: np.ndarray, given: np.ndarray, psf: np.ndarray | None, draws: int) -> dict[str, Any]:
+def _restore_one(
+    given: np.ndarray, psf: np.ndarray | None, draws: int, wanted: Realisations, image: np.ndarray, position: int
+) -> dict[str, Any]:
     missing, fit = ~np.isfinite(image), fit_for_restoring(image, given, psf)
     restored = sd = np.broadcast_to(np.nan, image.shape)
+    drawn = np.full((wanted.number, *image.shape), np.nan, image.dtype)
     if not fit.status & UNUSABLE:
         hurst, amplitude, noise = fit.mean
         # A noise level that is barely seen errs by as much as itself, so the spread takes its root mean square.
@@ -119,11 +152,15 @@ def _restore_one(image: np.ndarray, given: np.ndarray, psf: np.ndarray | None, d
         kind = fit.aliased, bool(hurst > _SMOOTHEST_MIRRORED)
         peak, status = _peak(*problem, ratios[0], kind)
         restored, fit = amplitude * np.asarray(peak), fit._replace(status=fit.status | int(status))
+        for index in range(wanted.number):
+            key = jax.random.fold_in(jax.random.fold_in(jax.random.key(wanted.seed), position), index)
+            drawn[index] = restored + amplitude * np.asarray(_deviation(*problem, ratios[1], kind, key))
         if noise == 0 and psf is None:  # to the last digit
-            restored = np.where(missing, restored, image)
+            restored, drawn = np.where(missing, restored, image), np.where(missing, drawn, image)
         if draws:
             sd = amplitude * np.asarray(_spread(*problem, ratios[1], kind, draws))
     fields = {"restored": restored, "observed": image} | ({"restored_sd": sd} if draws else {})
+    fields |= {"realisations": drawn} if wanted.number else {}
     return fit.variables() | {name: field.astype(image.dtype, copy=False) for name, field in fields.items()}
 
 
@@ -141,3 +178,11 @@ def _spread(
 ) -> Array:
     model = build_model(image, hurst, 1.0, noise, mask, psf, *kind)
     return relative_sd(model, jax.random.key(0), draws)[: image.shape[0], : image.shape[1]]
+
+
+@jax.jit(static_argnames="kind")
+def _deviation(
+    image: Array, hurst: float, mask: Any, psf: Any, noise: float, kind: tuple[bool, bool], key: Array
+) -> Array:
+    model = build_model(image, hurst, 1.0, noise, mask, psf, *kind)
+    return random_deviation(model, key)[: image.shape[0], : image.shape[1]]

@@ -1,11 +1,12 @@
 """Fill the holes of a large image by overlapping windows, whose fills fade into each other.
 
 Known pixels screen a narrow hole from all that lies further off, so windows agree on it. A wide hole is first filled
-on every second row and column, and so on down. Those values then anchor its depths in every window.
+on every second row and column, and so on down. Those values then anchor its depths in every window. Windows
+agree on a realisation too, since they draw it from one white noise that covers the image.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -60,37 +61,32 @@ class Filled(NamedTuple):
     values: np.ndarray
     variance: np.ndarray  # at unit amplitude; 0 where pixels are known
     energy: np.ndarray  # of the whitened values. For each known pixel, it sums to about the squared amplitude
-    carried: np.ndarray  # the error that doubtful pixels pass on
     converged: bool
+    refill: Callable[[np.ndarray], tuple[np.ndarray, bool]]  # another field with the same holes, and `converged`
 
 
-def fill_window(
-    pixels: np.ndarray, wanted: tuple[np.ndarray, ...], precision: np.ndarray, draws: int, doubt: np.ndarray | None
-) -> Filled:
-    """`doubt` is the standard deviation of pixels that are estimates themselves, and 0 elsewhere.
-
-    The precision matrix of each cluster of missing pixels is factored, which gives its variances and leaves conjugate
-    gradients a few steps. Clusters too large for that take L-BFGS, and `draws` random fills if they are `wanted`.
-    """
+def fill_window(pixels: np.ndarray, wanted: tuple[np.ndarray, ...], precision: np.ndarray, draws: int) -> Filled:
+    """The precision matrix of each cluster of missing pixels is factored, which gives its variances and leaves
+    conjugate gradients a few steps. Clusters too large for that take L-BFGS, and `draws` random fills if they are
+    `wanted`."""
     missing = ~np.isfinite(pixels)
     plane = _plane(pixels, ~missing)
-    fields = [np.where(missing, 0, pixels - plane), *([] if doubt is None else [doubt])]
     labels = ndimage.label(ndimage.maximum_filter(missing, _APART))[0] * missing
     clusters, needed = ndimage.value_indices(labels, ignore_value=0), np.setdiff1d(labels[wanted], 0).tolist()
-    factors = _factors(clusters, precision)
-    if factors is not None:
-        filled, converged = zip(
-            *(_solve(field, missing, clusters, factors, precision) for field in fields), strict=True
-        )
-    else:
-        filled, converged = zip(*(jax.device_get(_fill(field, missing, precision)) for field in fields), strict=True)
-        factors = _factors({label: clusters[label] for label in needed}, precision) if draws else None
+    every = _factors(clusters, precision)
+
+    def refill(field: np.ndarray) -> tuple[np.ndarray, bool]:
+        if every is None:
+            return jax.device_get(_fill(field, missing, precision))
+        return _solve(field, missing, clusters, every, precision)
+
+    filled, converged = refill(np.where(missing, 0, pixels - plane))
+    factors = _factors({label: clusters[label] for label in needed}, precision) if draws and every is None else every
     variance = np.asarray(_spread(missing, precision, draws)) if draws and factors is None else np.zeros(missing.shape)
     for label in needed if draws and factors is not None else ():
-        inverse, _ = linalg.lapack.dtrtri(factors[label], overwrite_c=True)  # type: ignore[index]
+        inverse, _ = linalg.lapack.dtrtri(factors[label])  # type: ignore[index]
         variance[clusters[label]] = np.einsum("ij,ij->i", inverse, inverse)
-    energy, carried = _filtered(filled[0], np.sqrt(precision)) ** 2, 0 * plane if doubt is None else filled[1]
-    return Filled(plane + filled[0], variance, energy, carried, all(converged))
+    return Filled(plane + filled, variance, _filtered(filled, np.sqrt(precision)) ** 2, converged, refill)
 
 
 _Clusters = dict[int, tuple[np.ndarray, ...]]  # the rows and columns of each
@@ -174,6 +170,7 @@ _MARGIN, _FADE = 32, 32  # a window has no say near its mirrored borders, and th
 _DEPTH = 16  # of anchors. What they leave is no wider than the margin
 _WINDOWS_A_STEP = 32  # read at once, and kept as one checkpoint
 _MOST_AT_ONCE = 4  # each may take 150 MB
+_NOISE_TILE = 64  # pixels along a square of white noise that has a seed of its own
 _FEWEST_KNOWN = 1000  # pixels for a window's own amplitude
 
 
@@ -182,7 +179,26 @@ class Fill(NamedTuple):
 
     mean: np.ndarray
     sd: np.ndarray
+    deviations: np.ndarray  # of the realisations from the mean, over (place, realisation)
     converged: bool
+
+    @classmethod
+    def of_nothing(cls, realisations: int) -> "Fill":
+        return cls(np.zeros(0), np.zeros(0), np.zeros((0, realisations)), True)
+
+
+class Realisations(NamedTuple):
+    number: int = 0
+    seed: int = 0
+    position: int = 0  # of the image in its batch
+    halvings: int = 0
+
+    def white_noise(self, index: int, window: Window) -> np.ndarray:
+        """Of one realisation. A pixel has the same value in every window."""
+        down, along = (range(span.start // _NOISE_TILE, -(-span.stop // _NOISE_TILE)) for span in window)
+        randoms = [[np.random.default_rng([*self[1:], index, y, x]) for x in along] for y in down]
+        tiles = np.block([[random.standard_normal((_NOISE_TILE,) * 2) for random in row] for row in randoms])
+        return tiles[*(slice(start := span.start % _NOISE_TILE, start + span.stop - span.start) for span in window)]
 
 
 class Method(NamedTuple):
@@ -190,13 +206,14 @@ class Method(NamedTuple):
     draws: int
     shape: tuple[int, int]  # of a window
     own_amplitudes: bool  # each window measures its own, since plains and mountains share a scene
+    realisations: Realisations = Realisations()
 
 
 class _Task(NamedTuple):
-    window: Window  # within its step's strip
+    window: Window
     weights: tuple[np.ndarray, np.ndarray]
     wanted: tuple[np.ndarray, ...]  # numbers, rows and columns
-    anchors: tuple[np.ndarray, ...]  # rows, columns, means and standard deviations
+    anchors: tuple[np.ndarray, ...]  # rows, columns, means, standard deviations and deviations
 
 
 def window_shape(image_shape: tuple[int, int]) -> tuple[int, int]:
@@ -219,9 +236,10 @@ def fill_places(image: xr.Variable, holes: Places, wanted: Places, method: Metho
     """The `wanted` ones among the `holes` of `image`. Only windows that hold some are read."""
     down, along = (spans(length, side) for length, side in zip(image.shape, method.shape, strict=True))
     anchors = holes.deep(_DEPTH) if len(down) * len(along) > 1 else holes._replace(flat=holes.flat[:0])
-    coarse = Fill(np.zeros(0), np.zeros(0), True)
+    coarse = Fill.of_nothing(method.realisations.number)
     if anchors.flat.size:
-        halved = method._replace(law=method.law.halved())
+        others = method.realisations._replace(halvings=method.realisations.halvings + 1)
+        halved = method._replace(law=method.law.halved(), realisations=others)
         coarse = fill_places(image[::2, ::2], holes.halved(), anchors.halved(), halved, progress)
 
     def tasks(row: tuple[slice, np.ndarray], group: list[tuple[slice, np.ndarray]]) -> Iterator[_Task]:
@@ -229,7 +247,7 @@ def fill_places(image: xr.Variable, holes: Places, wanted: Places, method: Metho
             numbers, y, x = wanted.within((row[0], columns))
             if (heard := row[1][y] * weights[x] > 0).any():
                 own, *where = anchors.within((row[0], columns))
-                known = *where, coarse.mean[own], coarse.sd[own]
+                known = *where, coarse.mean[own], coarse.sd[own], coarse.deviations[own]
                 yield _Task((row[0], columns), (row[1], weights), (numbers[heard], y[heard], x[heard]), known)
 
     groups = [along[start : start + _WINDOWS_A_STEP] for start in range(0, len(along), _WINDOWS_A_STEP)]
@@ -243,12 +261,14 @@ def fill_places(image: xr.Variable, holes: Places, wanted: Places, method: Metho
     with jax.enable_x64(True):
         work = partial(_fill_strip, method, method.law.precision(method.shape))
     (mean, sd), converged = np.zeros((2, wanted.flat.size)), coarse.converged
+    deviations = np.zeros((wanted.flat.size, method.realisations.number), np.float32)
     with progress_bar(sum(step.items for step in steps()) if progress else 0, "windows", visible=progress) as advance:
         for found in run_steps(work, steps(), advance):
             np.add.at(mean, found["numbers"], found["mean"])
             np.add.at(sd, found["numbers"], found["sd"])
+            np.add.at(deviations, found["numbers"], found["deviations"])
             converged &= bool(found["converged"].all())
-    return Fill(mean, sd, converged)
+    return Fill(mean, sd, deviations, converged)
 
 
 def _read(strip: xr.Variable, tasks: list[_Task]) -> list[tuple[np.ndarray, _Task]]:
@@ -268,19 +288,31 @@ def _fill_strip(
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def _fill_one(method: Method, precision: np.ndarray, window: tuple[np.ndarray, _Task]) -> Arrays:
-    """This window's share in the mean and the standard deviation of each wanted pixel."""
-    read, (_, weights, (numbers, y, x), (rows, columns, means, sds)) = window
-    unit, (pixels, doubt) = method.law.amplitude, (np.full(method.shape, np.nan), np.zeros(method.shape))
+def _fill_one(method: Method, precision: np.ndarray, given: tuple[np.ndarray, _Task]) -> Arrays:
+    """This window's share in the `Fill` of each wanted pixel."""
+    read, (window, weights, (numbers, y, x), (rows, columns, means, sds, deviations)) = given
+    unit, pixels, say = method.law.amplitude, np.full(method.shape, np.nan), np.outer(*weights)
     pixels[: read.shape[0], : read.shape[1]] = read  # a halved image may be smaller than a window
-    say = np.outer(*weights)
-    known = np.isfinite(pixels)
-    pixels[rows, columns], doubt[rows, columns] = means, np.nan_to_num(sds)
+    known, drawn = np.isfinite(pixels), np.full((y.size, method.realisations.number), np.nan, np.float32)
+    pixels[rows, columns] = means
     if not np.isfinite(pixels).any():
-        return {"numbers": numbers, "mean": np.nan * y, "sd": np.nan * y, "converged": np.zeros(1, bool)}
-    found = fill_window(pixels / unit, (y, x), precision, method.draws, doubt / unit if doubt.any() else None)
-    count = say.sum(where=known)
+        nothing = {"mean": np.nan * y, "sd": np.nan * y, "deviations": drawn}
+        return {"numbers": numbers, **nothing, "converged": np.zeros(1, bool)}
+    found = fill_window(pixels / unit, (y, x), precision, method.draws)
+    count, converged = say.sum(where=known), [found.converged]
     level = (say * found.energy).sum() / count if method.own_amplitudes and count >= _FEWEST_KNOWN else 1
-    sd = np.sqrt(level * found.variance[y, x] + found.carried[y, x] ** 2)
-    shares = {"mean": unit * say[y, x] * found.values[y, x], "sd": unit * say[y, x] * sd}
-    return {"numbers": numbers, **shares, "converged": np.array([found.converged])}
+
+    def error(at_anchors: np.ndarray, truth: Any = 0.0) -> np.ndarray:
+        """Of the fill of the field `truth`, if the anchors are off by so much."""
+        field = np.zeros(method.shape)
+        field[rows, columns] = np.nan_to_num(at_anchors) / unit
+        filled, settled = found.refill(field - truth)
+        converged.append(settled)
+        return (filled + truth)[y, x]
+
+    sd = np.sqrt(level * found.variance[y, x] + (error(sds) ** 2 if sds.any() else 0))
+    spectrum, share = np.divide(level, precision, np.zeros(method.shape), where=precision > 0), unit * say[y, x]
+    for index, own in enumerate(deviations.T):
+        drawn[:, index] = share * error(own, _filtered(method.realisations.white_noise(index, window), spectrum**0.5))
+    shares = {"mean": share * found.values[y, x], "sd": share * sd, "deviations": drawn}
+    return {"numbers": numbers, **shares, "converged": np.array(converged)}
