@@ -53,6 +53,7 @@ nav:
       - guides/flow.md
       - guides/flow-runs.md
       - guides/regions.md
+      - guides/sampling.md
       - guides/large-jobs.md
   - Walk-throughs:
       - walk-throughs/terrain.md

@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 from jaxtex import carma, fbm, flow, multifractal
-from jaxtex.inference import SamplerSettings, minimise
-from jaxtex.inference.lockstep import run_chains
+from jaxtex.inference import SamplerSettings, chains, minimise
 from jaxtex.multifractal.amplitudes import moments_of_patches
 
 IMAGE = np.zeros((64, 64), np.float32)
@@ -18,8 +17,9 @@ MODEL = carma.Model(AXIS, AXIS)
 
 
 def sampled(model, data):
-    one = jax.tree.map(lambda leaf: leaf[None], data)
-    return run_chains(model, one, jax.random.split(jax.random.key(0), 1), SamplerSettings(1, 8, 8, 0.8))
+    fixed, first = (model, SamplerSettings(1, 8, 8, 0.8, "lockstep"), True), np.zeros((1, 1), int)
+    job = chains.Job(jax.tree.map(lambda leaf: leaf[None], data), jax.random.key(0), first[0], first, 1)
+    return chains.run_slice(*fixed, job, chains.no_progress(*fixed, job), np.int32(99)).outputs
 
 
 def both(image):

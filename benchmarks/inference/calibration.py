@@ -14,11 +14,11 @@ from scipy.stats import chisquare
 from benchmarks.fbm.fields import crop
 from benchmarks.reporting import many, print_header, print_row, run, save_picture
 from jaxtex import carma, fbm, multifractal
-from jaxtex.inference import SamplerSettings, run_nuts
+from jaxtex.inference import SamplerSettings, sample_one
 from jaxtex.multifractal.paper.spectral_density import spectral_density
 
 KEPT, BINS = 19, 10  # draws that rank a truth, and bins of the 20 ranks
-ONE_CHAIN = {"chains": 1, "draws": 1000}
+ONE_CHAIN = {"chains": 1, "draws": 1000, "sampler": "lockstep"}
 
 
 def whittle_model(truth, seed):
@@ -26,8 +26,8 @@ def whittle_model(truth, seed):
     with jax.enable_x64(True):
         stats = multifractal.statistics(multifractal.simulate(128, -0.04))
         periodogram = np.random.default_rng(seed).exponential(truth @ spectral_density(stats.layout).basis)
-    data, settings = replace(stats, periodogram=periodogram), SamplerSettings(1, 1000, 300, 0.9)
-    sites, _ = run_nuts(multifractal.numpyro_model, data, jax.random.key(seed), settings)
+    data, settings = replace(stats, periodogram=periodogram), SamplerSettings(1, 1000, 300, 0.9, "lockstep")
+    sites = sample_one(multifractal.numpyro_model, data, seed, settings).sites
     return [sites["c2"], sites["c20"]]
 
 
@@ -53,7 +53,7 @@ def carma_texture(truth, seed):
         for u, share, zero in np.exp(truth[:6]).reshape(2, 3)
     ]
     image = carma.simulate(carma.Model(*axes, np.exp(truth[6])), 96, seed=seed)
-    found = carma.sample(image, chains=1, draws=300, seed=seed)
+    found = carma.sample(image, sampler="lockstep", chains=1, draws=300, seed=seed)
     poles = found.pole_real + 1j * found.pole_imag
     u, v = -poles.sum("pole").real, poles.prod("pole").real
     each = u, v / (u**2 / 4 + np.pi**2), -found.zero_real.sum("zero")

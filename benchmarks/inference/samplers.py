@@ -1,135 +1,90 @@
-"""NUTS beside Metropolis-within-Gibbs, emcee and the quadrature, in effective samples a second and in error."""
+"""The samplers beside each other, by the second and by the evaluation, and beside the quadrature or a long run."""
 
-from functools import cache, partial
+import time
+from functools import partial
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+import pywt
+import xarray as xr
 
 from benchmarks.carma.models import EXPERIMENTS
 from benchmarks.fbm.fields import crop
-from benchmarks.inference.reference_samplers import Target, ensemble, metropolis_within_gibbs
-from benchmarks.reporting import cases, many, print_header, print_row, run, timed
+from benchmarks.reporting import cases, many, print_header, print_row, run
 from jaxtex import carma, fbm, multifractal
-from jaxtex.fbm.likelihood import PRIOR_MEAN, PRIOR_SD
 from jaxtex.inference import diagnose
-from jaxtex.multifractal.paper.spectral_density import spectral_density
+from jaxtex.inference.draws import SAMPLERS
 
 TRUTHS = (0, -0.02, -0.04, -0.08)
-TITLES = "posterior", "`estimate`", "NUTS", "Metropolis", "emcee", "NUTS / Metropolis", "NUTS / emcee"
+RUNS, REFERENCE_RUNS = 4, 8
 
 
-def race(name, images, sample, estimate, target_of, watched):
-    """Medians over the images. `watched` takes a result to the parameter that comes first in the target."""
-    rng, rows = np.random.default_rng(0), []
-    sample(images[0])
-    for image in images:
-        estimate(image)
-        exact, exact_seconds = timed(partial(estimate, image))
-        mean, sd = float(watched(exact, "")), float(watched(exact, "_sd"))
-        draws, seconds = timed(partial(sample, image))
-        rates, means = [float(draws.ess_bulk) / seconds], [float(watched(draws, "").mean())]
-        target = target_of(image, exact)
-        target.log_density(target.centre), target.log_densities(np.tile(target.centre, (8, 1)))
-        for sampler in (metropolis_within_gibbs, ensemble):
-            chains, seconds = timed(partial(sampler, target, rng))
-            rates.append(diagnose(np.moveaxis(chains, -1, 0), np.zeros(chains.shape[:2]))["ess_bulk"] / seconds)
-            means.append(chains[..., 0].mean())
-        rows.append([exact_seconds, *rates, *((np.array(means) - mean) / sd)])
-    rows = np.array(rows)
-    rates, errors = rows[:, 1:4], np.sqrt(np.mean(rows[:, 4:] ** 2, 0))
-    print_row(
-        name,
-        f"{1000 * np.median(rows[:, 0]):.0f} ms",
-        *(f"{rate:.0f} ({error:.2f})" for rate, error in zip(np.median(rates, 0), errors, strict=True)),
-        *(f"{np.median(x):.1f} ({x.min():.1f}–{x.max():.1f})" for x in (rates[:, :1] / rates[:, 1:]).T),
-    )
+def cpu_timed(function):
+    start = time.process_time()
+    value = function()
+    return value, time.process_time() - start
 
 
-def compiled(log_density, data, centre, widths):
-    one, each = _jitted(log_density)
-    return Target(
-        lambda x: float(one(x, data)), lambda x: np.asarray(each(x, data)), np.array(centre), np.array(widths)
-    )
-
-
-@cache
-def _jitted(log_density):
-    return jax.jit(log_density), jax.jit(lambda points, data: jax.lax.map(lambda x: log_density(x, data), points))
-
-
-def multifractal_target(image, exact):
-    """In NumPy, which is quicker than a call of JAX for so little arithmetic."""
-    stats = multifractal.statistics(image)
-    periodogram, density = np.asarray(stats.periodogram), spectral_density(stats.layout)
-    least, most = np.sort(density.edges[:, 1] / density.edges[:, 0])
-
-    def log_density(point):
-        c2, c20 = point
-        if c20 <= least * c2 or c20 <= most * c2:
-            return -np.inf
-        spectrum = point @ density.basis
-        return -(np.log(spectrum) + periodogram / spectrum).sum()
-
-    centre, widths = np.array([exact.c2, exact.c20]), float(exact.c2_sd) * np.array([1, 3])
-    return Target(log_density, lambda points: [log_density(point) for point in points], centre, widths)
-
-
-def multifractals():
-    jax.config.update("jax_enable_x64", True)
-    verbs = [partial(verb, method="hankel") for verb in (multifractal.sample, multifractal.estimate)]
-    print_header(*TITLES)
-    for side in cases((64, 128, 512)):
-        for c2 in cases((-0.04, 0)):
-            images = multifractal.simulate((many(7), side, side), c2, seed=9)
-            race(f"{side}², c2 = {c2}", images, *verbs, multifractal_target, lambda result, end: result[f"c2{end}"])
-
-
-def fbm_density(point, stats):
-    hurst, log_amplitude, noise = point
-    prior = (
-        -(
-            ((jnp.array([hurst, log_amplitude - jnp.log(stats.scale)]) - np.array(PRIOR_MEAN)) / np.array(PRIOR_SD))
-            ** 2
-        ).sum()
-        / 2
-    )
-    return jnp.where(noise > 0, prior + fbm.log_likelihood(hurst, jnp.exp(log_amplitude), noise, stats), -jnp.inf)
-
-
-def fbm_target(image, exact):
-    centre = exact.hurst, np.log(exact.amplitude), exact.noise
-    widths = exact.hurst_sd, exact.amplitude_sd / exact.amplitude, exact.noise_sd
-    return compiled(fbm_density, fbm.statistics(image), centre, widths)
-
-
-def carma_density(point, stats):
-    """The frequency and damping of each axis, its zero, and ln σ², under a flat prior. The data outweigh any prior."""
-    y, x = (
-        carma.Axis(jnp.array([-damping + 1j * frequency, -damping - 1j * frequency]), -zero[None])
-        for frequency, damping, zero in point[:6].reshape(2, 3)
-    )
-    return carma.log_likelihood(carma.Model(y, x, jnp.exp(point[6])), stats)
-
-
-def carma_target(image, exact):
-    centre, widths = (
-        abs(np.stack([exact[name + end][:, 0] for name in ("pole_imag", "pole_real", "zero_real")], 1)).ravel()
-        for end in ("", "_sd")
-    )
-    centre, widths = [*centre, np.log(exact.intensity)], [*widths, exact.intensity_sd / exact.intensity]
-    return compiled(carma_density, carma.statistics(image), centre, widths)
-
-
-def other_families():
-    jax.config.update("jax_enable_x64", True)
+def noisy_fbm(count, side):
     rng = np.random.default_rng(9)
-    print_header(*TITLES)
-    images = [crop(128, 0.5, rng) + rng.normal(0, 0.4, (128, 128)) for _ in range(many(4))]
-    race("fbm, 128²", images, fbm.sample, fbm.estimate, fbm_target, lambda result, end: result[f"hurst{end}"])
-    images = carma.simulate(EXPERIMENTS[1], (many(3), 256, 256), seed=9)
-    verbs = carma.sample, carma.estimate
-    race("carma, 256²", images, *verbs, carma_target, lambda result, end: result[f"pole_imag{end}"][..., 0, 0])
+    return np.array([crop(side, 0.5, rng) + rng.normal(0, 0.4, (side, side)) for _ in range(count)])
+
+
+def moments(runs):
+    """The mean and the sd of draws over (chain, draw), and the Monte Carlo error of each."""
+    draws = xr.concat(runs, "chain", coords="minimal", compat="override").values
+    squares = (draws - draws.mean()) ** 2
+    sizes = [diagnose([values], np.zeros(draws.shape))["ess_bulk"] for values in (draws, squares)]
+    return np.array([draws.mean(), draws.std()]), [draws.std(), squares.std() / draws.std() / 2] / np.sqrt(sizes)
+
+
+def one_posterior():
+    walk, exact = multifractal.simulate(128, -0.04, seed=9), {}
+    posteriors = {
+        "c2": (partial(multifractal.sample, walk), lambda draws: draws.c2),
+        'c2, `"hankel"`': (partial(multifractal.sample, walk, method="hankel"), lambda draws: draws.c2),
+        "H": (partial(fbm.sample, noisy_fbm(1, 128)[0]), lambda draws: draws.hurst),
+        "CARMA's zero": (
+            partial(carma.sample, carma.simulate(EXPERIMENTS[1], 64, seed=9)),
+            lambda draws: draws.zero_real[..., 0, 0],
+        ),
+    }
+    for name, method in zip(posteriors, ("auto", "hankel"), strict=False):
+        found = multifractal.estimate(walk, method=method)
+        exact[name] = np.array([found.c2, found.c2_sd]), 0
+    errors = "error of the mean", "of the sd"
+    print_header("posterior", "sampler", "ESS a CPU second", "for 1,000 evaluations", *errors, "not converged")
+    for name, (sample, watched) in cases(posteriors.items()):
+        longer = (watched(sample(sampler="nuts", seed=100 + seed)) for seed in range(many(REFERENCE_RUNS)))
+        reference, its_error = exact.get(name) or moments(list(longer))
+        for sampler in SAMPLERS:
+            runs, seconds = zip(
+                *(cpu_timed(partial(sample, sampler=sampler, seed=seed)) for seed in range(many(RUNS))), strict=True
+            )
+            sizes, costs = np.array([(each.ess_bulk, each.evaluations) for each in runs]).T
+            found, error = moments([watched(each) for each in runs])
+            gaps = (f"{gap:+.1f}" for gap in (found - reference) / np.hypot(error, its_error))
+            rates = sizes[1:].sum() / sum(seconds[1:]), 1000 * sizes.sum() / costs.sum()  # the first call compiles
+            failed = sum(bool(each.r_hat > 1.01 or min(each.ess_bulk, each.ess_tail) < 400) for each in runs)
+            print_row(name, sampler, *(f"{rate:.0f}" for rate in rates), *gaps, f"{failed} of {len(runs)}")
+
+
+def batches():
+    """NumPyro's rate does not depend on the batch, so it gets an eighth of the patches."""
+    each = {
+        multifractal: multifractal.simulate((many(128), 64, 64), -0.04, seed=3),
+        fbm: noisy_fbm(many(16), 64),
+        carma: carma.simulate(EXPERIMENTS[1], (many(16), 64, 64), seed=3),
+    }
+    print_header("family", "patches", "lockstep, over `wavedec2`", "its ESS a CPU second", "over NumPyro's NUTS")
+    for family, patches in cases(each.items()):
+        rates = []
+        for sampler, some in (("nuts", patches[: max(len(patches) // 8, 2)]), ("lockstep", patches)):
+            family.sample(patches[:1], sampler=sampler)
+            draws, seconds = cpu_timed(partial(family.sample, some, sampler=sampler))
+            rates.append(draws.ess_bulk.sum().item() / seconds)
+        transform = np.median([cpu_timed(partial(pywt.wavedec2, patches, "db2", level=2))[1] for _ in range(5)])
+        cells = f"{seconds / transform:.0f}", f"{rates[1]:.0f}", f"{rates[1] / rates[0]:.1f}"
+        print_row(family.__name__.removeprefix("jaxtex."), len(patches), *cells)
 
 
 def agreement():
@@ -145,4 +100,4 @@ def agreement():
 
 
 if __name__ == "__main__":
-    run(multifractals, other_families, agreement)
+    run(one_posterior, batches, agreement)

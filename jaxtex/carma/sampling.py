@@ -26,8 +26,8 @@ from jaxtex.data.images import as_data_array
 from jaxtex.data.status import Status
 from jaxtex.engine import as_items, map_items, map_singly
 from jaxtex.inference import SamplerSettings, items_at_once, sample_chunk
+from jaxtex.inference.chains import Chains
 from jaxtex.inference.draws import draws_dataset, no_draws
-from jaxtex.inference.nuts import Chains
 
 _LARGEST_IN_COSINES = 2**15  # pixels. Beyond, lag sums cost less, since their size is fixed
 _LAG_ERROR = 2.0  # in −2 ln L, at the edge of the posterior
@@ -38,6 +38,7 @@ _transform_each = jax.jit(jax.vmap(cosines.transform))
 def sample(
     images: Any,
     *,
+    sampler: str = "auto",
     chains: int = 4,
     draws: int = 500,
     warmup: int = 150,
@@ -52,44 +53,46 @@ def sample(
     stride: int | tuple[int, int] | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
-    """Draw poles, zeros and intensity with NUTS, started from the fit of `estimate` and scaled by its curvature.
+    """Draw poles, zeros and intensity, started from the fit of `estimate` and scaled by its curvature.
 
-    The prior is flat in the logarithm of each coefficient, within the bounds of the fit. `draws` and `warmup` count
-    iterations of each chain. The other options are those of `estimate`.
+    The prior is flat in the logarithm of each coefficient, within the bounds of the fit. `sampler` is NumPyro's "nuts"
+    or "hmc", "metropolis", or "lockstep", a NUTS for batches. "auto" takes "nuts" for one posterior and "lockstep" for
+    several. `draws` and `warmup` count iterations of each chain. The other options are those of `estimate`.
 
     Returns:
         `pole_real`, `pole_imag`, `zero_real`, `zero_imag`, `intensity` and perhaps `nugget` over `(chain, draw, ...)`.
         What has one value for each image is a coordinate, so that ArviZ reads the result as it is: `r_hat`,
-        `ess_bulk`, `ess_tail`, `divergences` and `status`.
+        `ess_bulk`, `ess_tail`, `divergences`, `cut_trajectories`, `evaluations` and `status`.
 
     >>> from jaxtex import carma
     >>> axis = carma.Axis([-0.2 + 1j, -0.2 - 1j], [-1])
     >>> carma.sample(carma.simulate(carma.Model(axis, axis), 128)).pole_imag.shape
     (4, 500, 2, 2)
     """
-    sampler = SamplerSettings.checked(chains, draws, warmup, target_acceptance=0.8)
+    sampling = SamplerSettings.checked(chains, draws, warmup, 0.8, sampler)
     seed, labelled = arguments.random_seed(seed), as_data_array(images)
     items, (steps, unit) = as_items(labelled, patch, stride), steps_of(labelled, step)
     options = checked_options(items.image_shape, order, likelihood, aperture, nugget, margin)
 
-    job = _Job(steps, options, sampler, seed)
-    sampler.check_room(items, sum(math.prod(shape) for shape in job.shapes.values()))
+    job = _Job(steps, options, sampling, seed)
+    sampling = sampling.for_items(items, sum(math.prod(shape) for shape in job.shapes.values()))
+    job = job._replace(sampling=sampling)
     small = math.prod(items.image_shape) <= _LARGEST_IN_COSINES
     if options.has_closed_form and (small or options.likelihood == "exact"):
-        size = items_at_once(sampler, chunk_size(items.image_shape))
+        size = items_at_once(sampling, chunk_size(items.image_shape))
         values = map_items(partial(_sample_together, job), items, chunk_size=size, progress=progress, slow=True)
     else:
         values = map_singly(partial(_sample_alone, job), items, progress=progress, slow=True)
     dataset.report_status(values["status"], items, options.layout)
     settings = {**dataset.settings(items, options, steps, unit), "seed": seed}
     label, coords = partial(dataset.variables, unit=unit), dataset.coordinates(options.layout)
-    return draws_dataset(items, values, job.shapes, label, settings, sampler, coords)
+    return draws_dataset(items, values, job.shapes, label, settings, sampling, coords)
 
 
 class _Job(NamedTuple):
     steps: tuple[float, float]
     options: Options
-    sampler: SamplerSettings
+    sampling: SamplerSettings
     seed: int
 
     @property
@@ -104,13 +107,13 @@ def _sample_together(job: _Job, pixels: np.ndarray, positions: np.ndarray) -> di
     layout, shape = job.options.layout, pixels.shape[1:]
     optima, images = optima_of(standardise_each(pixels, np.full((len(pixels), 2), shape, np.int32)), job.options)
     status = describe(optima, layout, images, job.steps, layout)["status"]
-    values = no_draws(job.shapes, job.sampler, status.shape) | {"status": status}
+    values = no_draws(job.shapes, job.sampling, status.shape) | {"status": status}
     wanted = (images.status == 0) & np.append(True, positions[1:] != positions[:-1])
     if wanted.any():
         rows = np.where(wanted, np.arange(len(wanted)), wanted.argmax())
         data = ClosedForm(_transform_each(images.pixels, images.extent), shape, layout)
         scaled = around(optima.vector[rows], optima.hessian[rows], layout, data)
-        chains = sample_chunk(scaled_model, scaled, positions, wanted, job.seed, job.sampler)
+        chains = sample_chunk(scaled_model, scaled, positions, wanted, job.seed, job.sampling)
         chains, scales = jax.tree.map(lambda leaf: leaf[wanted], (chains, images.scale))
         for name, found in _described(job, chains, layout, positions[wanted], scales, status[wanted]).items():
             values[name][wanted] = found
@@ -122,13 +125,13 @@ def _sample_alone(job: _Job, pixels: np.ndarray, position: int) -> dict[str, Any
     found, variables = solved(image, job.steps, job.options)
     status, positions = variables["status"], np.array([position])
     if found is None:
-        return no_draws(job.shapes, job.sampler) | {"status": status}
+        return no_draws(job.shapes, job.sampling) | {"status": status}
     layout = found.objective.layout
 
     def run(objective: Objective) -> Chains:
         data = jax.tree.map(lambda leaf: np.asarray(leaf)[np.newaxis], (objective.structure, objective.data))
         scaled = around(found.point.vector[np.newaxis], found.hessian[np.newaxis], layout, data)
-        return sample_chunk(scaled_model, scaled, positions, np.ones(1, bool), job.seed, job.sampler)
+        return sample_chunk(scaled_model, scaled, positions, np.ones(1, bool), job.seed, job.sampling)
 
     chains = run(found.objective)
     if isinstance(found.objective.data, lags.LagSums):

@@ -65,6 +65,7 @@ def estimate(
     variable: options.Variable = None,
     nodata: options.Nodata = None,
     nuts: options.Nuts = False,
+    sampler: options.Sampler = None,
     chains: options.Chains = None,
     draws: Annotated[int | None, Option(help="With --nuts: draws a chain.  [default: 500]")] = None,
     warmup: Annotated[int | None, Option(help="With --nuts: warm-up steps a chain.  [default: 150]")] = None,
@@ -76,7 +77,7 @@ def estimate(
     as_json: options.Json = False,
 ) -> None:
     """Fit a continuous ARMA texture: its poles and zeros."""
-    sampler = options.dependent_options("--nuts", nuts, chains=chains, draws=draws, warmup=warmup, seed=seed)
+    sampling = options.sampling(nuts, sampler, chains=chains, draws=draws, warmup=warmup, seed=seed)
     options.dependent_options("--patch", patch is not None, stride=stride)
 
     from jaxtex import carma
@@ -87,8 +88,8 @@ def estimate(
     settings |= {"likelihood": likelihood, "aperture": aperture, "nugget": nugget, "patch": patch, "stride": stride}
 
     def measure(image: "xr.DataArray") -> "xr.Dataset":
-        verb: Any = carma.sample if nuts else carma.estimate
-        return verb(image, **settings, **sampler, progress=patch is not None or image.ndim > 2)
+        verb: Any = carma.sample if sampling else carma.estimate
+        return verb(image, **settings, **sampling, progress=patch is not None or image.ndim > 2)
 
     run_on_files(context, files, measure, print_poles)
 

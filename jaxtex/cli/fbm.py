@@ -28,6 +28,7 @@ def roughness(
     variable: options.Variable = None,
     nodata: options.Nodata = None,
     nuts: options.Nuts = False,
+    sampler: options.Sampler = None,
     chains: options.Chains = None,
     draws: options.Draws = None,
     warmup: options.Warmup = None,
@@ -39,7 +40,7 @@ def roughness(
     as_json: options.Json = False,
 ) -> None:
     """Measure or map the Hurst exponent H and the fractal dimension."""
-    sampler = options.dependent_options("--nuts", nuts, chains=chains, draws=draws, warmup=warmup, seed=seed)
+    sampling = options.sampling(nuts, sampler, chains=chains, draws=draws, warmup=warmup, seed=seed)
     options.dependent_options("--patch", patch is not None, stride=stride)
     rim = options.dependent_options("--regions", regions is not None, margin=margin)
 
@@ -48,11 +49,11 @@ def roughness(
     from jaxtex.cli.tables import print_roughness
 
     areas = Areas.of(files, mask, regions, patch)
-    settings: dict[str, Any] = {"patch": patch, "stride": stride, "wavelengths": wavelengths, **rim, **sampler}
+    settings: dict[str, Any] = {"patch": patch, "stride": stride, "wavelengths": wavelengths, **rim, **sampling}
     settings |= {"noise": noise, "blur": blur, "psf": None if psf is None else read_image(psf)}
 
     def measure(image: "xr.DataArray") -> "xr.Dataset":
-        verb: Any = fbm.sample if nuts else fbm.estimate
+        verb: Any = fbm.sample if sampling else fbm.estimate
         many = patch is not None or regions is not None or image.ndim > 2
         return verb(image, progress=many, **areas.keywords(image), **settings)
 
@@ -74,6 +75,8 @@ def restore(
         str,
         Option(help="all, or holes: fill only what valid pixels enclose, in a file of any size, and keep the rest."),
     ] = "all",
+    realisations: Annotated[int, Option(metavar="N", help="Add N random images that the data allow.")] = 0,
+    seed: Annotated[int | None, Option(help="With --realisations: seed.  [default: 0]")] = None,
     band: options.Band = None,
     variable: options.Variable = None,
     nodata: options.Nodata = None,
@@ -89,7 +92,8 @@ def restore(
     from jaxtex.cli.tables import print_restoration
 
     settings: dict[str, Any] = {"hurst": hurst, "amplitude": amplitude, "noise": noise, "draws": draws}
-    settings |= {"fill": fill, "psf": None if psf is None else read_image(psf)}
+    settings |= options.dependent_options("--realisations", bool(realisations), seed=seed)
+    settings |= {"fill": fill, "realisations": realisations, "psf": None if psf is None else read_image(psf)}
     run_on_files(
         context,
         files,

@@ -32,6 +32,7 @@ def estimate(
     variable: options.Variable = None,
     nodata: options.Nodata = None,
     nuts: options.Nuts = False,
+    sampler: options.Sampler = None,
     chains: options.Chains = None,
     draws: options.Draws = None,
     warmup: options.Warmup = None,
@@ -43,11 +44,11 @@ def estimate(
     as_json: options.Json = False,
 ) -> None:
     """Estimate or map the multifractality c2, or its spectrum."""
-    sampler = options.dependent_options("--nuts", nuts, chains=chains, draws=draws, warmup=warmup)
-    seeded = options.dependent_options("--nuts or --spectrum", nuts or spectrum, seed=seed)
+    sampling = options.sampling(nuts, sampler, chains=chains, draws=draws, warmup=warmup)
+    seeded = options.dependent_options("--nuts or --spectrum", bool(sampling) or spectrum, seed=seed)
     options.dependent_options("--patch", patch is not None, stride=stride, pool=pool or None)
     rim = options.dependent_options("--regions", regions is not None, margin=margin)
-    if spectrum and (nuts or patch is not None or method != "auto" or wavelengths or regions):
+    if spectrum and (sampling or patch is not None or method != "auto" or wavelengths or regions):
         raise InputError(
             "--spectrum measures whole images by regression, so it takes no --patch, --nuts or --method. "
             "Use --scales for --wavelengths, and --mask for --regions."
@@ -66,8 +67,8 @@ def estimate(
         if spectrum:
             return multifractal.spectrum(image, **settings)
         settings |= {"method": method, "wavelengths": wavelengths, **rim}
-        if nuts:
-            return multifractal.sample(image, patch=patch, stride=stride, pool=pool, **sampler, **settings)
+        if sampling:
+            return multifractal.sample(image, patch=patch, stride=stride, pool=pool, **sampling, **settings)
         if patch is not None:
             return multifractal.estimate_map(image, patch=patch, stride=stride, pool=pool, **settings)
         return multifractal.estimate(image, **settings)

@@ -44,6 +44,10 @@ Stride = Annotated[int | None, Option(help="Pixels from one patch to the next.  
 Workers = Annotated[int | None, Option(metavar="N", help="Start a local dask cluster of this many processes.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use the dask cluster that has this scheduler.")]
 Nuts = Annotated[bool, Option("--nuts", help="Sample the posterior and print its diagnostics.")]
+Sampler = Annotated[
+    str | None,
+    Option(help="Like --nuts, by nuts, hmc, metropolis or lockstep.  [default: nuts, or lockstep for a batch]"),
+]
 Chains = Annotated[int | None, Option(help="With --nuts: chains.  [default: 4]")]
 Draws = Annotated[int | None, Option(help="With --nuts: draws a chain.  [default: 1000]")]
 Warmup = Annotated[int | None, Option(help="With --nuts: warm-up steps a chain.  [default: 300]")]
@@ -81,3 +85,10 @@ def dependent_options(flag: str, present: bool, **options: object) -> dict[str, 
     if given and not present:
         raise InputError(f"--{next(iter(given)).replace('_', '-')} needs {flag}. Add that, or leave this option out.")
     return given
+
+
+def sampling(nuts: bool, sampler: str | None, **options: object) -> dict[str, Any]:
+    """The options of a `sample` verb, or nothing if no draws are wanted."""
+    wanted = nuts or sampler is not None
+    given = dependent_options("--nuts", wanted, **options)
+    return {"sampler": "auto" if sampler is None else sampler, **given} if wanted else {}

@@ -76,7 +76,7 @@ def print_items(summary: xr.Dataset, columns: Sequence[tuple[str, str]], spread_
         return
     if "r_hat" in summary:
         diagnostics = [(title, f"{{{name}:{style}}}") for name, title, style in _DIAGNOSTICS]
-        columns = [*columns, *diagnostics, ("divergences", "{divergences:d}")]
+        columns = [*columns, *diagnostics, ("divergences", "{divergences:d}"), ("evaluations", "{evaluations:,}")]
     dims = summary.status.dims
     rows = [["", *(title for title, _ in columns), "status"]]
     for index in np.ndindex(summary.status.shape):
@@ -130,6 +130,7 @@ def _print_distribution(result: xr.Dataset, names: Sequence[str]) -> None:
             for name, title, style in _DIAGNOSTICS
         ]
         print(f"worst {', '.join(worst)}; {int(result.divergences.sum())} divergences")
+        print(f"{int(result.evaluations.sum()):,} evaluations by {result.attrs['sampler']}")
 
 
 def print_aligned(rows: Sequence[Sequence[str]]) -> None:
@@ -276,7 +277,7 @@ def _print_one_surface(summary: xr.Dataset) -> None:
         lines["wavelengths"] += f", or {band_text(values['wavelength_short'], values['wavelength_long'], units)}"
     if "r_hat" in values:
         text = "R-hat {r_hat:.3f}, bulk ESS {ess_bulk:.0f}, tail ESS {ess_tail:.0f}, {divergences} divergences"
-        lines["chains"] = text.format_map(values)
+        lines["chains"] = f"{text}, {{evaluations:,}} evaluations".format_map(values)
     lines["status"] = _flags(values["status"])
     for title, text in lines.items():
         print(f"  {title:<19}{text}".rstrip())
@@ -299,7 +300,6 @@ _RESTORATION_COLUMNS = (
 
 
 def print_restoration(result: xr.Dataset, name: str) -> None:
-
     if "filled" in result:  # its pixels may not be in memory
         filled = int(result.filled.sum())
     else:

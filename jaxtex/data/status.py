@@ -37,6 +37,7 @@ class Status(IntFlag):
     STILL_PATTERN = 2097152
     NOISY = 4194304
     DIRECTIONAL = 8388608
+    MAX_DEPTH = 16777216
     RIM = 33554432
 
 
@@ -58,6 +59,10 @@ _WORDS = {
     ),
     Status.NOT_CONVERGED: ("has chains with R-hat over 1.01 or an ESS under 100 a chain", "Raise draws and warmup"),
     Status.DIVERGENT: ("has divergent transitions, so its draws may miss part of the posterior", "Raise warmup"),
+    Status.MAX_DEPTH: (
+        "has trajectories that were cut at their greatest length, so its chains explore slowly",
+        "Raise warmup",
+    ),
     Status.POOR_FIT: (
         "does not fit the model, so its estimate and error bars may mislead",
         "Look at its picture (--plot)",

@@ -24,6 +24,7 @@ _LARGEST_CHUNK = 1024
 def sample(
     images: Any,
     *,
+    sampler: str = "auto",
     chains: int = 4,
     draws: int = 1000,
     warmup: int = 300,
@@ -39,7 +40,10 @@ def sample(
     psf: Any = None,
     progress: bool = False,
 ) -> xr.Dataset:
-    """Draw H, amplitude and noise with NUTS from the posterior that `estimate` sums up.
+    """Draw H, amplitude and noise from the posterior that `estimate` sums up.
+
+    `sampler` is NumPyro's "nuts" or "hmc", "metropolis", or "lockstep", a NUTS for batches. "auto" takes "nuts" for one
+    posterior and "lockstep" for several.
 
     `draws` and `warmup` count iterations of each chain. The other options are those of `estimate`, which also settles
     the instrument. The draws carry its errors.
@@ -47,7 +51,7 @@ def sample(
     Returns:
         `hurst`, `amplitude` and, unless it is given, `noise` over `(chain, draw, ...)`. What has one value for each
         item is a coordinate, so that ArviZ reads the result as it is: the other variables of `estimate`, and `r_hat`,
-        `ess_bulk`, `ess_tail` and `divergences`.
+        `ess_bulk`, `ess_tail`, `divergences`, `cut_trajectories` and `evaluations`.
 
     >>> from jaxtex import fbm
     >>> draws = fbm.sample(fbm.simulate((64, 64), 0.7))
@@ -55,23 +59,23 @@ def sample(
     ((4, 1000), 0)
     """
     # Noise near 0 bends the posterior, which needs shorter steps.
-    sampler = SamplerSettings.checked(chains, draws, warmup, target_acceptance=0.97)
+    sampling = SamplerSettings.checked(chains, draws, warmup, 0.97, sampler)
     seed, subject = arguments.random_seed(seed), Subject.of(images, mask, regions, patch, stride, margin)
     study = Study.checked(subject, noise, blur, psf, wavelengths)
     names = PARAMETERS if noise is None else PARAMETERS[:2]
-    sampler.check_room(subject.items, len(names))
-    draw = partial(_sample_chunk, names, sampler, seed)
-    values = study.measure(draw, items_at_once(sampler, _LARGEST_CHUNK), progress=progress)
+    sampling = sampling.for_items(subject.items, len(names))
+    draw = partial(_sample_chunk, names, sampling, seed)
+    values = study.measure(draw, items_at_once(sampling, _LARGEST_CHUNK), progress=progress)
     study.report(values["status"])
     settings = study.settings(values) | {"seed": seed}
     values = {name: array for name, array in values.items() if name.removesuffix("_sd") not in names or name in names}
     label = partial(results.item_variables, descriptions=study.descriptions())
-    result = draws_dataset(subject.items, values, names, label, settings, sampler)
+    result = draws_dataset(subject.items, values, names, label, settings, sampling)
     return results.with_inputs(result, *subject.overlays, psf)
 
 
 def _sample_chunk(
-    names: tuple[str, ...], sampler: SamplerSettings, seed: int, found: Fit, positions: np.ndarray
+    names: tuple[str, ...], sampling: SamplerSettings, seed: int, found: Fit, positions: np.ndarray
 ) -> Arrays:
     fit, scale = found.roughness, found.stats.scale
     problem = (
@@ -80,7 +84,7 @@ def _sample_chunk(
         None if "noise" in names else fit.noise / scale,
     )
     usable = fit.status & UNUSABLE.value == 0
-    chains = sample_chunk(_model, problem, positions, usable, seed, sampler, cpu_lanes=_CPU_LANES)
+    chains = sample_chunk(_model, problem, positions, usable, seed, sampling, cpu_lanes=_CPU_LANES)
     units = {"hurst": 1, "amplitude": found.unit[:, None, None], "noise": scale[:, None, None]}
     drawn = {name: chains.sites[name] * units[name] for name in names}
     hurst = drawn["hurst"].mean((1, 2))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -13,18 +14,21 @@ DIAGNOSTICS = {
     "ess_bulk": describe("smallest bulk effective sample size"),
     "ess_tail": describe("smallest tail effective sample size"),
     "divergences": describe("divergent transitions after warm-up"),
+    "cut_trajectories": describe("trajectories after warm-up that were cut at their greatest length"),
+    "evaluations": describe("gradients, or likelihoods for Metropolis, of all chains with their warm-up"),
 }
+DIVERGED, CUT = 1, 2  # the faults of a transition
 _LARGEST_R_HAT = 1.01  # this and the next are those that the paper recommends
 _SMALLEST_ESS_PER_CHAIN = 100
 _DRAWS_AT_ONCE = 2**16  # few enough to stay near the cache
 
 
 def diagnose(
-    parameters: Iterable[np.ndarray], diverging: np.ndarray, sampled: np.ndarray | bool = True
+    parameters: Iterable[np.ndarray], faults: np.ndarray, sampled: np.ndarray | bool = True
 ) -> dict[str, np.ndarray]:
     """The worst diagnostics over scalar parameters, each shaped (..., chain, draw), and the `status` they earn.
 
-    Items that were not `sampled` get NaN and no flag. `diverging` broadcasts against the parameters.
+    Items that were not `sampled` get NaN and no flag. `faults` broadcasts against the parameters.
     """
     parameters = list(parameters)
     shape = parameters[0].shape[:-2]
@@ -35,11 +39,13 @@ def diagnose(
         for part in (indices[start : start + at_once] for start in range(0, indices.size, at_once)):
             each.reshape(3, len(parameters), -1)[:, number, part] = np.reshape(_diagnose_one(rows[part]), (3, -1))
     r_hat, (bulk, tail) = each[0].max(0), each[1:].min(1)
-    least = _SMALLEST_ESS_PER_CHAIN * diverging.shape[-2]
+    least = _SMALLEST_ESS_PER_CHAIN * faults.shape[-2]
     converged = (r_hat <= _LARGEST_R_HAT) & (bulk >= least) & (tail >= least)  # false for NaN too
-    divergences = np.count_nonzero(diverging, axis=(-2, -1)) * sampled
-    status = (sampled & ~converged) * Status.NOT_CONVERGED.value | (divergences > 0) * Status.DIVERGENT.value
-    return {"r_hat": r_hat, "ess_bulk": bulk, "ess_tail": tail, "divergences": divergences, "status": status}
+    divergences, cuts = (np.count_nonzero(faults == fault, axis=(-2, -1)) * sampled for fault in (DIVERGED, CUT))
+    flags = {Status.NOT_CONVERGED: sampled & ~converged, Status.DIVERGENT: divergences > 0, Status.MAX_DEPTH: cuts > 0}
+    counts = {"divergences": divergences, "cut_trajectories": cuts}
+    status: Any = sum(flag.value * raised for flag, raised in flags.items())
+    return {"r_hat": r_hat, "ess_bulk": bulk, "ess_tail": tail, **counts, "status": status}
 
 
 def _diagnose_one(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,8 +1,8 @@
-"""What the `sample` verbs share: how long and how many chains are, and the Dataset that ArviZ reads as it is."""
+"""What the `sample` verbs share: the sampler, its chains, and the Dataset that ArviZ reads as it is."""
 
 import math
 from collections.abc import Callable, Collection, Hashable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,8 @@ from jaxtex.data import arguments, results
 from jaxtex.data.images import Items
 from jaxtex.errors import InputError
 from jaxtex.inference.diagnostics import DIAGNOSTICS
+
+SAMPLERS = ("nuts", "hmc", "metropolis", "lockstep")
 
 _MOST_CHAINS = 1000
 _MOST_ITERATIONS = 10**6  # of one chain, drawing or warming up
@@ -24,16 +26,20 @@ class SamplerSettings:
     chains: int
     draws: int
     warmup: int
-    target_acceptance: float
+    target_acceptance: float  # of the samplers that follow gradients
+    sampler: str
 
     @classmethod
-    def checked(cls, chains: object, draws: object, warmup: object, target_acceptance: float) -> "SamplerSettings":
+    def checked(
+        cls, chains: object, draws: object, warmup: object, target_acceptance: float, sampler: Any
+    ) -> "SamplerSettings":
         settings = cls(
             arguments.whole_number("chains", chains, minimum=1, maximum=_MOST_CHAINS),
             # R-hat needs two halves of four.
             arguments.whole_number("draws", draws, minimum=8, maximum=_MOST_ITERATIONS),
             arguments.whole_number("warmup", warmup, minimum=1, maximum=_MOST_ITERATIONS),
             target_acceptance,
+            arguments.one_of("sampler", sampler, ("auto", *SAMPLERS)),
         )
         if settings.iterations > _MOST_OF_ALL_CHAINS:
             raise InputError(
@@ -42,17 +48,24 @@ class SamplerSettings:
         return settings
 
     @property
-    def iterations(self) -> int:
-        return self.chains * (self.warmup + self.draws)
+    def length(self) -> int:
+        return self.warmup + self.draws
 
-    def check_room(self, items: Items, parameters: int, *, jointly: bool = False) -> None:
-        """Refuse draws that would not fit in memory. Items that are sampled `jointly` also hold their warm-up."""
+    @property
+    def iterations(self) -> int:
+        return self.chains * self.length
+
+    def for_items(self, items: Items, parameters: int, *, jointly: bool = False) -> "SamplerSettings":
+        """Settle "auto", and refuse draws that would not fit in memory. Items that are sampled `jointly` have one
+        posterior, and also hold their warm-up."""
         count = math.prod(items.batch_shape)
         if (numbers := count * parameters * (self.iterations if jointly else self.chains * self.draws)) > _MOST_NUMBERS:
             raise InputError(
                 f"The draws of {count:,} {items.noun} would be {numbers:,} numbers, and the limit is {_MOST_NUMBERS:,} "
                 f"(8 GB). Take fewer draws or chains, or fewer {items.noun} at a time."
             )
+        chosen = "nuts" if jointly or count == 1 else "lockstep"
+        return replace(self, sampler=chosen) if self.sampler == "auto" else self
 
 
 def no_draws(
@@ -63,7 +76,7 @@ def no_draws(
     blank = {
         name: np.full(batch_shape + shape, np.nan) for name, shape in (each | dict.fromkeys(DIAGNOSTICS, ())).items()
     }
-    return blank | {"divergences": np.zeros(batch_shape, int)}
+    return blank | {name: np.zeros(batch_shape, int) for name in ("divergences", "cut_trajectories", "evaluations")}
 
 
 def draws_dataset(

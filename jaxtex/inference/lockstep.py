@@ -8,18 +8,15 @@ Chains lie along the last axis, which a CPU then takes as one vector. Momenta ar
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from jaxtex.inference.draws import SamplerSettings
+from jaxtex.inference.target import MOST_DOUBLINGS, Run, Target, traced
 
-_MOST_DOUBLINGS = 10  # as in Stan
 _DIVERGENCE = 1000.0  # in energy, as in Stan
 
 _Each = Float[Array, " chain"]
@@ -29,8 +26,6 @@ _End = Float[Array, "3 dimension chain"]  # position, gradient and the momentum 
 
 # Takes positions. Returns the potential and its gradient.
 Potential = Callable[[_Vector], tuple[_Each, _Vector]]
-
-Model = Callable[[Any], None]
 
 _PRIOR_DRAWS, _PRIOR_VARIANCE = 5, 1e-3  # towards which Stan shrinks the covariance of a window
 _SAFE: dict[str, Any] = {"mode": "promise_in_bounds", "unique_indices": True, "wrap_negative_indices": False}
@@ -55,7 +50,7 @@ class Trajectory(NamedTuple):
 def before_the_start(momentum: _Vector) -> Trajectory:
     """A chain with no finite potential, as here, jumps to a random start in place of its next step."""
     nowhere, nothing = jnp.full((3, *momentum.shape), jnp.inf, momentum.dtype), jnp.zeros_like(momentum[0])
-    marks = jnp.zeros((2, _MOST_DOUBLINGS - 1, *momentum.shape), momentum.dtype)
+    marks = jnp.zeros((2, MOST_DOUBLINGS - 1, *momentum.shape), momentum.dtype)
     sums = nothing, nothing, nothing, nothing, nothing.astype(jnp.int32)
     return restarted(Trajectory(nowhere, nowhere, marks, nowhere, nowhere, momentum, *sums), True, momentum)
 
@@ -90,7 +85,7 @@ def advance(
     offered = jnp.where(lost | (take < jnp.exp(log_weight - branch_log_weight)), point, path.offered)
 
     # With this step the tree has steps + 1 points, so a part of 2^k points opens or closes at multiples of 2^k.
-    last = np.int32(2) ** np.arange(1, _MOST_DOUBLINGS, dtype=np.int32)[:, None] - 1
+    last = np.int32(2) ** np.arange(1, MOST_DOUBLINGS, dtype=np.int32)[:, None] - 1
     opens, closes = steps & last == 0, (steps & last == last) & (steps > last)
     marks = jnp.where(opens[:, None], jnp.stack([momentum, path.momentum_sum])[:, None], path.marks)
     momentum_sum = path.momentum_sum + momentum
@@ -98,7 +93,7 @@ def advance(
 
     complete = steps & (steps + 1) == 0
     joins = complete & ~broken & (join < jnp.exp(branch_log_weight - path.log_weight))
-    ends = _turns(-path.tail[2], momentum, momentum_sum) | (steps + 1 == 2**_MOST_DOUBLINGS)
+    ends = _turns(-path.tail[2], momentum, momentum_sum) | (steps + 1 == 2**MOST_DOUBLINGS)
     reverses, tip = complete & (turn < 0.5), jnp.stack([position, gradient, momentum])
     grown = Trajectory(
         jnp.where(joins | (lost & moves & jnp.isfinite(gradient).all(0)), offered, path.chosen),
@@ -135,77 +130,59 @@ def _uniforms(seed: Array, step: Array) -> Float[Array, "3 chain"]:
     return ((bits ^ (bits >> 16)) >> 8).astype(jnp.float32) / 2**24
 
 
-class _Chains(NamedTuple):
+class _State(NamedTuple):
     path: Trajectory
-    iteration: Int[Array, " chain"]
     tuning: Float[Array, "5 chain"]  # of the dual averaging: ln step, its average, and so on
-    trace: Float[Array, "chain iteration dimension+1"]  # the positions, and whether each transition diverged
+    scale: Array
+    window: Array  # of the warm-up; the draws are one more
+    noise: Float[Array, "chain iteration dimension+1"]  # a momentum, and a number whose bits seed the choices
 
 
-def run_chains(
-    model: Model, data: Any, keys: PRNGKeyArray, settings: SamplerSettings, dense_mass: bool = True
-) -> tuple[dict[str, Array], Bool[Array, "chain draw"]]:
-    """A chain of the NumPyro `model(data)` for each key. Every leaf of `data` starts with an axis over the chains.
-
-    Returns the sampled and deterministic sites, and whether each transition diverged, all over (chain, draw, ...).
-    """
-    # NumPyro takes a second to import, and only sampling needs it.
-    from numpyro.infer.util import constrain_fn, potential_energy
-
-    origin, unravel = ravel_pytree(_unconstrained_sites(model, jax.tree.map(lambda leaf: leaf[0], data)))
-
-    def potential(own: Any, position: Array) -> Array:
-        return potential_energy(model, (own,), {}, unravel(position))
-
-    def sites(own: Any, position: Array) -> dict[str, Array]:
-        return constrain_fn(model, (own,), {}, unravel(position), return_deterministic=True)
-
-    def potentials(positions: Array) -> tuple[Array, Array]:
-        values, gradients = _each(jax.value_and_grad(potential, 1), len(keys))(data, positions.T)
-        return values, gradients.T
-
-    positions, diverging = _sample(potentials, keys, origin, settings, dense_mass)
-    # One draw at a time, or the data would be held once for each draw.
-    drawn = jax.lax.map(partial(_each(sites, len(keys)), data), positions.swapaxes(0, 1))
-    return {name: values.swapaxes(0, 1) for name, values in drawn.items()}, diverging
+def start(target: Target, keys: PRNGKeyArray) -> Run:
+    origin, shape = target.origin, (target.settings.length + 1, target.origin.size + 1)
+    noise = jax.vmap(lambda key: jax.random.normal(key, shape, origin.dtype))(keys)
+    unit = jnp.eye(origin.size, dtype=origin.dtype) if target.dense_mass else jnp.ones_like(origin)
+    path, tuning = before_the_start(noise[:, 0, :-1].T), _fresh_tuning(jnp.zeros(len(keys), origin.dtype))
+    return target.begun(_State(path, tuning, unit[..., None].repeat(len(keys), -1), jnp.int32(0), noise))
 
 
-def _sample(
-    potential: Potential, keys: PRNGKeyArray, origin: Array, settings: SamplerSettings, dense_mass: bool
-) -> tuple[Float[Array, "chain draw dimension"], Array]:
+def proceed(target: Target, run: Run, budget: Array) -> tuple[Run, Array]:
+    """Until the chains end a window or have used up `budget` evaluations, and what is left of it."""
     from numpyro.infer.hmc_util import build_adaptation_schedule, dual_averaging
 
-    lanes, total, dtype = np.arange(len(keys), dtype=np.int32), settings.warmup + settings.draws, origin.dtype
-    # For each iteration a momentum, and one more number whose bits seed its choices.
-    noise = jax.vmap(lambda key: jax.random.normal(key, (total + 1, origin.size + 1), dtype))(keys)
-    _, tune = dual_averaging()
+    settings, lanes = target.settings, np.arange(len(run.trace), dtype=np.int32)
+    path, tuning, scale, window, noise = run.kernel
+    ends = [0, *(span.end + 1 for span in build_adaptation_schedule(settings.warmup)), settings.length]
+    first, stop = jax.lax.dynamic_slice(np.array(ends, np.int32), [window], [2])
+    warming, tune = stop <= settings.warmup, dual_averaging()[1]
 
-    def leap(stop: Array, scale: Array, chains: _Chains) -> _Chains:
-        at, warming = chains.iteration, stop <= settings.warmup
-        step, moves = jnp.exp(jnp.where(warming, chains.tuning[0], chains.tuning[1])), at < stop
+    def potential(positions: Array) -> tuple[Array, Array]:
+        values, gradients = target.each(jax.value_and_grad(target.potential, 1), positions.T)
+        return values, gradients.T
+
+    def leap(now: tuple[Run, Array]) -> tuple[Run, Array]:
+        ((path, tuning), at, evaluations, trace), left = now
+        step, moves = jnp.exp(jnp.where(warming, tuning[0], tuning[1])), at < stop
         seed = jax.lax.bitcast_convert_type(_rows(noise, at)[-1].astype(jnp.float32), jnp.uint32)
-        path, finished, diverged = advance(chains.path, potential, step, scale, seed, moves)
-        tuned = jnp.stack(tune(settings.target_acceptance - path.acceptance_sum / path.steps, tuple(chains.tuning)))
-        tuning = jnp.where(finished & moves & warming & jnp.isfinite(path.energy), tuned, chains.tuning)
+        path, finished, diverged = advance(path, potential, step, scale, seed, moves)
+        tuned = jnp.stack(tune(settings.target_acceptance - path.acceptance_sum / path.steps, tuple(tuning)))
+        tuning = jnp.where(finished & moves & warming & jnp.isfinite(path.energy), tuned, tuning)
         # Every step writes its row, so the last one stands.
-        row = jnp.concatenate([jnp.where(jnp.isfinite(path.chosen[2]), path.chosen[0], jnp.nan), diverged[None]])
-        trace, at = chains.trace.at[lanes, at].set(row.T, **_SAFE), at + (finished & moves)
-        return _Chains(restarted(path, finished, _rows(noise, at)[:-1]), at, tuning, trace)
+        row = traced(path.chosen[0], path.chosen[2], diverged, path.steps + 1 == 2**MOST_DOUBLINGS)
+        trace, at = trace.at[lanes, at].set(row.T, **_SAFE), at + (finished & moves)
+        return Run((restarted(path, finished, _rows(noise, at)[:-1]), tuning), at, evaluations + moves, trace), left - 1
 
-    def window(state: tuple[_Chains, Array], bounds: tuple[Any, ...]) -> tuple[Any, None]:
-        (chains, scale), (first, stop, rescales) = state, bounds
-        chains = jax.lax.while_loop(lambda now: (now.iteration < stop).any(), partial(leap, stop, scale), chains)
-        root = _root_of_covariance(chains.trace[:, : settings.warmup, :-1], first, stop, dense_mass)
-        tuning = jnp.where(rescales, _fresh_tuning(chains.tuning[0]), chains.tuning)
-        return (chains._replace(tuning=tuning), jnp.where(rescales, jnp.moveaxis(root, 0, -1), scale)), None
-
-    unit = jnp.eye(origin.size, dtype=dtype) if dense_mass else jnp.ones_like(origin)
-    tuning = _fresh_tuning(jnp.zeros(len(lanes), dtype))
-    chains = _Chains(before_the_start(noise[:, 0, :-1].T), jnp.zeros_like(lanes), tuning, jnp.zeros_like(noise))
-    stops = np.array([*(span.end + 1 for span in build_adaptation_schedule(settings.warmup)), total], np.int32)
-    bounds = np.append(np.int32(0), stops[:-1]), stops, (np.arange(stops.size) > 0) & (stops < settings.warmup)
-    (chains, _), _ = jax.lax.scan(window, (chains, unit[..., None].repeat(len(lanes), -1)), bounds)
-    return chains.trace[:, settings.warmup : total, :-1], chains.trace[:, settings.warmup : total, -1] > 0
+    run, left = jax.lax.while_loop(
+        lambda now: (now[0].iteration < stop).any() & (now[1] > 0),
+        leap,
+        (run._replace(kernel=(path, tuning)), budget),
+    )
+    (path, tuning), ended = run.kernel, (run.iteration >= stop).all()
+    rescales = ended & (window > 0) & (stop < settings.warmup)
+    root = _root_of_covariance(run.trace[:, : settings.warmup, :-1], first, stop, target.dense_mass)
+    tuning = jnp.where(rescales, _fresh_tuning(tuning[0]), tuning)
+    scale = jnp.where(rescales, jnp.moveaxis(root, 0, -1), scale)
+    return run._replace(kernel=_State(path, tuning, scale, window + (ended & warming), noise)), left
 
 
 def _rows(table: Float[Array, "chain iteration column"], at: Array) -> Float[Array, "column chain"]:
@@ -228,25 +205,3 @@ def _root_of_covariance(
         return jnp.sqrt(weight * (offsets**2).sum(1) + floor)
     identity = jnp.eye(offsets.shape[-1], dtype=offsets.dtype)
     return jnp.linalg.cholesky(weight * (offsets[..., None] * offsets[..., None, :]).sum(1) + floor * identity)
-
-
-def _each(function: Callable[..., Any], count: int) -> Callable[..., Any]:
-    """`vmap`, but a chain that runs alone keeps its model's branches and plain products."""
-    if count > 1:
-        return jax.vmap(function)
-    return lambda *inputs: jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda leaf: leaf[0], inputs)))
-
-
-def _unconstrained_sites(model: Model, data: Any) -> dict[str, Array]:
-    from numpyro import handlers
-    from numpyro.distributions import biject_to
-    from numpyro.infer import init_to_feasible
-
-    def sites(data: Any) -> dict[str, Array]:
-        trace = handlers.trace(handlers.substitute(handlers.seed(model, 0), substitute_fn=init_to_feasible)).get_trace(
-            data
-        )
-        latent = {name: site for name, site in trace.items() if site["type"] == "sample" and not site["is_observed"]}
-        return {name: biject_to(site["fn"].support).inv(site["value"]) for name, site in latent.items()}
-
-    return jax.tree.map(lambda site: jnp.zeros(site.shape, site.dtype), jax.eval_shape(sites, data))

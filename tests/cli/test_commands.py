@@ -67,7 +67,13 @@ def test_nuts(run, patches):
     assert code == 0
     for text in ("R-hat", f"{draws.r_hat:.3f}", f"{draws.ess_bulk:.0f}", "divergences", f"{draws.c2.mean():.4f}"):
         assert text in out
-    assert "worst R-hat" in run("multifractal scene.tif --nuts --patch 64 --stride 100")[1]
+    assert (draws.sampler, f"{draws.evaluations:,}" in out) == ("nuts", True)
+    out = run("multifractal scene.tif --nuts --patch 64 --stride 100")[1]
+    assert "worst R-hat" in out
+    assert "evaluations by lockstep" in out
+    assert json.loads(run("multifractal patch.npy --sampler lockstep --json")[1])["r_hat"] != draws.r_hat
+    for command in ("multifractal", "roughness", "carma"):
+        assert "sampler must be one of" in run(f"{command} patch.npy --sampler gibbs")[2]
     assert json.loads(run("multifractal patch.npy --nuts --json")[1])["r_hat"] == draws.r_hat
 
 

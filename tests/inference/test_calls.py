@@ -7,7 +7,7 @@ import pytest
 from jaxtex import carma, fbm, multifractal
 from jaxtex.carma import fitting
 from jaxtex.fbm import estimation as roughness
-from jaxtex.inference import nuts
+from jaxtex.inference import chains
 from jaxtex.multifractal import estimation
 
 CHUNK = 32
@@ -18,7 +18,7 @@ SHORT = {"chains": 2, "draws": 8, "warmup": 2}
 def calls(monkeypatch):
     """Of the sampler's program, of the programs that reduce the pixels, and of transfers to the host."""
     counts = collections.Counter()
-    watched = (nuts, "run_groups"), (estimation, "_moments"), (roughness, "fit_spectra"), (fitting, "find_optima")
+    watched = (chains, "run_slice"), (estimation, "_moments"), (roughness, "fit_spectra"), (fitting, "find_optima")
     for owner, name in (*watched, (jax, "device_get")):
 
         def counting(*given, name=name, inner=getattr(owner, name), **options):  # noqa: B008
@@ -26,6 +26,7 @@ def calls(monkeypatch):
             return inner(*given, **options)
 
         monkeypatch.setattr(owner, name, counting)
+    monkeypatch.setattr(chains, "_GROWTH", 2**30)  # one slice, however slow the machine
     return counts
 
 
@@ -41,7 +42,7 @@ def test_calls_and_transfers_grow_with_the_chunks_and_not_with_the_patches(famil
         return calls.copy()
 
     nearly_full, full, two = map(counted, (CHUNK - 3, CHUNK, 2 * CHUNK))
-    assert full["run_groups"]
+    assert full["run_slice"]
     assert nearly_full == full
     assert full.total() < CHUNK / 2
     assert two.total() <= 2 * full.total()

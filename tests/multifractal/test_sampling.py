@@ -34,11 +34,11 @@ def test_arviz_reads_the_result_and_it_survives_a_file(patches, tmp_path):
 
 
 def test_seeds_decide_the_draws_and_new_images_compile_nothing(patches, compilations):
-    first = multifractal.sample(patches[0], seed=1)
+    first = multifractal.sample(patches[0], seed=1, sampler="lockstep")
     compilations.clear()
     twins = multifractal.sample(patches[[0, 0, 1]], seed=1)
     np.testing.assert_array_equal(twins.c2[..., 0], first.c2)
-    for other in (twins.c2[..., 1], multifractal.sample(patches[0], seed=2).c2, first.c2[::-1]):
+    for other in (twins.c2[..., 1], multifractal.sample(patches[:2], seed=2).c2[..., 0], first.c2[::-1]):
         assert abs(np.corrcoef(other.values.ravel(), first.c2.values.ravel())[0, 1]) < 0.1
     assert not compilations
 
@@ -54,7 +54,10 @@ def test_patches_are_sampled_and_unusable_ones_skipped(scene):
 
 def test_short_chains_warn(patches):
     with pytest.warns(StatusWarning, match="not_converged"):
-        assert multifractal.sample(patches[0], draws=20, chains=2).status & Status.NOT_CONVERGED.value
+        assert (
+            multifractal.sample(patches[0], draws=20, chains=2, sampler="metropolis").status
+            & Status.NOT_CONVERGED.value
+        )
 
 
 @pytest.mark.parametrize(
