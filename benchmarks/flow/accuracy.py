@@ -31,8 +31,10 @@ SIMULATED = (
 )
 
 
-def coverage(result, truth):
-    return np.mean(abs(vectors(result) - truth) <= 2 * np.stack([result.u_sd, result.v_sd]))
+def over_sd(result, truth, where=True):
+    """The root mean square of the valid vectors' errors over their error bars."""
+    scores = (vectors(result) - truth) / np.stack([result.u_sd, result.v_sd])
+    return f"{np.sqrt(np.mean(scores[:, result.valid.values & where] ** 2)):.2f}"
 
 
 def geometric_mean(values):
@@ -40,7 +42,7 @@ def geometric_mean(values):
 
 
 def known():
-    print_header("pair", "jaxtex", "mean error", "smoothing", "±2 sd covers", "with a ramp", "OpenPIV", "DIS", "TV-L1")
+    print_header("pair", "jaxtex", "mean error", "smoothing", "error over sd", "with a ramp", "OpenPIV", "DIS", "TV-L1")
     ratios = []
     for name, first, second, truth in cases(known_pairs()):
         result = flow.estimate(first, second, uncertainty=True)
@@ -50,22 +52,22 @@ def known():
         errors = [rmse(field, truth) for field in found]
         ours, *others = (f"{error:.3f}" for error in errors)
         mean = f"{np.hypot(*(found[0] - truth)).mean():.3f}"
-        print_row(name, ours, mean, result.smoothing.item(), f"{coverage(result, truth):.1%}", *others)
+        print_row(name, ours, mean, result.smoothing.item(), over_sd(result, truth), *others)
         ratios.append(errors[0] / errors[2])
     print(f"\njaxtex / OpenPIV, geometric mean: {geometric_mean(ratios)}")
 
 
 def simulated():
-    print_header("`flow.simulate(256, …)`", "jaxtex", "OpenPIV", "ratio", "±2 sd covers", "valid")
+    print_header("`flow.simulate(256, …)`", "jaxtex", "OpenPIV", "ratio", "error over sd", "valid")
     ratios = defaultdict(list)
     for options in cases(SIMULATED):
         first, second, truth = unpack(flow.simulate(256, seed=SEED, **options))
         result = flow.estimate(first, second, uncertainty=True)
         floor = min(first.min(), second.min()) * ("tracer" in options)  # OpenPIV wants light to be positive
         ours, theirs = rmse(vectors(result), truth), rmse(openpiv(first - floor, second - floor), truth)
-        covered, valid = coverage(result, truth), result.valid_fraction.item()
+        score, valid = over_sd(result, truth), result.valid_fraction.item()
         label = ", ".join(f"{name}={value!r}" for name, value in options.items()) or "defaults"
-        print_row(label, f"{ours:.3f}", f"{theirs:.3f}", f"{ours / theirs:.2f}", f"{covered:.1%}", f"{valid:.0%}")
+        print_row(label, f"{ours:.3f}", f"{theirs:.3f}", f"{ours / theirs:.2f}", score, f"{valid:.0%}")
         ratios[options.get("tracer", "particles")].append(ours / theirs)
     for tracer, values in ratios.items():
         print(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks.flow.accuracy import geometric_mean
+from benchmarks.flow.accuracy import geometric_mean, over_sd
 from benchmarks.flow.peers import openpiv, rmse, vectors
 from benchmarks.flow.scenes import SCENES, Laboratory, uniform
 from benchmarks.reporting import cases, print_header, print_row, run
@@ -18,7 +18,7 @@ def misleading(result, scene):
 
 
 def defects():
-    print_header("pair", "jaxtex", "OpenPIV", "ratio", "valid", "misleading", "±2 sd covers")
+    print_header("pair", "jaxtex", "OpenPIV", "ratio", "valid", "misleading", "error over sd")
     ratios = []
     for seed, (name, draw) in enumerate(cases(SCENES.items())):
         frames, truth, fluid, mask = scene = draw(Laboratory(seed))
@@ -26,9 +26,8 @@ def defects():
         found = [vectors(result), *(openpiv(*frames, windows, overlap=0.5, median=2.0) for windows in WINDOWS)]
         ours, *theirs = (rmse(field[:, fluid], truth[:, fluid]) for field in found)
         valid = result.valid.values & fluid
-        covered = (abs(found[0] - truth) <= 2 * np.stack([result.u_sd, result.v_sd]))[:, valid].mean()
         ratios.append(ours / min(theirs))
-        shares = f"{valid[fluid].mean():.0%}", f"{misleading(result, scene):.1%}", f"{covered:.0%}"
+        shares = f"{valid[fluid].mean():.0%}", f"{misleading(result, scene):.1%}", over_sd(result, truth, fluid)
         print_row(name, f"{ours:.3f}", f"{min(theirs):.3f}", f"{ratios[-1]:.2f}", *shares)
     print(f"\njaxtex / OpenPIV, geometric mean: {geometric_mean(ratios)}")
 

@@ -45,7 +45,9 @@ def estimate(
     ] = None,
     background: Annotated[str, Option(help=_BACKGROUND_HELP)] = "auto",
     ensemble: Annotated[bool, Option("--ensemble", help="Fit one steady flow to all pairs at once.")] = False,
-    uncertainty: Annotated[bool, Option("--uncertainty", help="Add error bars, u_sd and v_sd.")] = False,
+    uncertainty: Annotated[bool, Option("--uncertainty", help="Add error bars, such as u_sd.")] = False,
+    realisations: Annotated[int | None, Option(help="Add so many random flows that agree with one pair.")] = None,
+    seed: Annotated[int | None, Option(help="Of the realisations.  [default: 0]")] = None,
     smoothing: Annotated[str, Option(metavar="PIXELS", help="The smoothing length, or auto.")] = "auto",
     divergence_free: Annotated[str, Option(help="yes, no or auto.")] = "auto",
     filter_each_pair: Annotated[
@@ -72,6 +74,9 @@ def estimate(
     from jaxtex.data import arguments
 
     options.dependent_options("-o or --statistics", (output or statistics) is not None, spacing=spacing)
+    options.dependent_options("--realisations", realisations is not None, seed=seed)
+    if realisations and (output is None or output.suffix.lower() != ".nc"):
+        raise InputError("--realisations are saved in NetCDF only. Add -o flow.nc.")
     step = arguments.whole_number("--spacing", 1 if spacing is None else spacing, minimum=1)
     if ensemble and (statistics or filter_each_pair or solver != "gauss-newton"):
         raise InputError(
@@ -103,10 +108,13 @@ def estimate(
         )
     inputs = [*pairs.files, *still, *filter(None, [calibration])]
     to = flow_runs.Destinations(output, plot, statistics, step, as_json, inputs)
+    if realisations and len(pairs) > 1:
+        raise InputError(f"--realisations takes one pair, and these are {pairs!r}. Pick one with --frames.")
     if ensemble:
         flow_runs.run_ensemble(context, pairs, settings, to)
     elif len(pairs) == 1:
-        flow_runs.run_single(context, pairs, {**settings, "solver": solver}, to)
+        settings |= {"solver": solver, "realisations": realisations or 0, "seed": seed or 0}
+        flow_runs.run_single(context, pairs, settings, to)
     else:
         flow_runs.run_sequence(context, pairs, {**settings, "solver": solver, "filter_each_pair": filter_each_pair}, to)
     remind_to_save(output or statistics, plot, as_json)

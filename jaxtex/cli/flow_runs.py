@@ -120,6 +120,8 @@ def run_sequence(context: typer.Context, pairs: Pairs, settings: Mapping[str, An
         if sums is not None and to.statistics is not None:
             with naming(to.statistics):
                 statistics = sums.result()
+            if np.isfinite(shortest := statistics.resolved_wavelength.item()):
+                tell(f"statistics: they leave out most of the waves that are shorter than {shortest:.0f} pixels")
             _write_statistics(statistics, to.statistics)
             draw(statistics, None, _title_of(pairs.entries), paths.statistics_plot)
     _print_summary(summary, pairs, to.as_json)

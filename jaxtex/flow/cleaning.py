@@ -2,25 +2,32 @@
 
 What is left over when the frames are matched is the noise of the measurement. Least squares is right if that noise is
 white and light-tailed. A still pattern or a shadow makes it red, and bright unpaired particles give it heavy tails.
-Between very sparse particles, the gradients of the noise outweigh theirs.
+Between very sparse particles, the gradients of the noise outweigh theirs. And under a grain that does not follow
+it, a coarse texture matches only once it is blurred.
 """
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy import fft, ndimage
+from jaxtyping import Array
+from scipy import ndimage
 
 from jaxtex.flow.filters import (
     CELL,
+    Field,
     blurred,
     capped,
     details,
     filtered,
+    gaussian_gain,
     interpolated,
+    library,
     on_pixels,
     pooled,
-    smoothed,
+    spread,
     wave_numbers,
 )
-from jaxtex.flow.frames import Match, as_recorded
+from jaxtex.flow.frames import Level, Match, as_recorded, finest_level, match
 
 _RINGS, _REFERENCE = 8, 1.6  # the spectrum is measured in so many rings up to this wave number, that of a particle
 _RED = 14.0  # lost particles alone leave up to so many times the power in long waves
@@ -29,6 +36,9 @@ _GROUND = 3.0  # pixels over which the ground under the particles is taken to be
 _WORST, _PLACE = 0.04, 8.0  # the share of the frame in which the spectrum is measured, and pixels that make a place
 _GATE = 5.0  # median absolute values of the noise, which are 3.4 standard deviations
 _CLEAN = 30.0  # a ratio of signal to noise that needs no help
+_BLURS = (0, 1, 1.4, 2, 2.8, 4)  # pixels
+_FAR_WORSE = 0.5  # a ratio of two correlations of the frames' gradients
+_SHOWN = 0.05  # of the energy of the gradients, which a blur must leave shared: a mere glow has less
 _WORTH_GATING = 2.5  # the gain in that ratio that only sparse seeding gives
 _WORTH_CAPPING = 1.1  # the gain in the ratio of signal to noise that makes up for the aliasing which capping adds
 _FAINT, _NOISE_SPAN = 0.15, 4.0  # a blank cell has so little of the tracer's contrast, and so much of the quietest's
@@ -63,11 +73,25 @@ def holes(frames: np.ndarray) -> np.ndarray:
     return found
 
 
-def cleaned(canvas: np.ndarray, matched: Match, robust: bool) -> np.ndarray | None:
-    """The frames on their canvas, whitened and capped as far as they need it. None if they need neither."""
-    gain, (cap, gate) = _whitening(matched), _worth_doing(matched) if robust else (False, False)
+def cleaned(canvas: np.ndarray, level: Level, matched: Match, robust: bool) -> tuple[Level, Match]:
+    """`level` and `matched`, of frames that are filtered and capped as far as they need it."""
+    levels, (plain, when_capped, when_gated), (shared, whole) = jax.device_get(_symptoms(matched))
+    correlation = shared / (whole + 1e-20)
+    best = correlation.max(where=shared > _SHOWN * whole[0], initial=0)
+    noisy, gain = robust and plain <= _CLEAN, _whitening(levels, canvas.shape)
+    cap, gate = noisy and when_capped > _WORTH_CAPPING * plain, noisy and when_gated > _WORTH_GATING * plain
+    if best > 0 and correlation[0] < _FAR_WORSE * best:
+        gain, cap, gate = gaussian_gain(canvas, _BLURS[np.argmax(correlation >= 0.8 * best)]), False, False
     if gain is None and not cap and not gate:
-        return None
+        return level, matched
+    clean = finest_level(_treated(canvas, gain, cap, gate))
+    again = match(clean, matched.modes)
+    shared, whole = jax.device_get(_symptoms(again)[2])
+    # Whitening a coarse texture would leave little but the camera's noise.
+    return (level, matched) if shared[0] < _FAR_WORSE * correlation[0] * whole[0] else (clean, again)
+
+
+def _treated(canvas: np.ndarray, gain: np.ndarray | None, cap: bool, gate: bool) -> np.ndarray:
     known = np.isfinite(canvas)
     total, weight = blurred(np.stack([np.where(known, canvas, 0), known]), _GROUND)
     ground = total / np.maximum(weight, 1e-3)
@@ -76,51 +100,57 @@ def cleaned(canvas: np.ndarray, matched: Match, robust: bool) -> np.ndarray | No
         frames = (frames - ground) * _above_noise(blurred(frames - ground, 1), known)
     elif cap:
         frames = capped(frames - ground, known)
-    return np.where(known, frames if gain is None else filtered(frames, gain), np.nan)
+    return np.where(known, frames if gain is None else filtered(frames, gain), np.nan).astype(canvas.dtype)
 
 
-def _whitening(matched: Match) -> np.ndarray | None:
-    """The gain that levels the long waves of the residual with those of a particle's size, where it is reddest.
+@jax.jit
+def _symptoms(matched: Match) -> tuple[Array, Array, Array]:
+    return _reddest_spectrum(matched), _signal_to_noise(matched), _gradient_energies(matched)
 
-    The edge of a shadow is too small a part of the frame to show in the spectrum of the whole.
-    """
-    (first, second), overlap = np.asarray(matched.frames), np.asarray(matched.overlap)
-    residual = overlap * (second - first)
+
+def _reddest_spectrum(matched: Match) -> Array:
+    """Of the residual. The edge of a shadow is too small a part of the frame to show in the spectrum of the whole."""
+    residual = matched.overlap * (matched.frames[1] - matched.frames[0])
     long_waves = blurred(residual, _GROUND / 2)
-    slow, fast = smoothed(pooled(np.stack([long_waves, residual - long_waves]) ** 2), _PLACE)
-    redness, seen = slow / (fast + 0.3 * fast.mean() + 1e-20), pooled(overlap) > 0
-    if not seen.any():
-        return None
-    worst = smoothed((seen & (redness >= np.quantile(redness[seen], 1 - _WORST))).astype(np.float32), _PLACE / 2)
-    power = abs(fft.rfft2(interpolated(worst) * residual)) ** 2
-    position = np.hypot(*wave_numbers(residual.shape)) * (_RINGS / _REFERENCE)
-    ring = np.rint(position).astype(int).ravel()
-    levels = (np.bincount(ring, power.ravel()) / np.maximum(np.bincount(ring), 1))[: _RINGS + 1]
+    slow, fast = spread(pooled(jnp.stack([long_waves, residual - long_waves]) ** 2), _PLACE)
+    redness = jnp.where(pooled(matched.overlap) > 0, slow / (fast + 0.3 * fast.mean() + 1e-20), jnp.nan)
+    worst = spread((redness >= jnp.nanquantile(redness[::2, ::2], 1 - _WORST)).astype(slow.dtype), _PLACE / 2)
+    power = abs(jnp.fft.rfft2(interpolated(worst) * residual)) ** 2
+    along_y, along_x = (k.astype(np.float32) for k in wave_numbers(residual.shape))
+    inside = jnp.rint(jnp.hypot(along_y, along_x) * (_RINGS / _REFERENCE)) == np.arange(_RINGS + 1)[:, None, None]
+    return jnp.sum(inside * power, (1, 2)) / jnp.maximum(inside.sum((1, 2)), 1)
+
+
+def _whitening(levels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | None:
+    """The gain that levels the long waves of the residual with those of a particle's size."""
     levels = np.maximum.accumulate(levels[::-1])[::-1]
     if not levels[0] > _RED * levels[-1] > 0:
         return None
     gains = np.maximum(np.sqrt(levels[-1] / levels), _LEAST_GAIN)
-    return np.interp(position, np.arange(_RINGS + 1), gains).astype(np.float32)
+    rings = np.hypot(*wave_numbers(shape)) * (_RINGS / _REFERENCE)
+    return np.interp(rings, np.arange(_RINGS + 1), gains).astype(np.float32)
 
 
-def _above_noise(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
+def _gradient_energies(matched: Match) -> Array:
+    """Under each blur: the part that the frames share, and the whole."""
+    first, second = jnp.fft.rfft2(matched.overlap * matched.frames)
+    along_y, along_x = (np.square(k).astype(np.float32) for k in wave_numbers(matched.overlap.shape))
+    powers = jnp.stack([(first * second.conj()).real, (abs(first) ** 2 + abs(second) ** 2) / 2])
+    powers *= jnp.add(along_y, along_x)
+    return jnp.stack([jnp.sum(powers * gaussian_gain(matched.overlap, blur) ** 2, (1, 2)) for blur in _BLURS], 1)
+
+
+def _above_noise(values: Field, seen: Field) -> Field:
     """From 0 to 1. Most pixels must show noise alone, so that the median measures it."""
-    squares = (values / (_GATE * np.median(abs(values[..., ::3, ::3][seen[..., ::3, ::3]])) + 1e-6)) ** 2
-    return 1 - 1 / (1 + squares.clip(max=1e6) ** 2)
+    xp, step = library(values), max(3, int(np.sqrt(values.size) / 100))
+    usual = xp.nanmedian(xp.where(seen, abs(values), np.nan)[..., ::step, ::step])
+    return 1 - 1 / (1 + xp.minimum((values / (_GATE * usual + 1e-6)) ** 2, 1e6) ** 2)
 
 
-def _worth_doing(matched: Match) -> tuple[bool, bool]:
-    """Whether the frames match better when capped, and when all that is no brighter than the noise is blacked out."""
-    overlap = np.asarray(matched.overlap)
-    fine = details(as_recorded(matched), overlap)
-
-    def signal_to_noise(frames: np.ndarray) -> float:
-        correlation = np.sum(frames[0] * frames[1]) / (np.sqrt((frames * frames).sum((1, 2)).prod()) + 1e-20)
-        return float(max(correlation, 0) / (1.001 - correlation))
-
-    plain = signal_to_noise(fine)
-    if plain > _CLEAN or not overlap[::3, ::3].any():
-        return False, False
-    gated = fine * _above_noise(fine, np.broadcast_to(overlap > 0, fine.shape))
-    when_capped, when_gated = signal_to_noise(capped(fine, overlap)), signal_to_noise(gated)
-    return when_capped > _WORTH_CAPPING * plain, when_gated > _WORTH_GATING * plain
+def _signal_to_noise(matched: Match) -> Array:
+    """Of the details: as they are, when capped, and when all that is no brighter than the noise is blacked out."""
+    fine = details(as_recorded(matched), matched.overlap)
+    first, second = jnp.stack([fine, capped(fine, matched.overlap), fine * _above_noise(fine, matched.overlap > 0)], 1)
+    shared, *own = (jnp.sum(one, (1, 2)) for one in (first * second, first**2, second**2))
+    correlation = shared / (jnp.sqrt(own[0] * own[1]) + 1e-20)
+    return jnp.maximum(correlation, 0) / (1.001 - correlation)

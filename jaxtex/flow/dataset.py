@@ -18,14 +18,18 @@ _SPEEDS = {
     "v": "motion along the rows, positive towards higher rows",
     "u_sd": "standard deviation of u",
     "v_sd": "standard deviation of v",
+    "u_realisations": "random fields of u that agree with the frames",
+    "v_realisations": "random fields of v that agree with the frames",
     "rms_speed": "root mean square length of the valid vectors",
 }
 _RATES = {"vorticity": "dv/dx - du/dy, positive clockwise with row 0 on top", "divergence": "du/dx + dv/dy"}
+_RATES |= {f"{name}_sd": f"standard deviation of the {name}" for name in _RATES}
 _OTHERS = {
     "valid": describe("whether the images support the vector"),
     "mask": describe("pixels that were to be ignored"),
     "valid_fraction": describe("share of the pixels with a valid vector"),
     "smoothing": describe("smoothing length", "pixel"),
+    "resolved_wavelength": describe("shortest wave that keeps about half its energy", "pixel"),
     "local_smoothing": describe("smoothing length at each pixel", "pixel"),
     "divergence_free": describe("whether the flow was held divergence-free"),
 }
@@ -63,6 +67,7 @@ def assemble(images: xr.DataArray, values: dict[str, np.ndarray], settings: Sett
         "hurst": settings.hurst,
         "loss": "cauchy" if settings.robust else "quadratic",
         "solver": settings.solver,
+        **({"seed": settings.seed} if settings.realisations else {}),
         **{name: value for name, value in {"dt": dt, "pixel_size": pixel_size}.items() if value is not None},
     }
     coords: dict[Hashable, Any] = {}

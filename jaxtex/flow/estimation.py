@@ -16,9 +16,10 @@ from jaxtex.flow import dataset
 from jaxtex.flow.calibration import Calibration
 from jaxtex.flow.fitting import check_shapes
 from jaxtex.flow.likelihood import ANCHORS
-from jaxtex.flow.pair import Settings, measure
+from jaxtex.flow.pair import Held, Settings, measure
 from jaxtex.flow.solvers import SOLVERS
 
+_MOST_NUMBERS = 10**9  # of realisations of u; with those of v, they take 8 GB
 _SLACK = 0.01  # of a pixel: an offset between the two grids would read as motion
 
 
@@ -35,6 +36,8 @@ def estimate(
     pixel_size: float | None = None,
     calibration: Any = None,
     uncertainty: bool = False,
+    realisations: int = 0,
+    seed: int = 0,
     hurst: float = 2.0,
     robust: bool = True,
     solver: str = "gauss-newton",
@@ -51,15 +54,18 @@ def estimate(
         mask: True where pixels are to be ignored, shaped `(y, x)` or like the frames.
         background: What stands still, subtracted before all else: one image `(y, x)` for both frames, or two,
             `(2, y, x)`, for the first and the second. Its NaN pixels count as missing.
-        smoothing: The length ℓ in pixels; waves shorter than about 2πℓ are smoothed away. "auto" takes the one that
-            best predicts held-out particles, and smooths further wherever that removes only noise.
+        smoothing: The length ℓ in pixels; waves shorter than about 2πℓ are smoothed away. "auto" lets the
+            evidence in the frames choose one for each place.
         divergence_free: True, False, or "auto" to choose in the same way.
         anchor: Give each vector at the "midpoint" of its path, or where it starts in the "first" frame.
         dt: Seconds between the frames.
         pixel_size: The side of a pixel in metres.
         calibration: Instead, points of known place: a table, or its path, with the columns `column`, `row`, and `x` and
             `y` in metres. The result then lies on a regular grid in metres, with `u` along x and `v` along y.
-        uncertainty: Add `u_sd` and `v_sd`.
+        uncertainty: Add `u_sd`, `v_sd`, `vorticity_sd` and `divergence_sd`.
+        realisations: Add so many random flows, `u_realisations` and `v_realisations` over `(realisation, ..., y, x)`.
+            They agree with the frames, and are as rough as the prior, while `u` and `v` are too smooth.
+        seed: Of the realisations.
         hurst: H of the prior, from 0 to 4. 0 penalises the gradient of the flow, and 1 that of its vorticity.
         robust: Use the Cauchy loss, which discounts what only one frame shows. Otherwise the loss is quadratic.
         solver: "gauss-newton", or the slower "lbfgs". They minimise the same objective.
@@ -68,7 +74,7 @@ def estimate(
     Returns:
         `u` (along columns), `v` (along rows, down positive), `vorticity`, `divergence`, `valid` and `local_smoothing`
         over `(..., y, x)`, and for each pair `rms_speed`, `valid_fraction`, the `smoothing` and `divergence_free` that
-        were used, and `status`. Where `valid` is false, the vector is a guess.
+        were used, the `resolved_wavelength`, and `status`. Where `valid` is false, the vector is a guess.
 
     Raises:
         InputError: An option is wrong, the frames differ in size or are tiny, or a single pair is blank.
@@ -81,6 +87,10 @@ def estimate(
     """
     settings = checked_settings(smoothing, divergence_free, anchor, dt, pixel_size, uncertainty, hurst, robust, solver)
     images, later = _checked_frames(first, second)
+    count = arguments.whole_number("realisations", realisations, minimum=0)
+    if count * images.size > _MOST_NUMBERS:
+        raise InputError(f"{count:,} realisations of {images.size:,} pixels would not fit in 8 GB. Take fewer.")
+    settings = replace(settings, realisations=count, seed=arguments.random_seed(seed))
     ignored, batch_shape = checked_mask(mask, images.shape), images.shape[:-2]
     still = checked_background(background, images.shape)
     points = Calibration.checked(calibration, pixel_size)
@@ -93,12 +103,13 @@ def estimate(
         earlier, later = np.split(pixels, 2)
         if still is not None:
             earlier, later = earlier - still[0], later - still[1]
-        return dataset.in_units(measure(earlier, later, own_mask, settings), settings)
+        return dataset.in_units(measure(earlier, later, own_mask, settings, position), settings)
 
     # One frame above the other, so that a pair is one item wherever it is read or sent.
     stacked = xr.Variable(images.dims, np.concatenate([images.data, later.data], axis=-2))
     pairs = replace(whole_images(images), source=stacked, noun="pairs")
     values = map_singly(measure_pair, pairs, progress=progress, lazy=True, slow=True)
+    values |= {name: np.moveaxis(values[name], -3, 0) for name in values if name.endswith("_realisations")}
     if mask is not None or grid is not None:
         values["mask"] = np.broadcast_to(ignored, images.shape).copy()
     result = results.with_inputs(dataset.assemble(images, values, settings), second, mask, background)
@@ -116,7 +127,10 @@ def checked_settings(
     robust: object,
     solver: object,
 ) -> Settings:
+    held = smoothing if isinstance(smoothing, Held) else None
+    smoothing = smoothing if held is None else held.length
     return Settings(
+        held=held,
         smoothing=None if _is_auto(smoothing) else number_within('smoothing, unless "auto",', smoothing, 0.25, 1000),
         divergence_free=None if _is_auto(divergence_free) else _yes_or_no("divergence_free", divergence_free),
         hurst=number_within("hurst", hurst, 0, 4),

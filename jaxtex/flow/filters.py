@@ -28,9 +28,9 @@ def pooled(values: Field, cell: int = CELL, combine: np.ufunc = np.add) -> Field
     return combine.reduce([rows[..., column : width * cell : cell] for column in range(cell)])
 
 
-def in_whole(values: np.ndarray, cell: int) -> np.ndarray:
+def in_whole(values: Field, cell: int) -> Field:
     """Padded with zeros to a whole number of cells."""
-    return np.pad(values, [(0, 0)] * (values.ndim - 2) + [(0, -side % cell) for side in values.shape[-2:]])
+    return library(values).pad(values, [(0, 0)] * (values.ndim - 2) + [(0, -side % cell) for side in values.shape[-2:]])
 
 
 def smoothed(cells: np.ndarray, width: float) -> np.ndarray:
@@ -86,3 +86,8 @@ def capped(values: Field, weight: Field) -> Field:
     """Compress values that lie around 0, so that a few bright particles cannot outvote all the others."""
     scale = _KNEE * abs(values).sum((-2, -1), keepdims=True) / (weight.sum((-2, -1), keepdims=True) + 1e-20)
     return library(values).arcsinh(values / (scale + 1e-20).astype(values.dtype))
+
+
+def spread(cells: Field, width: Any, tail: float = 1) -> Field:
+    """The cells of a canvas under a Gaussian of `width` pixels, with half of the weight on one `tail` times as wide."""
+    return filtered(cells, (gaussian_gain(cells, width / CELL) + gaussian_gain(cells, tail * width / CELL)) / 2)

@@ -1,5 +1,6 @@
 """The core `fit`: one pair of frames from the coarsest stage to the finest, in the steps that the verbs take too."""
 
+from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -81,7 +82,8 @@ def fit(
     dtype = jnp.promote_types(jnp.result_type(first, second, 1.0), np.float32)
     if not jnp.issubdtype(first.dtype, jnp.floating):
         dtype = np.dtype(np.float32)
-    for name, value in {"mask": mask, "smoothing": smoothing}.items():
+    for_each_pixel: dict[str, Any] = {"mask": mask, "smoothing": smoothing}
+    for name, value in for_each_pixel.items():
         if np.shape(value) not in ((), first.shape[-2:], first.shape):
             raise InputError(f"{name} is {size_text(np.shape(value))}, but the frames are {size_text(first.shape)}.")
     if not isinstance(smoothing, jax.core.Tracer) and not (
@@ -92,7 +94,7 @@ def fit(
     if mask is not None:
         frames = jnp.where(jnp.broadcast_to(jnp.asarray(mask), first.shape)[..., None, :, :], jnp.nan, frames)
     prior = Prior(jnp.asarray(smoothing, dtype), jnp.asarray(hurst, dtype), divergence_free)
-    one = partial(_fit_pair, robust=robust, anchor=anchor)
+    one: Callable[..., Fit] = partial(_fit_pair, robust=robust, anchor=anchor)
     for _ in first.shape[:-2]:
         one = jax.vmap(one, (0, Prior(0 if prior.smoothing.ndim > 2 else None, None, None)))
     return one(frames, prior)
@@ -132,7 +134,8 @@ def _fit_pair(frames: Array, prior: Prior, robust: bool, anchor: str) -> Fit:
 
     unusable = jnp.where(is_length, unusable_status(canvas), Status.NOT_CONVERGED.value)
     status = jnp.where(unusable > 0, unusable, Status.FIT_UNFINISHED.value * ~(found.moved < UNFINISHED_STEP))
-    return Fit(*jnp.where(unusable > 0, jnp.nan, fields[:, :rows, :columns]), status.astype(np.int32))
+    u, v, vorticity, divergence = jnp.where(unusable > 0, jnp.nan, fields[:, :rows, :columns])
+    return Fit(u, v, vorticity, divergence, status.astype(np.int32))
 
 
 def unusable_status(frames: Field) -> Field:
@@ -152,7 +155,9 @@ def coarse_flow(stages: list[Stage], prior: Prior, robust: bool, solver: str = "
         smoothing = jnp.maximum(least, smoothing) if isinstance(smoothing, jax.Array) else max(least, smoothing)
         own = Prior(smoothing, prior.hurst, prior.divergence_free)
         start = start_at(stage.level.basis, modes, own)
-        modes = improve(Problem.of(stage.level, robust), start, own, _COARSE_EFFORT, solver).modes
+        # Where a stage shows only noise, the flow stays put: a periodic pattern then takes its nearest match.
+        effort = _COARSE_EFFORT._replace(steps=jnp.where(stage.visible, _COARSE_EFFORT.steps, 0))
+        modes = improve(Problem.of(stage.level, robust), start, own, effort, solver).modes
         modes = refine(modes) if following.stride < stage.stride else modes
     return modes
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxtex.flow.filters import Field, capped, details, filtered, library, on_pixels, pooled, wave_numbers
+from jaxtex.flow.filters import Field, capped, details, filtered, laplacian, library, on_pixels, pooled, wave_numbers
 from jaxtex.flow.prior import Basis
 from jaxtex.flow.warping import bilinear, interpolate, spline
 
@@ -26,6 +26,7 @@ _INTO_GAPS = 0.01  # of the wide blur, which carries the frames on into gaps, wh
 _MOSTLY_KNOWN = 0.4  # of the pixels under that blur; with fewer, the halved pixel is missing
 _SKEWED = 0.25  # particles are brighter than their ground, or darker, whereas dye strays to both sides alike
 _CONTRAST_FLOOR = 0.05  # of the typical variance, so that the noise of an empty area stays faint
+_FAINTEST = 3e-3  # of the spectral level of the finer stages; those of particles keep over 0.02
 _GLARE = 3.0  # a difference of this many standard deviations tells nothing about the light
 
 
@@ -72,6 +73,7 @@ class Stage(NamedTuple):
     level: Level
     stride: int  # pixels of the frames for each pixel of the canvas
     scale: int  # the size of the details that are left, in pixels of the canvas
+    visible: Any = True  # false if next to nothing of the frames is as coarse, as of a checkerboard
 
 
 class Match(NamedTuple):
@@ -142,7 +144,20 @@ def pyramid(canvas: Any) -> list[Stage]:
     # Still coarser stages only blur more: a new shape would take longer to compile than these take to run.
     for scale in (2, 4):
         stages.append(Stage(_level(canvas, 0.7 * scale, _COARSE_LIGHT * scale)[0], stages[-1].stride, scale))
-    return stages[::-1]
+    visible = _visible([stage.level for stage in stages], [stage.stride * stage.scale**3 for stage in stages])
+    return [stage._replace(visible=shows) for stage, shows in zip(stages, visible, strict=True)][::-1]
+
+
+@jax.jit
+def _visible(levels: list[Level], factors: list[int]) -> list[Array]:
+    """Whether each level holds a fair share of what the finer ones do. With `factors`, white noise is alike in all."""
+    most, shows = jnp.zeros((), levels[0].support.dtype), []
+    for level, factor in zip(levels, factors, strict=True):
+        values, weight = level.splines[:, 1:-2, 1:-2], level.support
+        energy = factor**2 * jnp.sum(weight * laplacian(values) ** 2) / (weight.sum() + 1e-6)
+        most = jnp.maximum(most, energy)
+        shows.append(energy >= _FAINTEST * most)
+    return shows
 
 
 def _level(canvas: Any, blur: float, light: float) -> tuple[Level, Array]:
@@ -217,6 +232,6 @@ def _compare(level: Level, flow: Array) -> tuple[Array, ...]:
     return gain * (warped - offset), slope, overlap, gain, offset, contrast
 
 
-def as_recorded(matched: Match) -> np.ndarray:
+def as_recorded(matched: Match) -> Array:
     """The warped frames before their light was evened out, in steps of 2 × 2 pixels that both would share."""
-    return np.asarray(matched.frames) / np.asarray(matched.gain) + np.asarray(matched.offset)
+    return matched.frames / matched.gain + matched.offset

@@ -1,41 +1,38 @@
 """From two frames to everything that is reported about them, in pixels: the steps of `fit`, and what mends them."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxtex.data.status import Status
 from jaxtex.engine.cores import on_all_cores
-from jaxtex.flow import quality, selection
+from jaxtex.flow import evidence, quality
 from jaxtex.flow.cleaning import cleaned, holes
-from jaxtex.flow.filters import CELL, interpolated
+from jaxtex.flow.evidence import Linearised
+from jaxtex.flow.filters import interpolated
 from jaxtex.flow.fitting import UNFINISHED_STEP, at_rest, coarse_flow, fields_of, unusable_status
-from jaxtex.flow.frames import (
-    Level,
-    Match,
-    finest_level,
-    match,
-    match_flow,
-    on_canvas,
-    pyramid,
-    stage_shapes,
-    standardised,
-)
+from jaxtex.flow.frames import Level, Match, finest_level, match, on_canvas, pyramid, stage_shapes, standardised
 from jaxtex.flow.prior import Prior
 from jaxtex.flow.rescue import rescue
-from jaxtex.flow.selection import Layer, Linearised, blend, resumed, smoother_layers
 from jaxtex.flow.solvers import Effort, Problem, improve, start_at
-from jaxtex.flow.uncertainty import standard_deviations
+from jaxtex.flow.uncertainty import Posterior
 from jaxtex.flow.warping import at_first_frame, nearest
 
-_SMOOTH_FIELDS = ("u", "v", "vorticity", "divergence")
+FIELDS = ("u", "v", "vorticity", "divergence")
+_RESOLVED = 3 * np.pi  # times the smoothing: the wavelength that keeps about half its energy between real particles
 _TYPICAL_SMOOTHING = 4.0  # pixels, until the finest stage has chosen one
 _FINAL_EFFORT = Effort(steps=10, tolerance=0.025, iterations=7)  # the tolerance lies below the usual error
-_SLOW = 0.4  # a step goes only as far as the share of the curvature that holds: below this, short steps prove nothing
 
 _compiled: set[tuple[tuple[int, ...], str]] = set()
+
+
+class Held(NamedTuple):
+    """The `smoothing` that a run passes to `estimate`. A pair keeps it, unless its own evidence asks for less."""
+
+    length: float
+    may_diverge: bool  # likewise for a `divergence_free` that the run chose
 
 
 @dataclass(frozen=True)
@@ -51,80 +48,102 @@ class Settings:
     uncertainty: bool
     dt: float | None
     pixel_size: float | None
+    held: Held | None = None
+    realisations: int = 0
+    seed: int = 0
 
 
-def measure(first: np.ndarray, second: np.ndarray, mask: np.ndarray, settings: Settings) -> dict[str, np.ndarray]:
-    """The variables of the result for one pair. `mask` is true where pixels are to be ignored."""
+class _Fitted(NamedTuple):
+    prior: Prior
+    length: float  # the single one that stands for the prior
+    matched: Match
+    raw: Any
+    last_step: float  # in pixels
+    data: Linearised
+
+
+def measure(
+    first: np.ndarray, second: np.ndarray, mask: np.ndarray, settings: Settings, position: int
+) -> dict[str, np.ndarray]:
+    """The variables of the result for the pair at `position` in its batch. `mask` is true for pixels to ignore."""
     frames = standardised(np.where(mask, np.nan, np.array([first, second], float))).astype(np.float32)
     if status := Status(int(unusable_status(frames))):
         return _unusable(first.shape, status, settings)
 
-    level, starts = _starts(np.where(holes(frames), np.nan, frames), settings)
-    problem = Problem.of(level, settings.robust)
-    layers, matched, last_step = _finest_fit(problem, starts, settings)
-    smooth = blend(layers, (np.asarray(fields_of(level.basis, layer.modes)) for layer in layers))
-    if len(layers) > 1:
-        matched = match_flow(level, smooth[:2], matched.modes)
-    prior = layers[0].prior
-    smoothing = prior.smoothing * 2 ** (np.sum([layer.reach for layer in layers], 0) - 1)
-    valid, status = quality.assess(matched, smoothing, np.asarray(level.support) > 0)
-    if not status and not last_step < UNFINISHED_STEP:
+    level, start = _start(np.where(holes(frames), np.nan, frames), settings)
+    fitted, best = _finest_fits(Problem.of(level, settings.robust), start, settings)
+    prior, holding = jax.device_get((fitted.prior, fitted.data.holding))
+    smoothing = np.full_like(holding, prior.smoothing)
+    if prior.local is not None:
+        smoothing = 2 ** prior.local[: 2 - int(prior.divergence_free)].min(0)
+    valid, status = quality.assess(level, fitted.matched, smoothing)
+    if not status and not fitted.last_step < UNFINISHED_STEP:
         status = Status.FIT_UNFINISHED
+    smooth = np.asarray(fields_of(level.basis, fitted.matched.modes))
     others = {"valid": valid, "local_smoothing": interpolated(smoothing)}
-    if settings.uncertainty:
-        others["u_sd"], others["v_sd"] = standard_deviations(problem, layers, matched, smoothing, valid)
+    if best is not None:
+        posterior = Posterior.around(level, best.matched, best.data, best.prior, best.length, valid)
+        if settings.uncertainty:
+            others |= {f"{name}_sd": sd for name, sd in zip(FIELDS, posterior.errors_of(smooth), strict=True)}
+        if settings.realisations:
+            random = np.random.default_rng([settings.seed, position])
+            others["departures"] = posterior.realisations(settings.realisations, random) - smooth[:2, None]
     fields = in_frame(smooth, others, first.shape, settings.anchor)
     fields["valid"] = fields["valid"] & np.isfinite(frames[0])
-    return fields | summary(fields, prior.smoothing, prior.divergence_free, status)
+    if settings.realisations:
+        for name, departures in zip("uv", fields.pop("departures"), strict=True):
+            fields[f"{name}_realisations"] = fields[name] + departures
+    # Where the frames hold the flow only weakly, the same prior smooths more.
+    weakness = np.average(holding, weights=np.asarray(fitted.data.overlap) + 1e-12) ** (-0.5 / (settings.hurst + 1))
+    return fields | summary(fields, fitted.length, bool(prior.divergence_free), status, weakness)
 
 
-def _starts(frames: np.ndarray, settings: Settings) -> tuple[Level, dict[bool, Match]]:
-    """The cleaned frames at full size, and their first match for each candidate of `divergence_free`."""
+def _start(frames: np.ndarray, settings: Settings) -> tuple[Level, Match]:
+    """The cleaned frames at full size, and their first match."""
     canvas = on_canvas(frames)
     _compile_side_by_side(stage_shapes(canvas.shape), settings.solver)
     stages = pyramid(canvas)
-    level = stages[-1].level
-
-    def start(divergence_free: bool) -> Match:
-        prior = Prior(settings.smoothing or _TYPICAL_SMOOTHING, settings.hurst, divergence_free)
-        return match(level, coarse_flow(stages, prior, settings.robust, settings.solver))
-
-    candidates = (False, True) if settings.divergence_free is None else (settings.divergence_free,)
-    # Each candidate needs a start of its own: taking the divergence out of the padding would bend the whole flow.
-    with on_all_cores(start, candidates, most=len(candidates)) as started:
-        starts = dict(zip(candidates, started, strict=True))
-    starts = rescue(level, starts, settings.hurst, min(frames.shape[1:]) / 8)
-    if (clean := cleaned(canvas, starts[candidates[0]], settings.robust)) is None:
-        return level, starts
-    level = finest_level(clean)
-    return level, {candidate: match(level, starts.pop(candidate).modes) for candidate in candidates}
+    level, prior = stages[-1].level, Prior(_TYPICAL_SMOOTHING, settings.hurst, False)
+    if settings.held is None:
+        prior = Prior(settings.smoothing or _TYPICAL_SMOOTHING, settings.hurst, bool(settings.divergence_free))
+    start = match(level, coarse_flow(stages, prior, settings.robust, settings.solver))
+    start = rescue(level, start, prior, min(frames.shape[1:]) / 8)
+    return cleaned(canvas, level, start, settings.robust)
 
 
-def _finest_fit(problem: Problem, starts: dict[bool, Match], settings: Settings) -> tuple[list[Layer], Match, float]:
-    """The flows to blend, the least smooth first; the match of that one; and its last step in pixels."""
-    level = problem.level
+def _finest_fits(problem: Problem, start: Match, settings: Settings) -> tuple[_Fitted, _Fitted | None]:
+    """The fit that was asked for. For error bars, also the one that the data support, which may be the same."""
+    level, held, wants_posterior = problem.level, settings.held, settings.uncertainty or settings.realisations
+    given = Prior(settings.smoothing, settings.hurst, settings.divergence_free is not False)
 
-    def finish(prior: Prior, start: Match, effort: Effort = _FINAL_EFFORT) -> tuple[list[Layer], Match, float]:
-        found = improve(problem, resumed(level.basis, start.modes, prior), prior, effort, settings.solver)
-        everywhere = np.ones([side // CELL for side in level.shape], np.float32)
-        return [Layer(prior, found.modes, everywhere)], match(level, found.modes), float(found.moved)
+    def finished(prior: Prior, length: float, raw: Any, share: float = 1) -> _Fitted:
+        # A step goes only as far as the share of the curvature that holds, so short steps prove less.
+        steps, tolerance, iterations = _FINAL_EFFORT
+        effort = Effort(steps, tolerance * share**2, iterations * (1 if prior.local is None else 2))
+        found = improve(problem, start_at(level.basis, raw, prior), prior, effort, settings.solver)
+        matched = match(level, found.modes)
+        return _Fitted(prior, length, matched, found.raw, float(found.moved), evidence.linearised(problem, matched))
 
-    if settings.smoothing is not None and settings.divergence_free is not None:
-        return finish(Prior(settings.smoothing, settings.hurst, settings.divergence_free), starts.popitem()[1])
-    layers, matched, moved = finish(
-        *selection.choose(problem, starts, settings.smoothing, settings.hurst, settings.solver)
-    )
-    prior = layers[0].prior
-    data = Linearised.at(problem, matched, prior)
-    if settings.divergence_free is None and prior.divergence_free and data.spreads(level.basis, prior, matched):
-        prior = prior._replace(divergence_free=False)
-    if prior != layers[0].prior or data.shared() < _SLOW:
-        effort = _FINAL_EFFORT._replace(tolerance=_FINAL_EFFORT.tolerance * float(data.shared()) ** 2)
-        layers, matched, moved = finish(prior, matched, effort)
-        data = Linearised.at(problem, matched, prior)
+    def chosen(may_diverge: bool, longest: float = np.inf) -> _Fitted:
+        found, verdict, data = evidence.choose(problem, start, given, may_diverge, longest)
+        share, overlap = jax.device_get((data.share, data.overlap))
+        length = round(float(verdict.length), 2)
+        return finished(verdict.prior, length, found.raw, float(np.average(share, weights=overlap + 1e-12)))
+
+    if held is not None:
+        best = finished(given, held.length, start.modes)
+        local = evidence.even(best.data, given)
+        if not evidence.weighed(level, best.data, best.matched.modes, local, held.may_diverge, held.length).settled:
+            best = chosen(held.may_diverge, held.length)
+        return best, best if wants_posterior else None
     if settings.smoothing is None:
-        layers += smoother_layers(level, matched, prior, data)
-    return layers, matched, moved
+        best = chosen(settings.divergence_free is None)
+        return best, best if wants_posterior else None
+    if settings.divergence_free is not None:
+        return finished(given, settings.smoothing, start.modes), chosen(False) if wants_posterior else None
+    best = chosen(True)
+    given = given._replace(divergence_free=bool(best.prior.divergence_free))
+    return finished(given, settings.smoothing, best.raw), best if wants_posterior else None
 
 
 def _compile_side_by_side(shapes: list[tuple[int, ...]], solver: str) -> None:
@@ -146,12 +165,12 @@ def in_frame(smooth: np.ndarray, others: dict[str, Any], shape: tuple[int, ...],
         smooth, inverted = jax.device_get(at_first_frame(smooth))
         others = {name: nearest(values, smooth[:2] / 2) for name, values in others.items()}
         others["valid"] &= inverted
-    fields = dict(zip(_SMOOTH_FIELDS, smooth, strict=True)) | others
+    fields = dict(zip(FIELDS, smooth, strict=True)) | others
     return {name: values[..., : shape[0], : shape[1]] for name, values in fields.items()}
 
 
 def summary(
-    fields: dict[str, np.ndarray], smoothing: float, divergence_free: bool, status: Status
+    fields: dict[str, np.ndarray], smoothing: float, divergence_free: bool, status: Status, weakness: float = 1
 ) -> dict[str, np.ndarray]:
     valid = fields["valid"]
     squares = (fields["u"] ** 2 + fields["v"] ** 2)[valid]
@@ -159,13 +178,16 @@ def summary(
         "rms_speed": np.asarray(np.sqrt(squares.mean(dtype=float)) if squares.size else np.nan),
         "valid_fraction": np.asarray(valid.mean()),
         "smoothing": np.asarray(smoothing, float),
+        "resolved_wavelength": np.asarray(_RESOLVED * smoothing * weakness, float),
         "divergence_free": np.asarray(divergence_free),
         "status": np.asarray(status.value, np.int32),
     }
 
 
 def _unusable(shape: tuple[int, ...], status: Status, settings: Settings) -> dict[str, np.ndarray]:
-    names = (*_SMOOTH_FIELDS, "local_smoothing") + ("u_sd", "v_sd") * settings.uncertainty
+    names = (*FIELDS, "local_smoothing", *(f"{name}_sd" for name in FIELDS if settings.uncertainty))
     fields: dict[str, np.ndarray] = {name: np.full(shape, np.nan, np.float32) for name in names}
     fields["valid"] = np.zeros(shape, bool)
+    for name in "uv" if settings.realisations else ():
+        fields[f"{name}_realisations"] = np.full((settings.realisations, *shape), np.nan, np.float32)
     return fields | summary(fields, np.nan, False, status)

@@ -77,6 +77,10 @@ class Basis(NamedTuple):
         """The flow without its trend."""
         return jnp.fft.irfft2(self._reflect(modes) * (1 / self.scale), self.shape)
 
+    def fields(self, modes: Array) -> Array:
+        """Each kind of mode, of any grid, as a real field on this one, whose squares have the same sum."""
+        return jnp.fft.irfft2(1j / self.scale * resized(modes, self.shape))
+
     def stiffness(self, prior: Prior) -> Array:
         return stiffness(prior.smoothing, self.length, prior.hurst)
 
@@ -118,13 +122,13 @@ class Smoother(NamedTuple):
         spreading = (np.array([0, rows, 0, 0, 0, columns]) / np.hypot(rows, columns)).astype(dtype)
         trend = np.eye(6, dtype=dtype) - prior.divergence_free * np.outer(spreading, spreading)
         if prior.local is None:
-            return cls(basis.freedom(prior) * _response(prior.smoothing, basis.length, prior.hurst), trend, ())
+            return cls(basis.freedom(prior) * response(prior.smoothing, basis.length, prior.hurst), trend, ())
 
         # One rung is the prior's own length, which is then met exactly.
         rungs = jnp.log2(prior.smoothing / FINEST) % 1 + (np.log2(FINEST) + np.arange(OCTAVES + 1)).astype(dtype)
         rungs = rungs.astype(dtype)[:, None, None]
         half, cells = (rows // 2, columns // 2), (rows // CELL, columns // CELL)
-        passed = _response(2**rungs, resized(basis.length, half), prior.hurst)
+        passed = response(2**rungs, resized(basis.length, half), prior.hurst)
         passed = passed.at[_FINE_OCTAVES:].set(resized(resized(passed[_FINE_OCTAVES:], cells), half))
         squares = resized(passed[:-1] - passed[1:], half)[:, None]
         filters = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
@@ -155,7 +159,7 @@ def stiffness(smoothing: ArrayLike, length: Array, hurst: ArrayLike) -> Array:
     return jnp.where(length > 0, jnp.exp(jnp.minimum(power, math.log(_STIFFEST))), 0)
 
 
-def _response(smoothing: ArrayLike, length: Array, hurst: ArrayLike) -> Array:
+def response(smoothing: ArrayLike, length: Array, hurst: ArrayLike) -> Array:
     """The share of a wave that a fit keeps, where the curvature is the identity."""
     return 1 / (1 + stiffness(smoothing, length, hurst) + _TENSION * (smoothing * length) ** 2)
 

@@ -5,13 +5,28 @@ a still pattern as fine as they are.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
-from jaxtex.flow.filters import CELL, capped, details, in_whole, interpolated, laplacian, on_pixels, pooled, smoothed
+from jaxtex.flow.filters import (
+    CELL,
+    Field,
+    capped,
+    details,
+    in_whole,
+    interpolated,
+    laplacian,
+    on_pixels,
+    pooled,
+    smoothed,
+)
 from jaxtex.flow.frames import Level, Match, as_recorded, match, match_flow
 from jaxtex.flow.prior import Prior
 from jaxtex.flow.solvers import balance
@@ -31,34 +46,29 @@ PEAK = 2  # pixels from its top to its foot
 _AGREEMENT = 3  # pixels from the median of the neighbouring shifts
 
 
-def rescue(level: Level, starts: dict[bool, Match], hurst: float, reach: float) -> dict[bool, Match]:
-    """Bend each start towards the flow that the tiles show, wherever that matches better."""
-    some = next(iter(starts.values()))
-    flow = _rival(level, some, reach)
+def rescue(level: Level, start: Match, prior: Prior, reach: float) -> Match:
+    """Bend the start towards the flow that the tiles show, wherever that matches better."""
+    flow = _rival(level, start, reach)
     if flow is None:
-        return starts
+        return start
 
     def scores(matched: Match) -> list[np.ndarray]:
-        sums = _agreement(matched, sharp=True)
+        sums = np.asarray(_agreement(matched, sharp=True))
         return [_correlation(smoothed(sums, width)) for width in _COMPARED]
 
-    challenge, trust, rescued = scores(match_flow(level, flow, some.modes)), np.asarray(level.support).max(0), {}
-    for divergence_free, start in starts.items():
-        nearby, widely = (
-            new > old - _BY_CHANCE * (1 - old) ** 2 for new, old in zip(challenge, scores(start), strict=True)
-        )
-        gap = on_pixels(np.where(challenge[0] > _BY_CHANCE, nearby, widely & nearby)) * (flow - np.asarray(start.flow))
-        prior, curvature = Prior(_SMOOTHING, hurst, divergence_free), np.stack([trust, 0 * trust, trust])
-        force = trust * gap.astype(np.float32)
-        rescued[divergence_free] = match(
-            level, balance(level, curvature, force, start, start.modes, prior, _ITERATIONS).modes
-        )
-    return rescued
+    challenge, trust = scores(match_flow(level, flow, start.modes)), np.asarray(level.support).max(0)
+    nearby, widely = (
+        new > old - _BY_CHANCE * (1 - old) ** 2 for new, old in zip(challenge, scores(start), strict=True)
+    )
+    gap = on_pixels(np.where(challenge[0] > _BY_CHANCE, nearby, widely & nearby)) * (flow - np.asarray(start.flow))
+    curvature, force = np.stack([trust, 0 * trust, trust]), trust * gap.astype(np.float32)
+    prior = prior._replace(smoothing=_SMOOTHING)
+    return match(level, balance(level, curvature, force, start.flow, start.modes, prior, _ITERATIONS).modes)
 
 
 def _rival(level: Level, start: Match, reach: float) -> np.ndarray | None:
     """The flow that the tiles show, if any of them matches better than `start`, or moves where that rests."""
-    sums, fine, tile = _agreement(start), None, TILE
+    sums, fine, tile = np.asarray(_agreement(start)), None, TILE
     while True:
         tiles = pooled(in_whole(sums, tile // CELL), tile // CELL)
         present = _correlation(tiles)
@@ -77,10 +87,11 @@ def _rival(level: Level, start: Match, reach: float) -> np.ndarray | None:
     return interpolated(shift, tile)[:, : level.shape[0], : level.shape[1]]
 
 
-def _agreement(matched: Match, *, sharp: bool = False) -> np.ndarray:
+@partial(jax.jit, static_argnames="sharp")
+def _agreement(matched: Match, *, sharp: bool = False) -> Array:
     """For each cell, the sums of the product of the warped details and of their two squares."""
-    first, second = features(as_recorded(matched), np.asarray(matched.overlap), sharp=sharp)
-    return pooled(np.stack([first * second, first**2, second**2]))
+    first, second = features(as_recorded(matched), matched.overlap, sharp=sharp)
+    return pooled(jnp.stack([first * second, first**2, second**2]))
 
 
 def _correlation(sums: np.ndarray) -> np.ndarray:
@@ -94,7 +105,7 @@ class Peaks(NamedTuple):
     height: np.ndarray  # as a correlation
 
 
-def features(frames: np.ndarray, weight: np.ndarray, *, sharp: bool = False) -> np.ndarray:
+def features(frames: Field, weight: Field, *, sharp: bool = False) -> Field:
     """What is correlated: details as fine as a particle, of which none is far brighter than the rest.
 
     `sharp` ones hold more noise, but far less of a strong background.

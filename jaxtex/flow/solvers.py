@@ -32,7 +32,7 @@ class Problem(NamedTuple):
 
 
 class Effort(NamedTuple):
-    steps: int
+    steps: Any
     tolerance: float  # stop when a step moves the flow by fewer pixels
     iterations: int  # within each step
 
@@ -56,11 +56,11 @@ def improve(problem: Problem, start: Solution, prior: Prior, effort: Effort, sol
         count, last = state
         return count + 1, SOLVERS[solver](problem, match(problem.level, last.modes), last.raw, prior, effort.iterations)
 
-    state = 0, start._replace(moved=np.array(np.inf, start.moved.dtype))
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((problem, start, prior))):
+    state = 0, start._replace(moved=jnp.asarray(np.array(np.inf, start.moved.dtype)))
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((problem, start, prior, effort))):
         return lax.while_loop(lambda now: (now[0] < effort.steps) & (now[1].moved >= effort.tolerance), step, state)[1]
     # Outside `jit`, the two halves of a step are compiled once for all their uses.
-    while state[0] < effort.steps and float(state[1].moved) >= effort.tolerance:
+    while state[0] < int(effort.steps) and float(state[1].moved) >= effort.tolerance:
         state = step(state)
     return state[1]
 
@@ -139,14 +139,10 @@ def solve(level: Level, curvature: Any, force: Any, modes: Any, raw: Any, prior:
     return Solution(modes + length * step, raw + length * raw_step, moved)
 
 
-def balance(
-    level: Level, curvature: Any, force: Any, about: Match, raw: Any, prior: Prior, iterations: int
-) -> Solution:
-    """`solve` for a data term that is taken `about` a match of another prior, from the start that `raw` gives."""
+def balance(level: Level, curvature: Any, force: Any, flow: Any, raw: Any, prior: Prior, iterations: int) -> Solution:
+    """`solve` for a data term that is taken about any `flow`, from the start that `raw` gives."""
     modes = start_at(level.basis, raw, prior).modes
-    return solve(
-        level, curvature, _force_at(level.basis, curvature, force, about.flow, modes), modes, raw, prior, iterations
-    )
+    return solve(level, curvature, _force_at(level.basis, curvature, force, flow, modes), modes, raw, prior, iterations)
 
 
 @jax.jit

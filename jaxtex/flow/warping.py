@@ -1,6 +1,7 @@
 """Cubic B-spline interpolation of an image along a flow."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -94,11 +95,12 @@ def bilinear(values: Array, flow: Array) -> Array:
     return (1 - down) * above + down * below
 
 
-def nearest(values: np.ndarray, flow: np.ndarray) -> np.ndarray:
+def nearest(values: Any, flow: Any) -> Any:
     """Periodic `values` `(..., y, x)` at the pixel nearest to x + u(x)."""
     rows, columns = values.shape[-2:]
-    across, down = np.rint(flow).astype(np.int32)
-    return values[..., (np.arange(rows)[:, None] + down) % rows, (np.arange(columns) + across) % columns]
+    across, down = flow.round().astype(np.int32)
+    down, across = down + np.arange(rows, dtype=np.int32)[:, None], across + np.arange(columns, dtype=np.int32)
+    return values[..., down % rows, across % columns]
 
 
 @jax.jit

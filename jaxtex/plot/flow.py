@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
+from matplotlib.patches import Patch, Rectangle
 
 from jaxtex.data.results import item_label, pixel_dims
 from jaxtex.data.status import Status, flag_names
@@ -38,6 +38,8 @@ def draw(result: xr.Dataset, image: xr.DataArray | None, title: str | None) -> F
     *_, vorticity, speed, spectrum = grid.ravel()
     if image is not None:
         panels.draw_image(grid[0, 0], image[(0,) * (image.ndim - 2)])
+        if "crop" in pair.attrs and list(image.shape[-2:]) == list(pair.attrs["image_shape"]):
+            _mark_crop(grid[0, 0], pair.attrs["crop"], image.shape[-2:])
     valid = pair.valid.astype(bool)
     if valid.any():
         _draw_vorticity(vorticity, pair, valid)
@@ -54,6 +56,13 @@ def draw(result: xr.Dataset, image: xr.DataArray | None, title: str | None) -> F
         notes.insert(0, f"{item_label(result, batch, (0,) * len(batch))}, the first of {result.status.size}")
     _add_title(figure, (title or "Flow") + f" ({', '.join(notes)})" * bool(notes))
     return figure
+
+
+def _mark_crop(axes: Axes, crop: Sequence[int], shape: tuple[int, ...]) -> None:
+    left, right, bottom, top = axes.images[0].get_extent()
+    x, y, width, height = np.multiply(crop, [(right - left) / shape[1], (bottom - top) / shape[0]] * 2)
+    axes.add_patch(Rectangle((left + x, top + y), width, height, fill=False, edgecolor="gold", linewidth=1.5))
+    axes.set_title("image, and the part that is measured")
 
 
 def _draw_vorticity(axes: Axes, pair: xr.Dataset, valid: xr.DataArray) -> None:
@@ -155,7 +164,7 @@ def _draw_field(axes: Axes, values: Any, title: str, units: str | None, *, signe
 def _draw_spectra(axes: Axes, k: np.ndarray, spectra: Mapping[str, np.ndarray], result: xr.Dataset) -> None:
     """In the units of `result`."""
     size, (rows, columns) = result.attrs.get("pixel_size"), result.u.shape
-    cut_off = 1 / (float(result.smoothing) * (size or 1))
+    cut_off = 2 * np.pi / (float(result.get("resolved_wavelength", 2 * np.pi * result.smoothing)) * (size or 1))
     axes.set(title="energy spectrum", xlabel=f"k (radians a {'metre' if size else 'pixel'})", ylabel="E(k)")
     axes.set_box_aspect(np.clip(rows / columns, _FLATTEST, 1 / _FLATTEST))
     if not (spectra := {label: energy for label, energy in spectra.items() if (energy > 0).any()}):

@@ -40,6 +40,14 @@ def test_two_files_keep_their_order_and_equal_the_library(run, frames):
     assert Path("out.png").stat().st_size > 10_000
 
 
+def test_realisations_are_saved_for_one_pair(run, frames):
+    assert run("flow f8.png f9.png --realisations 2 --seed 3 --spacing 4 -o out.nc --plot out.png")[0] == 0
+    saved = jaxtex.load("out.nc")
+    assert (saved.u_realisations.shape, saved.seed) == ((2, 24, 28), 3)
+    assert "NetCDF" in run("flow f8.png f9.png --realisations 2 -o out.txt")[2]
+    assert "one pair" in run("flow stack.tif --realisations 2 -o more.nc")[2]
+
+
 @pytest.mark.parametrize("files", ["stack.tif", "f10.png f11.png f8.png f9.png"])
 @pytest.mark.parametrize(("pairing", "expected"), [("consecutive", [1, 2, 3]), ("separate", [1, 3])])
 def test_sequences(run, frames, files, pairing, expected):

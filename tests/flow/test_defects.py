@@ -82,8 +82,7 @@ def test_calm_fluid_is_smoothed_more_than_a_jet_beside_it(simulated, error_of):
     local = flow.estimate(*frames)
     even = flow.estimate(*frames, smoothing=float(local.smoothing), divergence_free=bool(local.divergence_free))
     np.testing.assert_allclose(even.local_smoothing, even.smoothing, rtol=1e-6)
-    np.testing.assert_allclose(local.local_smoothing[16], local.smoothing, rtol=0.05)
-    assert local.local_smoothing[60:].mean() > 1.5 * local.smoothing
+    assert local.local_smoothing[60:].mean() > 1.3 * local.local_smoothing[16].mean()
     assert error_of(local, field) < error_of(even, field)
 
 

@@ -154,11 +154,33 @@ def test_robust_loss_discounts_unmatched_spots(simulated, error_of):
 
 
 @pytest.mark.parametrize("options", [{}, {"noise": 0.1}, {"tracer": "dye"}])
-def test_error_bars_cover_the_truth(simulated, options):
+def test_error_bars_have_the_size_of_the_errors(simulated, options):
     first, second, truth = simulated(**options)
-    result = flow.estimate(first, second, uncertainty=True)
-    scores = abs(np.stack([result.u, result.v]) - truth) / np.stack([result.u_sd, result.v_sd])
-    assert 0.88 < np.mean(scores < 2) < 0.999
+    curl = np.gradient(truth[1], axis=1) - np.gradient(truth[0], axis=0)
+    for fixed in {}, {"smoothing": 4}:  # the bars of a given smoothing take in what it erases
+        result = flow.estimate(first, second, uncertainty=True, **fixed)
+        for name, true in ("u", truth[0]), ("v", truth[1]), ("vorticity", curl):
+            assert 0.55 < np.sqrt((((result[name] - true) / result[f"{name}_sd"]) ** 2).mean()) < 1.5
+    assert result.divergence_sd.max() < 1e-6
+
+
+def test_realisations_scatter_as_the_error_bars_say(simulated, tmp_path):
+    first, second, _ = simulated()
+    result = flow.estimate(first, second, uncertainty=True, realisations=20, dt=0.5)
+    assert result.v_realisations.dims == ("realisation", "y", "x")
+    scores = (result.v_realisations - result.v) / result.v_sd
+    assert scores.std() == pytest.approx(1, abs=0.15)
+    assert scores.mean("realisation").std() == pytest.approx(20**-0.5, rel=0.25)
+    assert result.v_realisations.diff("x", 2).std() > 1.05 * result.v.diff("x", 2).std()
+    for suffix in "nc", "txt", "flo", "vtk":
+        jaxtex.save(result, tmp_path / f"flow.{suffix}")
+    xr.testing.assert_identical(jaxtex.load(tmp_path / "flow.nc"), result)
+
+    with pytest.warns(jaxtex.StatusWarning, match="flat"):
+        batch = flow.estimate([first, first, 0 * first], [second] * 3, realisations=1, dt=0.5).u_realisations[0]
+    np.testing.assert_array_equal(batch[0], result.u_realisations[0])
+    assert (batch[0] != batch[1]).any()
+    assert batch[2].isnull().all()
 
 
 def test_batches_keep_labels_and_survive_saving(simulated, tmp_path):
@@ -199,6 +221,8 @@ def test_narrow_frames(simulated, error_of):
         ({"smoothing": 0}, "smoothing"),
         ({"divergence_free": "no"}, "True or False, or auto"),
         ({"uncertainty": "yes"}, "True or False"),
+        ({"realisations": -1}, "realisations"),
+        ({"realisations": 10**7}, "8 GB"),
         ({"anchor": "second"}, "midpoint, first"),
         ({"dt": -1}, "dt"),
         ({"pixel_size": np.nan}, "pixel_size"),

@@ -22,6 +22,12 @@ def close_figures():
     plt.close("all")
 
 
+def test_a_crop_is_marked_on_the_whole_frame():
+    result = result_of(*np.ones((2, 20, 30))).assign_attrs(crop=[8, 4, 30, 20], image_shape=[40, 50])
+    (box,) = plot.show(result, image=np.eye(40, 50)).axes[0].patches
+    np.testing.assert_allclose(box.get_bbox().bounds, (7.5, 3.5, 30, 20))
+
+
 @pytest.mark.parametrize("step", [1, 2])
 def test_spectrum_has_kolmogorov_slope(step):
     result = result_of(*fbm.simulate((256, 320), 1 / 3, vector=True)).thin(step)

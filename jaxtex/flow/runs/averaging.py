@@ -1,6 +1,5 @@
 """The verb `statistics`."""
 
-import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -25,6 +24,10 @@ _SQUARED = {
     "kinetic_energy": "kinetic energy of the fluctuations, (uu + vv) / 2",
 }
 _MEANS = {"u": "mean motion along the columns", "v": "mean motion along the rows, positive towards higher rows"}
+_GREATEST = {
+    "smoothing": "greatest smoothing length",
+    "resolved_wavelength": "shortest wave that keeps about half its energy in every pair",
+}
 _SPECTRA = {
     "energy_spectrum": "mean of the energy spectra of the pairs",
     "fluctuation_spectrum": "mean energy spectrum of the departures from the mean flow",
@@ -44,7 +47,8 @@ def statistics(result: xr.Dataset | Iterable[xr.Dataset]) -> xr.Dataset:
         Over `(y, x)`: the means `u` and `v`, the sample covariances `uu`, `vv` and `uv`, their `kinetic_energy`, a
         standard error for each, such as `uu_se`, and the `count` of valid vectors. Over `k`: the mean
         `energy_spectrum`, and the `fluctuation_spectrum` of the departures from the mean. The errors allow for the
-        `correlation_time`, the number of successive pairs that count as one.
+        `correlation_time`, the number of successive pairs that count as one. Waves shorter than the
+        `resolved_wavelength` are mostly missing from the stresses and the spectra.
 
     Raises:
         InputError: There are fewer than two pairs, or they lie on different grids.
@@ -68,7 +72,7 @@ class Sums:
 
     def __init__(self) -> None:
         self._pairs = 0
-        self._smoothing: set[float] = set()  # the least and the greatest
+        self._greatest = dict.fromkeys(_GREATEST, np.nan)
 
     def add(self, result: Any) -> None:
         if not isinstance(result, xr.Dataset) or not {"u", "v"} <= set(result) or result.u.ndim < 2 or "uu" in result:
@@ -88,9 +92,9 @@ class Sums:
             )
         for flow, valid, masked in _fields(result, dims):
             self._add_field(flow, valid, masked)
-        if "smoothing" in result and result.smoothing.chunks is None:
-            lengths = [*self._smoothing, *filter(math.isfinite, result.smoothing.values.ravel())]
-            self._smoothing = {min(lengths), max(lengths)} if lengths else set()
+        for name, greatest in self._greatest.items():
+            if name in result and result[name].chunks is None:
+                self._greatest[name] = np.fmax.reduce(result[name].values.ravel(), initial=greatest)
 
     def _start(self, grid: xr.Dataset, units: str) -> None:
         shape = tuple(len(positions) for positions in pixel_positions(grid))
@@ -132,11 +136,7 @@ class Sums:
         status = Status.LITTLE_DATA * bool(np.sum(count > 1) <= _FEWEST_COVERED * np.sum(~self._masked))
         variables["pairs"] = (), self._pairs, describe("number of pairs")
         variables["correlation_time"] = (), time, describe("successive pairs that count as one independent sample")
-        variables["smoothing"] = (
-            (),
-            max(self._smoothing, default=np.nan),
-            describe("greatest smoothing length", "pixel"),
-        )
+        variables |= {name: ((), self._greatest[name], describe(text, "pixel")) for name, text in _GREATEST.items()}
         variables["status"] = (), np.int32(status), flag_attributes()
         report(np.asarray(status), items="runs", item="run", advice={Status.LITTLE_DATA: "See its `count`"})
         result = xr.Dataset(variables, {**self._grid.coords, "k": k}, {**self._grid.attrs, "family": "flow"})

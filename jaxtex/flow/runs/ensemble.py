@@ -20,7 +20,7 @@ from jaxtex.flow.calibration import Calibration
 from jaxtex.flow.estimation import checked_settings
 from jaxtex.flow.fitting import SMALLEST_SIDE, UNFINISHED_STEP
 from jaxtex.flow.frames import canvas_side
-from jaxtex.flow.pair import Settings, in_frame, summary
+from jaxtex.flow.pair import FIELDS, Settings, in_frame, summary
 from jaxtex.flow.prior import Prior
 from jaxtex.flow.runs import steady
 from jaxtex.flow.runs.jobs import Job, resumable, samples, with_background
@@ -118,11 +118,11 @@ def _measure(passes: "Passes", settings: Settings) -> dict[str, np.ndarray]:
             break
 
     valid, matches = steady.supported(cells)
-    (u_y, u_x), (v_y, v_x) = map(np.gradient, flow)
-    smooth, others = np.stack([*flow, v_x - u_y, u_x + v_y]), {"valid": valid & (overlap > 0) & matches}
+    others = {"valid": valid & (overlap > 0) & matches}
     if settings.uncertainty:
-        others["u_sd"], others["v_sd"] = steady.standard_deviations(folds, whole, start, prior)
-    fields = in_frame(smooth, others, shape, settings.anchor)
+        deviations = steady.standard_deviations(folds, whole, start, prior)
+        others |= {f"{name}_sd": sd for name, sd in zip(FIELDS, deviations, strict=True)}
+    fields = in_frame(steady.with_derivatives(flow), others, shape, settings.anchor)
     if passes.example.mask is not None:
         mask = passes.example.mask & (overlap[:rows, :columns] == 0)  # less what a moving body uncovers
         fields |= {"mask": mask, "valid": fields["valid"] & ~mask}

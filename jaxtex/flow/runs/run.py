@@ -16,6 +16,7 @@ from jaxtex.errors import InputError, StatusWarning
 from jaxtex.flow import dataset
 from jaxtex.flow.calibration import Calibration
 from jaxtex.flow.estimation import checked_settings, estimate
+from jaxtex.flow.pair import Held
 from jaxtex.flow.runs import timing
 from jaxtex.flow.runs.jobs import Job, Task, measured, resumable, with_background
 from jaxtex.flow.runs.sources import Preparation, as_pairs, files_of, labels_of, origin_of, spread
@@ -45,7 +46,7 @@ class Run:
             or two images: for the first frames and for the second.
         calibration: Points of known place, as for `flow.estimate`.
         filter_each_pair: Choose `smoothing` and `divergence_free` anew for each pair. Otherwise three pairs choose
-            them for all.
+            them for all, and a pair departs from them only where its own frames show more motion.
         spacing: Keep a vector for every so many pixels.
         checkpoints: A folder for finished pairs, from which the same run resumes. It goes when the run is complete.
         client: A dask client, whose workers then take the pairs.
@@ -164,6 +165,8 @@ class Run:
         lengths = [probe.smoothing.item() for probe in probes.values()]
         chosen = {"smoothing": round(float(np.exp(np.median(np.log(lengths)))), 2), "divergence_free": solenoidal}
         self._options |= {name: chosen[name] for name in free}
+        if "smoothing" in free:
+            self._options["smoothing"] = Held(chosen["smoothing"], may_diverge="divergence_free" in free)
         return f"chosen from pair{'s' * (len(probes) > 1)} {', '.join(str(place + 1) for place in probes)}, and held"
 
 

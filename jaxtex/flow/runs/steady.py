@@ -200,14 +200,18 @@ def best_prior(
     return min(trials, key=lambda trial: trial[0])[1]
 
 
+def with_derivatives(flow: np.ndarray) -> np.ndarray:
+    """u, v, the vorticity and the divergence."""
+    (u_y, u_x), (v_y, v_x) = map(np.gradient, flow)
+    return np.stack([*flow, v_x - u_y, u_x + v_y])
+
+
 def standard_deviations(folds: Sequence[Quadratic], whole: Quadratic, flow: np.ndarray, prior: Prior) -> np.ndarray:
     """From the scatter between groups of pairs, plus what the smoothing hides: the change when it is relaxed."""
-    mean = whole.force / len(folds)
-    scatter = sum(fitted(whole._replace(force=fold.force - mean), 0 * flow, prior) ** 2 for fold in folds)
-    relaxed = prior._replace(smoothing=prior.smoothing / math.sqrt(2))
-    variance = (
-        scatter * len(folds) / (len(folds) - 1) + (fitted(whole, flow, relaxed) - fitted(whole, flow, prior)) ** 2
-    )
+    mean, relaxed = whole.force / len(folds), prior._replace(smoothing=prior.smoothing / math.sqrt(2))
+    errors = (fitted(whole._replace(force=fold.force - mean), 0 * flow, prior) for fold in folds)
+    scatter = sum(with_derivatives(error) ** 2 for error in errors) * len(folds) / (len(folds) - 1)
+    variance = scatter + with_derivatives(fitted(whole, flow, relaxed) - fitted(whole, flow, prior)) ** 2
     return np.sqrt(ndimage.gaussian_filter(variance, max(4, prior.smoothing), axes=(1, 2))).astype(np.float32)
 
 

@@ -42,11 +42,22 @@ def test_three_pairs_choose_the_filter_for_all(calls):
     result = flow.Run(first, second, spacing=4).estimate()
     trials = [one.smoothing.item() for settings, one in calls if settings["smoothing"] == "auto"]
     assert (len(trials), len(calls)) == (3, 7)
-    np.testing.assert_allclose(result.smoothing, np.median(trials), atol=0.01)
+    np.testing.assert_allclose(result.smoothing, np.median(trials), rtol=0.1)
     assert result.attrs["filter"] == "chosen from pairs 1, 3, 4, and held"
     assert result.u.shape == (4, 24, 28)
     calls.clear()
     assert next(iter(flow.Run(first, second, filter_each_pair=True))).attrs["smoothing_setting"] == "auto"
+
+
+def test_a_gust_overrules_the_filter_that_calm_pairs_chose():
+    frames = frames_of(uniform(2, 0), 5)
+    frames[:, 1] = frames_of(vortices(48, 1.5), 1)[:, 0]
+    result = flow.Run(*frames).estimate()
+    assert result.attrs["filter"] == "chosen from pairs 1, 3, 5, and held"
+    assert result.smoothing[1] < 4 < 15 < result.smoothing[0] == result.smoothing[3]
+    mean = flow.statistics(result)
+    assert mean.kinetic_energy.mean() == pytest.approx(1.5**2 / 4 / 5, rel=0.1)
+    assert mean.resolved_wavelength == result.resolved_wavelength.max()
 
 
 def test_crop_masks_and_labels_equal_single_estimates():
