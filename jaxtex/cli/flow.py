@@ -11,7 +11,7 @@ from jaxtex.cli.messages import remind_to_save
 from jaxtex.errors import InputError
 
 _ANSWERS = {"auto": "auto", "yes": True, "no": False}
-_FILES_HELP = "Two frames, or a run: many files, a folder, a multi-page TIFF or a video."
+_FILES_HELP = "Two frames, or a run: many files, a folder, a multi-page TIFF, a video, or .cine, .mraw or .im7."
 _PAIRING_HELP = (
     "consecutive (1-2, 2-3), separate (1-2, 3-4), or stacked (one frame above the other). auto pairs files of two "
     "frames and names marked a/b or 1/2, and takes others as consecutive."

@@ -22,6 +22,7 @@ from jaxtex.flow.runs.averaging import Sums
 from jaxtex.flow.runs.jobs import thinned
 from jaxtex.flow.runs.run import outcomes
 from jaxtex.flow.runs.sources import Preparation
+from jaxtex.flow.runs.timing import with_recorded_units
 from jaxtex.io.pairs import Entry, Pairs
 from jaxtex.io.paths import PLACEHOLDER, named_after, printable
 from jaxtex.io.saving import RESULT_SUFFIXES, save
@@ -74,7 +75,7 @@ class _Paths(NamedTuple):
 
 
 def run_single(context: typer.Context, pairs: Pairs, settings: Mapping[str, Any], to: Destinations) -> None:
-    options = dict(settings)
+    options = with_recorded_units(settings, pairs, settings["calibration"])
     points = Calibration.checked(options.pop("calibration"), options["pixel_size"])
     prepare = Preparation.checked(None, options.pop("crop"), options.pop("background"), points)
     _, (output,), (plot,), _ = _Paths.checked(to, pairs.entries)
@@ -83,7 +84,7 @@ def run_single(context: typer.Context, pairs: Pairs, settings: Mapping[str, Any]
         with naming(Path(_title_of(pairs.entries))):
             frames = prepare(item)
             result = flow.estimate(*frames[:2], mask=frames.mask, background=frames.background, **options)
-        if pairs.frame_rate is not None:
+        if pairs.frame_rate or pairs.dt or pairs.pixel_size:
             _announce(pairs)
         result = refreshed(prepare.placed(result, frames))
         if output is not None:
@@ -103,7 +104,7 @@ def run_ensemble(context: typer.Context, pairs: Pairs, settings: Mapping[str, An
             write_data(thinned(result, to.spacing), output, pairs.entries[0].first.name)
         draw(result, None, f"{_title_of(pairs.entries)}, one flow from {result.pairs.item()} pairs", plot)
     _print_summary(result, pairs, to.as_json)
-    _exit_on_failures(result.pairs.item(), len(pairs))
+    _exit_on_failures(result.pairs.item(), len(pairs.evenly_timed()))
 
 
 def run_sequence(context: typer.Context, pairs: Pairs, settings: Mapping[str, Any], to: Destinations) -> None:
@@ -130,6 +131,9 @@ def run_sequence(context: typer.Context, pairs: Pairs, settings: Mapping[str, An
 
 def _announce(pairs: Pairs) -> None:
     tell(f"pairing: {pairs!r}")
+    for value, text in ((pairs.dt, "s between the frames"), (pairs.pixel_size, "m a pixel")):
+        if value is not None:
+            tell(f"camera: its file gives {value:g} {text}, which holds unless an option says otherwise")
     if pairs.frame_rate is not None:
         tell(
             f"The video plays {pairs.frame_rate:.6g} frames a second. "

@@ -39,6 +39,7 @@ class Status(IntFlag):
     DIRECTIONAL = 8388608
     MAX_DEPTH = 16777216
     RIM = 33554432
+    ODD_STEP = 67108864
 
 
 UNUSABLE = Status.MISSING | Status.TOO_SMALL | Status.FLAT
@@ -105,6 +106,10 @@ _WORDS = {
     Status.STILL_PATTERN: (
         "has a pattern that stands still and hides the motion",
         "Give an image of it as background (--background), or a run of 3 pairs or more, which removes it",
+    ),
+    Status.ODD_STEP: (
+        "does not span the usual time step, as when a frame is lost or repeated",
+        "Its speeds are wrong by that factor, and statistics leave it out",
     ),
     Status.NOISY: (
         "has more noise than texture at the wavelengths in use",

@@ -9,22 +9,25 @@ from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from statistics import mode
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn
 
+import numpy as np
 import xarray as xr
 
 from jaxtex.data.images import as_data_array
 from jaxtex.errors import InputError
 from jaxtex.io.paths import first_bytes, reading
-from jaxtex.io.readers import video
+from jaxtex.io.readers import cameras, video
 from jaxtex.io.readers.request import Request, without_nodata
 from jaxtex.io.readers.tiff import has_plain_pages, page_image, refusing_lost_pages
 from jaxtex.io.reading import read_image
 from jaxtex.io.sources import TIFF_SIGNATURE
+from jaxtex.io.times import Recording, in_time_order
 
 _Read = Callable[[Path], xr.DataArray]
 
-_FRAME_SUFFIXES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".bmp", ".pgm", ".ppm", ".npy")
+_VIDEO = cameras.Camera(video.survey, video.read_frame)
+_FRAME_SUFFIXES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".bmp", ".pgm", ".ppm", ".npy", ".im7", ".imx")
 
 
 class Frame(NamedTuple):
@@ -41,25 +44,16 @@ class Frame(NamedTuple):
 TwoFrames = tuple[Frame, Frame]
 
 
-def natural_key(name: object) -> list[Any]:
-    return [int(part) if odd % 2 else part.lower() for odd, part in enumerate(re.split(r"(\d+)", str(name)))]
-
-
-def in_natural_order(paths: Sequence[Path]) -> list[Path]:
-    """frame2 comes before frame10."""
-    return sorted(paths, key=natural_key)
-
-
 def expanded(path: Path) -> list[Path]:
     """The files that match a pattern, or a folder's pictures of its commonest kind. Any other path stays itself."""
     if not path.exists() and re.search(r"[*?[]", str(path)):
         if not (found := [Path(name) for name in glob.glob(str(path))]):  # noqa: PTH207, as it may be absolute
             raise InputError(f"{path}: no file matches this pattern. Check the folder and the suffix.")
-        return in_natural_order(found)
+        return in_time_order(found)
     if not (files := pictures_in(path)):
         return [path]
     suffix = mode(sorted(file.suffix.lower() for file in files))
-    return in_natural_order([file for file in files if file.suffix.lower() == suffix])
+    return in_time_order([file for file in files if file.suffix.lower() == suffix])
 
 
 def pictures_in(folder: Path) -> list[Path]:
@@ -76,25 +70,26 @@ def list_frames(
 
 def frames_by_file(
     paths: Sequence[Path], band: int | None, variable: str | None, nodata: float | None
-) -> tuple[dict[Path, list[Frame]], dict[Path, video.Video]]:
-    """The frames in each file, and the facts of those that are videos.
+) -> tuple[dict[Path, list[Frame]], dict[Path, Recording]]:
+    """The frames in each file, and what some files say of them.
 
-    The pages of a TIFF and the frames of a video are read when asked for; another kind of stack is read whole.
+    The pages of a TIFF and the frames of a video or a camera are read when asked for; another stack is read whole.
     """
     by_file: dict[Path, list[Frame]] = {}
-    videos: dict[Path, video.Video] = {}
+    recordings: dict[Path, Recording] = {}
     read = partial(read_image, band=band, variable=variable, nodata=nodata)
     first_shape = cache(lambda: _shape_unless_damaged(read, paths[0]))
 
     def readers(path: Path) -> list[Callable[[], xr.DataArray]]:
-        if video.container_of(path):
+        if camera := cameras.camera_of(path) or (video.container_of(path) and _VIDEO):
             with reading(path):
                 request.refuse_variable()
-                videos[path] = video.survey(path)
-            return [partial(_video_frame, path, request, index) for index in range(videos[path].frames)]
+                recordings[path] = camera.survey(replace(request, path=path.absolute()))
+            return [partial(_filmed, camera, path, request, index) for index in range(recordings[path].frames)]
         if variable is None and not path.is_dir() and (pages := _pages(path)):
             return [partial(_page, path, request, *at) for at in pages]
         if len(paths) == 1 and (stack := read(path)).ndim == 3:
+            recordings[path] = Recording(len(stack), _times_of(stack))
             return [partial(as_data_array, one) for one in stack]
         return [partial(_layer, read, path, index) for index in (0, 1)] if first_shape()[:-2] == (2,) else []
 
@@ -109,7 +104,15 @@ def frames_by_file(
         by_file[path] = by_file[path] or [Frame(path, None, partial(_one_image, read, path))]
     if len(paths) == len(by_file[paths[0]]) == 1:
         by_file[paths[0]][0].read()  # raises if that is because the file has too many dimensions
-    return by_file, videos
+    return by_file, recordings
+
+
+def _times_of(stack: xr.DataArray) -> list[float] | None:
+    """From a coordinate along the stack that holds dates, or is called time."""
+    along = stack[stack.dims[0]]
+    if along.dtype.kind in "mM":
+        return ((along - along[0]) / np.timedelta64(1, "s")).values.tolist()
+    return along.values.tolist() if along.dtype.kind in "iuf" and str(along.name).lower() in ("t", "time") else None
 
 
 def unreadable(path: Path, message: str) -> Frame:
@@ -146,10 +149,10 @@ def _layer(read: _Read, path: Path, index: int) -> xr.DataArray:
     return stack[index]
 
 
-def _video_frame(path: Path, request: Request, index: int) -> xr.DataArray:
+def _filmed(camera: cameras.Camera, path: Path, request: Request, index: int) -> xr.DataArray:
     request = replace(request, path=path.absolute())
     with reading(path):
-        return _from(path, without_nodata(as_data_array(video.read_frame(request, index)), request))
+        return _from(path, without_nodata(as_data_array(camera.read_frame(request, index)), request))
 
 
 def _from(path: Path, image: xr.DataArray) -> xr.DataArray:

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from jaxtex.errors import InputError
-from jaxtex.io.frames import Frame, TwoFrames, expanded, in_natural_order, list_frames
+from jaxtex.io.frames import Frame, TwoFrames, expanded, list_frames
 from jaxtex.io.paths import PLACEHOLDER, PathArgument, first_bytes, named_after, reading
 from jaxtex.io.reading import read_image
 from jaxtex.io.sources import TIFF_SIGNATURE
@@ -71,7 +71,7 @@ def masks_for(
     if PLACEHOLDER in str(path):
         named = [[named_after(path, frame.path, frame.page) for frame in pair] for pair in pairs]
         return [_union([_whole(first), *([_whole(second)] if second.exists() else [])]) for first, second in named]
-    files = in_natural_order(expanded(path))
+    files = expanded(path)
     masks = [_whole(file) for file in files] if len(files) > 1 else _pages(files[0])
     if len(masks) == 1:
         masks[0].read()  # a bad file would otherwise fail once for every pair

@@ -10,6 +10,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from jaxtex.data import arguments
@@ -19,23 +20,24 @@ from jaxtex.io.frames import (
     TwoFrames,
     expanded,
     frames_by_file,
-    in_natural_order,
     list_frames,
-    natural_key,
     pictures_in,
     unreadable,
 )
 from jaxtex.io.masks import MaskReader, masks_for
 from jaxtex.io.paths import PathArgument
-from jaxtex.io.readers import video
+from jaxtex.io.readers.cameras import PHOTRON_HEADERS
+from jaxtex.io.times import Names, Timeline, counts_down, in_time_order
 
 PAIRINGS = ("auto", "consecutive", "separate", "stacked")
+_MOST_NAMED = 3
 
 
 class Entry(NamedTuple):
     first: Frame
     second: Frame
     mask: MaskReader | None = None
+    step: float = 1.0  # the time between the frames, over the usual one; NaN if it is odd and unknown
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,6 +49,8 @@ class Pairs(Sequence):
     files: Sequence[Path]  # all that is read, masks too
     frame_rate: float | None
     options: str  # how the files are read, which a resumed run must share
+    dt: float | None = None  # the usual step in seconds, by a camera's file
+    pixel_size: float | None = None  # in metres, by the same
 
     def __len__(self) -> int:
         return len(self.entries)
@@ -57,8 +61,15 @@ class Pairs(Sequence):
             paths = [frame.path for entry in entries for frame in entry[:2]]
             paths += [path for entry in entries if entry.mask for path in entry.mask.paths]
             return replace(self, entries=entries, files=list(dict.fromkeys(paths)))
-        first, second, mask = self.entries[index]
+        first, second, mask, _ = self.entries[index]
         return (first.read(), second.read(), *([mask.read()] if mask else []))
+
+    @property
+    def steps(self) -> np.ndarray:
+        return np.array([entry.step for entry in self.entries])
+
+    def evenly_timed(self) -> "Pairs":
+        return replace(self, entries=[entry for entry in self.entries if entry.step == 1])
 
     def labels(self, index: int) -> dict[str, Any]:
         return {"first_frame": self.entries[index].first.name, "second_frame": self.entries[index].second.name}
@@ -83,21 +94,23 @@ def read_pairs(
     """Pair the frames of a run, for `flow.Run` and `flow.ensemble`. Print the result to see how they were paired.
 
     Args:
-        files: Images, stacks or videos; a folder; or a pattern such as "run/*.tif".
+        files: Images, stacks, videos, or files of Phantom, Photron and DaVis cameras; a folder; or a pattern such as
+            "run/*.tif".
         pairing: "consecutive" (1-2, 2-3), "separate" (1-2, 3-4), or "stacked" for one frame above the other in each
             image. "auto" pairs the files of two frames, and names that are marked a and b, or 1 and 2. It takes all
             others as consecutive.
         jump: Pair each consecutive frame with the one so many later: 4 gives 1-5, 2-6.
-        keep_order: Take the files as they are listed. Otherwise more than two are sorted by their numbers.
+        keep_order: Take the files as they are listed. Otherwise more than two are sorted and timed by their numbers.
         frames: The frames to use, counting from 0. Of double frames it picks whole pairs.
         mask: An image of the pixels to ignore. For a moving body: a stack, folder or pattern with an image for each
             pair or each frame, or a path in which `{name}` stands for the name of a frame.
-        band: One band or colour, counting from 1.
+        band: One band, colour or camera, counting from 1.
         variable: The image to read from files that hold several.
         nodata: The value of missing pixels, if the files do not declare it.
 
     Returns:
         A sequence whose items are `(first, second)`, or `(first, second, mask)`. Each is read when it is asked for.
+        Its `dt` and `pixel_size` are those of a camera's file, or None; a run uses them unless it is given others.
 
     Raises:
         InputError: The frames cannot be paired so. A file that cannot be read raises only when its pair is read.
@@ -110,13 +123,24 @@ def read_pairs(
     paths = [path for one in given for path in expanded(Path(one))]
     if mask is not None and len(paths) > 2:  # it may lie among the frames
         paths = [path for path in paths if path.resolve() != Path(mask).resolve()]
-    is_sorted = len(paths) > 2 and (pairing != "auto" or _is_series(paths))
-    ordered = in_natural_order(paths) if is_sorted and not arguments.switch("keep_order", keep_order) else paths
-    by_file, videos = frames_by_file(ordered, band, variable, nodata)
+    raw = {path.with_suffix("") for path in paths if path.suffix.lower() == ".mraw"}
+    paths = [path for path in paths if path.suffix.lower() not in PHOTRON_HEADERS or path.with_suffix("") not in raw]
+    names, by_name = Names.of(map(str, paths)), not arguments.switch("keep_order", keep_order)
+    by_name &= len(paths) > 2 and (pairing != "auto" or names.are_series)
+    ordered = in_time_order(paths) if by_name else paths
+    by_file, recordings = frames_by_file(ordered, band, variable, nodata)
+    counts = {path: len(frames) for path, frames in by_file.items()}
 
     listed = [frame for path in ordered for frame in by_file[path]]
-    if pairing == "auto" and (double := _double_frames(paths, ordered, by_file, keep_order)):
+    double = _double_frames(paths, ordered, by_file, keep_order, names.are_even) if pairing == "auto" else None
+    timeline = Timeline.of(counts, ordered, recordings, by_name and not double and pairing != "stacked")
+    if double:
         words, every = double
+    elif pairing == "auto" and jump == 1 and (start := timeline.start_of_double_frames()) is not None:
+        words, every = (
+            "double frames, by their times",
+            list(zip(listed[start::2], listed[start + 1 :: 2], strict=False)),
+        )
     elif pairing == "stacked":
         words, every = "the upper half of each image with the lower", [_halves(frame) for frame in listed]
     else:
@@ -131,14 +155,23 @@ def read_pairs(
     if others := {file for one in given for file in pictures_in(Path(one))} - {*paths, Path(mask or "")}:
         words += f", leaving out the folder's {' and '.join(sorted({file.suffix.lower() for file in others}))} files"
     masks = [None] * len(pairs) if mask is None else masks_for(Path(mask), pairs, every, listed)
-    for path, facts in videos.items():
-        for doubt in facts.doubts:
-            warnings.warn(f"{path}: {doubt}.", stacklevel=2)
+    places = {(frame.path, frame.page): place for place, frame in enumerate(listed)}
+    steps, dt = timeline.steps([(places.get(first[:2], -1), places.get(second[:2], -1)) for first, second in pairs])
+    if not timeline.is_clock and (double or len(places) < len(listed)):
+        steps[:] = 1  # the order of such files says nothing of the time within a pair
+    doubts = [f"{path}: {doubt}." for path, recording in recordings.items() for doubt in recording.doubts]
+    doubts += _doubts_of_cameras(pairs, counts, may_refuse=pairing == "auto") + _doubts_of_steps(pairs, steps)
+    if by_name and not timeline.is_clock and counts_down(ordered):
+        doubts.append(
+            f"{ordered[-1]} was written before {ordered[0]}. If their numbers lie below zero, the flow is reversed: "
+            "then list the files from the earliest on, with --keep-order."
+        )
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=2)
     read = [*paths, *(path for one in masks if one for path in one.paths)]
-    entries = [Entry(*pair, one) for pair, one in zip(pairs, masks, strict=True)]
-    return Pairs(
-        entries, words, list(dict.fromkeys(read)), _frame_rate(videos.values()), repr((mask, band, variable, nodata))
-    )
+    entries = [Entry(*pair, one, step) for pair, one, step in zip(pairs, masks, steps.tolist(), strict=True)]
+    rate, size = (_shared(getattr(one, name) for one in recordings.values()) for name in ("rate", "pixel_size"))
+    return Pairs(entries, words, list(dict.fromkeys(read)), rate, repr((mask, band, variable, nodata)), dt, size)
 
 
 def read_background(path: Path, band: int | None, nodata: float | None) -> tuple[xr.DataArray, xr.DataArray]:
@@ -167,7 +200,7 @@ def _checked_slice(frames: object) -> slice:
 
 
 def _double_frames(
-    paths: Sequence[Path], ordered: Sequence[Path], by_file: dict[Path, list[Frame]], keep_order: bool
+    paths: Sequence[Path], ordered: Sequence[Path], by_file: dict[Path, list[Frame]], keep_order: bool, are_even: bool
 ) -> tuple[str, list[TwoFrames]] | None:
     counts = Counter(len(frames) for frames in by_file.values())
     if 2 * counts[2] > len(by_file):
@@ -176,7 +209,7 @@ def _double_frames(
             for frames in map(by_file.__getitem__, ordered)
         ]
         return "the two frames of each file", pairs
-    if (len(paths) == 2 and counts[1]) or (marked := _by_marks(paths)) is None:
+    if (len(paths) == 2 and counts[1]) or are_even or (marked := _by_marks(paths)) is None:
         return None
     if keep_order:
         places = {path: place for place, path in enumerate(paths)}
@@ -226,9 +259,55 @@ def _half(frame: Frame, side: str) -> xr.DataArray:
     return upper if side == "upper" else upper.copy(data=image.values[len(upper) :])
 
 
-def _frame_rate(videos: Iterable[video.Video]) -> float | None:
-    rates = {facts.rate for facts in videos}
-    return rates.pop() if len(rates) == 1 else None
+def _shared(values: Iterable[float | None]) -> float | None:
+    return distinct.pop() if len(distinct := set(values)) == 1 else None
+
+
+def _doubts_of_steps(pairs: Sequence[TwoFrames], steps: np.ndarray) -> list[str]:
+    def named(places: np.ndarray) -> str:
+        names = [f"{pairs[at][0].name} → {pairs[at][1].name}" for at in places[:_MOST_NAMED]]
+        return ", ".join(names) + f" and {len(places) - _MOST_NAMED} more" * (len(places) > _MOST_NAMED)
+
+    doubts, start = [], "The frames are not evenly spaced in time"
+    if (scaled := np.flatnonzero(abs(steps - 1) > 0)).size:
+        factors = " to ".join(dict.fromkeys(f"{step:.3g}" for step in (steps[scaled].min(), steps[scaled].max())))
+        doubts.append(
+            f"{start}: the step is {factors} times the usual one in {named(scaled)}. "
+            "A run scales those speeds to the usual step, which is what dt means; an ensemble leaves them out."
+        )
+    # A file without its partner, or a damaged one, is reported when it is read.
+    if (odd := np.array([at for at in np.flatnonzero(np.isnan(steps)) if pairs[at][0].name != pairs[at][1].name])).size:
+        doubts.append(
+            f"{start}: there is a gap, or another series begins, at {named(odd)}. Such a pair stays out of statistics "
+            "and ensembles. If the numbers in the names do not tell the time, add --keep-order."
+        )
+    return doubts
+
+
+# Frames from several cameras, by their names
+
+
+_CAMERA = re.compile(r"cam(?:era)?[-_ ]?(\d\d?(?!\d)|[a-d](?![a-z]))|(?<![a-z])(left|right)(?![a-z])|_c(\d{3})h\d{3}")
+
+
+def _doubts_of_cameras(pairs: Sequence[TwoFrames], counts: dict[Path, int], may_refuse: bool) -> list[str]:
+    cameras = {path: tuple(map("".join, _CAMERA.findall(str(path).lower()))) for path in counts}
+    # In cam_1.tif and cam_2.tif the number may as well count frames.
+    are_named = all(
+        counts[path] > 2 or re.search(r"\d", _CAMERA.sub("", path.stem.lower())) for path in counts if cameras[path]
+    )
+    if len(examples := {camera: path for path, camera in cameras.items() if camera}) < 2 or not are_named:
+        return []
+    crossing = [pair for pair in pairs if cameras[pair[0].path] != cameras[pair[1].path]]
+    one, other = (frame.path for frame in crossing[0]) if crossing else list(examples.values())[:2]
+    text = f"{one} and {other} are named as if from two cameras"
+    if not crossing:
+        return [f"{text}, whose views a background, statistics or an ensemble would mix. Give one camera's files."]
+    text += ", and the frames of two cameras are no pair. Give one camera's files"
+    # A and B are also the usual marks of the two frames, and two frames are always one pair.
+    if may_refuse and sum(counts.values()) > 2 and set(cameras[one]) ^ set(cameras[other]) != {"a", "b"}:
+        raise InputError(f"{text}. If they share one view, list them in turns, with --pairing separate --keep-order.")
+    return [f"{text}, unless they share one view."]
 
 
 # Which files are the two frames of one pair, by their names
@@ -272,11 +351,6 @@ def _by_names(names: dict[Path, str]) -> _Marked | None:
     return max(found, key=lambda one: one[0])[1] if found else None
 
 
-def _is_series(paths: Sequence[Path]) -> bool:
-    """Whether some names differ only in their numbers, so that those give the order."""
-    return len({_template(str(path).lower()) for path in paths}) < len(set(paths))
-
-
 def _readings(name: str) -> Iterator[tuple[_Place, str, str]]:
     """Each place of a name with the text that lies there, whether a mark or not, and the name without it."""
 
@@ -289,7 +363,7 @@ def _readings(name: str) -> Iterator[tuple[_Place, str, str]]:
         for word in re.finditer("|".join(words), name):
             yield reading(words, word.group(), *word.span())
     for number in re.finditer(r"\d+", name):
-        if not _RECORDING.search(name[: number.start()]):
+        if not _RECORDING.search(name[: number.start()]) and not re.match(r"[.,p]\d", name[number.end() :]):
             for first, second in _DIGITS:
                 marks = str(first), str(second)
                 yield reading(marks, str(int(number.group())), *number.span())
@@ -301,7 +375,8 @@ def _readings(name: str) -> Iterator[tuple[_Place, str, str]]:
 def _matched(place: _Place, readings: dict[Path, tuple[str, str]]) -> list[tuple[Path | None, Path | None]]:
     if {mark for mark, _ in readings.values()} != set(place.marks) or len(set(readings.values())) < len(readings):
         return []
-    ordered = sorted(readings, key=lambda path: (natural_key(readings[path][1]), place.marks.index(readings[path][0])))
+    keys = Names.of(rest for _, rest in readings.values()).keys
+    ordered = sorted(readings, key=lambda path: (keys[readings[path][1]], place.marks.index(readings[path][0])))
     groups: dict[str, dict[str, Path]] = defaultdict(dict)
     for path in ordered:
         groups[readings[path][1]][readings[path][0]] = path

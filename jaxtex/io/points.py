@@ -31,9 +31,9 @@ def read_points(path: Path) -> np.ndarray:
         points = np.empty((len(rows), 4))
         for point, (number, row) in zip(points, rows.items(), strict=True):
             for axis, (cell, (place, unit)) in enumerate(zip(row, titles, strict=True)):
+                if not cells.is_number(cell) or cell[-1].isalpha():  # nan and inf
+                    raise InputError(f"line {number} has no number for its {_COLUMNS[axis]}. Mend or delete that line.")
                 point[axis] = cells.numbers([cell], mark, number, place + 1)[0] * unit
-            if not np.isfinite(point).all():
-                raise InputError(f"line {number} lacks its {_COLUMNS[np.isfinite(point).argmin()]}. Mend or delete it.")
         _refuse_a_row_of_units(lines.get(start + 1, ""), separator, titles)
     return points
 

@@ -159,7 +159,7 @@ def test_tables_as_people_save_them(text, tmp_path):
     ("text", "message"),
     [
         ("1,2,3,4\n", "titles column, row"),
-        ("column,row,x,y\n1,2,,4\n", "line 2 lacks its x"),
+        ("column,row,x,y\n1,2,,4\n", "line 2 has no number for its x"),
         ("column,row,x,y\npx,px,mm,mm\n1,2,3,4\n", "unit mm"),
     ],
 )

@@ -9,7 +9,8 @@ import xarray as xr
 
 import jaxtex
 from jaxtex import InputError
-from jaxtex.io.frames import in_natural_order, list_frames
+from jaxtex.io.frames import list_frames
+from jaxtex.io.times import in_time_order
 from jaxtex.io.writers.netcdf import appending
 
 STACK = np.random.default_rng(0).integers(0, 4096, (5, 20, 24)).astype(np.uint16)
@@ -22,7 +23,7 @@ def page_by_page(path):
 
 def test_natural_order():
     names = ["1.tif", "run2/f9_a.tif", "run2/F9_b.tif", "run2/f10_a.tif", "run10/f1.tif"]
-    assert in_natural_order([Path(name) for name in names[::-1]]) == [Path(name) for name in names]
+    assert in_time_order([Path(name) for name in names[::-1]]) == [Path(name) for name in names]
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,4 @@
+import os
 import pickle
 from pathlib import Path
 
@@ -41,7 +42,8 @@ def values(pairs):
         "Jet_0001A Jet_0001B Jet_0002A Jet_0002B",
         "a/1 b/1 a/2 b/2",
         "A/camA_5 B/camB_5 A/camA_6 B/camB_6",
-        "cam1_001 cam2_001 cam1_002 cam2_002 cam1_003 cam2_003",
+        "pulse1_001 pulse2_001 pulse1_002 pulse2_002 pulse1_003 pulse2_003",
+        "t_-2a t_-2b t_-1a t_-1b t_0a t_0b",
         "img_1_1 img_1_2 img_2_1 img_2_2",
         "SQG_07_img1 SQG_07_img2 SQG_08_img1 SQG_08_img2",
         "shot4_0 shot4_1 shot5_0 shot5_1",
@@ -51,6 +53,7 @@ def values(pairs):
         "jet_1a jet_1b wake_1a wake_1b",
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*two cameras")
 def test_marked_names_are_paired_in_any_order(names):
     files = numbered(names)
     expected = [(value, value + 1) for value in range(0, len(files), 2)]
@@ -71,6 +74,7 @@ def test_marked_names_are_paired_in_any_order(names):
         "start middle end",
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*another series")
 def test_other_names_are_consecutive(names):
     files = numbered(names)
     assert values(jaxtex.read_pairs(files)) == [(value, value + 1) for value in range(len(files) - 1)]
@@ -111,11 +115,95 @@ def test_files_of_two_frames(suffix, count):
 
 
 def test_a_stack_from_each_camera():
-    assert values(jaxtex.read_pairs([write("camA.tif", 0, 2, 4), write("camB.tif", 1, 3, 5)])) == [
-        (0, 1),
-        (2, 3),
-        (4, 5),
-    ]
+    with pytest.warns(UserWarning, match="two cameras.*unless they share one view"):
+        pairs = jaxtex.read_pairs([write("camA.tif", 0, 2, 4), write("camB.tif", 1, 3, 5)])
+    assert values(pairs) == [(0, 1), (2, 3), (4, 5)]
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        "cam1_007 cam2_007 cam1_008 cam2_008",
+        "Camera_1/f7 Camera_2/f7 Camera_1/f8 Camera_2/f8",
+        "left7 right7 left8 right8",
+        "a_C001H001S0001_7 a_C002H001S0001_7 a_C001H001S0001_8 a_C002H001S0001_8",
+    ],
+)
+def test_two_cameras_are_no_pair(names):
+    with pytest.raises(InputError, match="two cameras are no pair"):
+        jaxtex.read_pairs(files := numbered(names))
+    with pytest.warns(UserWarning, match="two cameras"):
+        assert values(jaxtex.read_pairs(files, pairing="separate", keep_order=True)) == [(0, 1), (2, 3)]
+
+
+def test_the_double_frames_of_two_cameras_are_paired_within_each():
+    with pytest.warns(UserWarning, match="would mix"):
+        assert values(jaxtex.read_pairs(numbered("cam1_7a cam1_7b cam2_7a cam2_7b"))) == [(0, 1), (2, 3)]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "names",
+    [
+        "Img-00002 Img-00001 Img000000 Img000001",
+        "f_-10 f_-9 f_-8",
+        "f--1 f-0 f-1",
+        "f-2 f-1 f+0 f+1",
+        "shot-8 shot-9 shot-10",
+        "cam_8 cam_9 cam_10",
+        "t_0.0 t_0.05 t_0.1 t_0.15",
+        "t_0.0 t_0.5 t_1.0 t_1.5",
+        "t=-0.5s t=-0.25s t=0s t=0.25s",
+        "t0,95 t1 t1,05",
+        "t0p05 t0p1 t0p15",
+        "t_0_05 t_0_1 t_0_15",
+        "t5e-05 t0.0001 t0.00015",
+        "t0.00 t0.03 t0.07 t0.10 t0.13",
+        "v1.8 v1.9 v1.10 v1.11",
+        "IMG_20241231_235950 IMG_20250101_000000 IMG_20250101_000010",
+        "2024-02-28 2024-02-29 2024-03-01",
+        "2024-05-01T12-59-59.8 2024-05-01T13-00-00.0 2024-05-01T13-00-00.2",
+        "20240501_000098 20240501_000099 20240501_000100",
+        "at_125958 at_125959 at_130000",
+        "f1_exposure77 f2_exposure12 f3_exposure45",
+    ],
+)
+def test_names_give_the_time(names):
+    files = numbered(names)
+    assert values(jaxtex.read_pairs(files[::-1])) == [(value, value + 1) for value in range(len(files) - 1)]
+
+
+@pytest.mark.parametrize(
+    ("names", "options", "steps"),
+    [
+        ("f1 f2 f3 f5 f6", {}, [1, 1, np.nan, 1]),
+        ("f-2 f-1 f1 f2 f3", {}, [1, np.nan, 1, 1]),
+        ("t0.1 t0.2 t0.25 t0.3 t0.35", {}, [np.nan, 1, 1, 1]),
+        ("f1 f2 f3 f4 f5 f6 f7 f9", {"jump": 4}, [1, 1, 1, np.nan]),
+        ("f1 f2 f3 f5 f6 f7", {"pairing": "separate"}, [1, np.nan, 1]),
+        ("run1_4 run1_5 run1_6 run2_4 run2_5", {}, [1, 1, np.nan, 1]),
+        ("background f1 f2 f3", {}, [np.nan, 1, 1]),
+        ("20240501_120000_1 20240501_120000_2 20240501_120001_3 20240501_120001_5", {}, [1, 1, np.nan]),
+        ("20240226 20240228 20240301 20240306", {}, [1, 1, 2.5]),
+    ],
+)
+def test_an_odd_step_is_known(names, options, steps):
+    files = numbered(names)
+    with pytest.warns(UserWarning, match="not evenly spaced"):
+        np.testing.assert_array_equal(jaxtex.read_pairs(files, **options).steps, steps)
+    assert (jaxtex.read_pairs(files, keep_order=True, **options).steps == 1).all()
+
+
+def test_times_show_double_frames():
+    assert values(jaxtex.read_pairs(numbered("t0.002 t0.1 t0.102 t0.2 t0.202"))) == [(1, 2), (3, 4)]
+
+
+def test_numbers_that_may_all_lie_below_zero():
+    files = numbered("Img-003 Img-002 Img-001")
+    for second, file in enumerate(files):
+        os.utime(file, (second, second))
+    with pytest.warns(UserWarning, match="below zero"):
+        jaxtex.read_pairs(files)
 
 
 def test_stacked_frames():

@@ -37,7 +37,8 @@ _SPECTRA = {
 def statistics(result: xr.Dataset | Iterable[xr.Dataset]) -> xr.Dataset:
     """The mean flow, the Reynolds stresses and the energy spectrum of a run, over its valid vectors only.
 
-    The pairs are taken a few at a time, so the memory that it needs does not grow with the run.
+    The pairs are taken a few at a time, so the memory that it needs does not grow with the run. Those
+    that are flagged as `odd_step` are left out.
 
     Args:
         result: The flow of many pairs: a Dataset, which may lie in a file or in dask; a `Run`; or any iterable of
@@ -81,7 +82,7 @@ class Sums:
         grid = result.drop_dims(set(result.dims) - set(dims)).coords.to_dataset().assign_attrs(result.attrs)
         grid = grid.assign_coords({dim: np.arange(result.sizes[dim]) for dim in dims if dim not in grid.coords})
         grid.attrs["pixel_dims"], units = list(dims), result.u.attrs.get("units", "pixel frame-1")
-        if not self._pairs:
+        if not hasattr(self, "_grid"):
             self._start(with_inputs(grid, result, result.encoding.get("source")), units)
         elif units != self._units or not all(
             grid.get(dim, grid).variable.equals(self._grid[dim].variable) for dim in dims
@@ -149,7 +150,7 @@ def _squared(unit: str) -> str:
 
 def _fields(result: xr.Dataset, dims: tuple[Any, ...]) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """The flow `(2, y, x)` of each pair, and where it is valid and masked. A file or dask gives a few at once."""
-    names = [name for name in ("u", "v", "valid", "mask") if name in result]
+    names = [name for name in ("u", "v", "valid", "mask", "status") if name in result]
     fields = result[names].reset_coords(drop=True)
     batch = [dim for dim in result.u.dims if dim not in dims]
     count = result.sizes[batch[0]] if batch else 1
@@ -160,6 +161,8 @@ def _fields(result: xr.Dataset, dims: tuple[Any, ...]) -> Iterator[tuple[np.ndar
         sizes = {dim: part.sizes[dim] for dim in (*batch, *dims)}
         arrays = {name: part[name].variable.set_dims(sizes).values for name in names}
         for index in np.ndindex(arrays["u"].shape[:-2]):
+            if "status" in arrays and int(arrays["status"][index].flat[0]) & Status.ODD_STEP:
+                continue
             flow = np.stack([arrays["u"][index], arrays["v"][index]])
             valid, masked = (
                 arrays[name][index] == 1 if name in arrays else name == "valid" for name in ("valid", "mask")

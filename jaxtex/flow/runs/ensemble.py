@@ -22,7 +22,7 @@ from jaxtex.flow.fitting import SMALLEST_SIDE, UNFINISHED_STEP
 from jaxtex.flow.frames import canvas_side
 from jaxtex.flow.pair import FIELDS, Settings, in_frame, summary
 from jaxtex.flow.prior import Prior
-from jaxtex.flow.runs import steady
+from jaxtex.flow.runs import steady, timing
 from jaxtex.flow.runs.jobs import Job, resumable, samples, with_background
 from jaxtex.flow.runs.sources import Frames, Preparation, as_pairs, files_of, origin_of, read, title_of, unlabelled
 from jaxtex.flow.solvers import pull
@@ -71,8 +71,9 @@ def ensemble(
     """
     options = {"smoothing": smoothing, "divergence_free": divergence_free, "anchor": anchor, "dt": dt}
     options |= {"pixel_size": pixel_size, "uncertainty": uncertainty, "hurst": hurst, "robust": robust}
-    settings = checked_settings(**options, solver="gauss-newton")
     pairs, shared_mask = as_pairs(first, second, mask)
+    pairs, options = timing.evenly_timed(pairs), timing.with_recorded_units(options, pairs, calibration)
+    settings = checked_settings(**options, solver="gauss-newton")
     if len(pairs) < 2:
         raise InputError("An ensemble needs two pairs or more. For one, use flow.estimate.")
     points = Calibration.checked(calibration, pixel_size)
@@ -196,6 +197,8 @@ def _sum_block(
             try:
                 if (frames := setup.prepare(item)).first.shape != setup.shape:
                     raise InputError("its size differs from that of the other pairs. Give the pairs of one run.")
+                if np.array_equal(frames.first, frames.second, equal_nan=True):
+                    raise InputError("its second frame repeats the first.")
                 canvas = steady.centred_on_canvas(frames.pixels())
                 _add(total, term(*steady.carried(canvas, flow, setup.tone, setup.cap)))
             except InputError as error:

@@ -34,7 +34,8 @@ class Run:
     """The pairs of one experiment, less what stands still in them, and all measured with one filter.
 
     Iterating gives the result of each pair in turn, so `flow.statistics(run)` needs the memory of one pair. A pair that
-    cannot be read is left out with a warning.
+    cannot be read is left out with a warning. One whose time step differs from the usual one is scaled to that, or
+    else flagged as `odd_step`.
 
     Args:
         first: The first frames, `(pair, y, x)`. Or whole pairs: what `jaxtex.read_pairs` returns, or a list of
@@ -84,6 +85,7 @@ class Run:
         self._each_pair = arguments.switch("filter_each_pair", filter_each_pair)
         self._pairs, shared_mask = as_pairs(first, second, mask)
         points = Calibration.checked(calibration, self._options["pixel_size"])
+        self._options = timing.with_recorded_units(self._options, self._pairs, points)
         self._identity = {"mask": shared_mask, "crop": crop, "background": background, "spacing": spacing}
         self._identity |= {"filter_each_pair": filter_each_pair, "calibration": points, **self._options}
         prepare = Preparation.checked(shared_mask, crop, background, points)
@@ -126,8 +128,9 @@ class Run:
             self._filter = self._filter or self._hold_a_filter(job)
             notes = {"background": self._removed, "filter": self._filter, **origin_of(self._pairs)}
             tasks = [Task(place, 1 if place in unthinned else self._spacing) for place in range(len(self))]
+            steps = getattr(self._pairs, "steps", np.ones(len(self)))
             with closing(measured(self._pairs, tasks, self._prepare, self._options, job, "pairs")) as results:
-                for place, result in enumerate(results):
+                for place, result in enumerate(timing.retimed(results, steps)):
                     if not isinstance(result, InputError):
                         labels = labels_of(self._pairs, place)
                         labels = {name: ("pair", [value]) for name, value in {"pair": place + 1, **labels}.items()}
@@ -142,8 +145,6 @@ class Run:
             raise InputError(
                 "No pair could be measured. Check that the frames can be read, and are not blank or masked."
             )
-        if not has_warned:
-            timing.warn_of_repeated_frames(speeds)
         dataset.report_status(np.array(statuses))
 
     def _hold_a_filter(self, job: Job) -> str:

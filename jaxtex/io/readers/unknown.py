@@ -31,6 +31,8 @@ _FORMATS = [
 def named_refusal(start: bytes) -> InputError | None:
     if re.match(rb".{4}ftyp(?!hei|mif1|avif)|RIFF.{4}AVI |\x1a\x45\xdf\xa3", start, re.DOTALL):
         return InputError("this is a video. Measure its motion with jaxtex flow, or export its frames as TIFF.")
+    if re.match(rb"CI\x2c\0|!!! This file can not be edited|#Camera Information Header", start):
+        return InputError("this is a camera's film. Measure its motion with jaxtex flow, or export its frames as TIFF.")
     if re.match(rb"(?:\xef\xbb\xbf|\xff\xfe|\xfe\xff)(?:NRRD|P[1-3]\s|<VRTD)", start[:32].replace(b"\0", b"")):
         return InputError("it has a byte-order mark, which its format does not allow. Save it as plain ASCII text.")
     for signature, name, advice in _FORMATS:

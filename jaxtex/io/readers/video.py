@@ -3,10 +3,10 @@
 import re
 import threading
 from collections.abc import Generator, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from jaxtex.errors import InputError
 from jaxtex.io.paths import first_bytes
 from jaxtex.io.readers.bands import to_grey
 from jaxtex.io.readers.request import Request, from_extra
+from jaxtex.io.times import Recording
 
 # FFmpeg is told the container. Left to guess, it would also follow playlists to other files and hosts.
 _CONTAINERS = {
@@ -21,15 +22,9 @@ _CONTAINERS = {
     rb"RIFF.{4}AVI ": "avi",
     rb"\x1a\x45\xdf\xa3": "matroska",
 }
-_UNEVEN = 1.5  # a dropped frame doubles a time step, and rounded time stamps stay well below this
+_OBLONG = 0.005  # scaling a video to an even size leaves its pixels off square by less
 
 _lock = threading.Lock()
-
-
-class Video(NamedTuple):
-    frames: int
-    rate: float | None  # frames a second of playback
-    doubts: list[str]
 
 
 def container_of(path: Path) -> str | None:
@@ -37,19 +32,31 @@ def container_of(path: Path) -> str | None:
     return next((name for signature, name in _CONTAINERS.items() if re.match(signature, start, re.DOTALL)), None)
 
 
-def survey(path: Path) -> Video:
-    """Count the frames without decoding them."""
-    with _opened(path) as (container, stream):
+def survey(request: Request) -> Recording:
+    """Count and time the frames, and decode only the first."""
+    with _opened(request.path) as (container, stream):
         packets = [(packet.pts, packet.is_discard) for packet in container.demux(stream) if packet.size]
         stated, rate = stream.frames, stream.average_rate or stream.guessed_rate
-    times = [time for time, is_cut in packets if not is_cut]
-    steps = np.diff(sorted(time for time in times if time is not None))
+        aspect = stream.sample_aspect_ratio or stream.codec_context.sample_aspect_ratio or 1
+        tick = float(stream.time_base or 1)
+    stamps = [stamp for stamp, is_cut in packets if not is_cut]
+    times = None if None in stamps else [tick * stamp for stamp in sorted(stamps)]
     doubts = []
-    if steps.size and steps.max() > _UNEVEN * np.median(steps):
-        doubts.append("its frames are not evenly spaced in time, so one dt does not fit all pairs")
-    elif len(packets) < stated:
+    # AVI counts a dropped frame too.
+    if len(packets) < stated and not (times and rate and (times[-1] - times[0]) * rate + 1.5 > stated):
         doubts.append(f"it should have {stated} frames and has {len(packets)}, so it may be cut short")
-    return Video(len(times), float(rate) if rate else None, doubts)
+    if abs(aspect - 1) > _OBLONG:
+        doubts.append(
+            f"its pixels are stored {float(aspect):.3g} times as wide as high, so u and v have different scales. "
+            "Give a --calibration"
+        )
+    with closing(_decoded(request.path)) as frames:
+        if getattr(next(frames, None), "interlaced_frame", False):
+            doubts.append(
+                "it is interlaced: its odd and even rows were taken at different times, which blurs the flow. "
+                "Deinterlace it first, as with ffmpeg -vf yadif=1"
+            )
+    return Recording(len(stamps), times, tick, rate=float(rate) if rate else None, doubts=doubts)
 
 
 def read_frame(request: Request, index: int) -> np.ndarray:
@@ -69,7 +76,14 @@ def read_frame(request: Request, index: int) -> np.ndarray:
             pixels = frame.to_ndarray(format="gray16le" if is_deep else "gray")
         else:
             pixels = to_grey(frame.to_ndarray(format="rgb48le" if is_deep else "rgb24"), request.band)
-        return np.rot90(pixels, round(getattr(frame, "rotation", 0) / 90)).copy()
+        return _as_shown(pixels, frame.side_data.get("DISPLAYMATRIX")).copy()
+
+
+def _as_shown(pixels: np.ndarray, display_matrix: Any) -> np.ndarray:
+    """The matrix takes (x, y) to (ax + cy, bx + dy), which may mirror as well as turn."""
+    a, b, _, c, d = (1, 0, 0, 0, 1) if display_matrix is None else np.frombuffer(bytes(display_matrix), np.int32)[:5]
+    pixels, down, across = (pixels, d, a) if abs(a) >= abs(c) else (pixels.T, b, c)
+    return pixels[:: -1 if down < 0 else 1, :: -1 if across < 0 else 1]
 
 
 class _Cursor:

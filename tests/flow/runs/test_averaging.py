@@ -38,6 +38,7 @@ def test_it_equals_the_plain_statistics_of_the_valid_vectors(gappy):
     uu, vv = kept.u.var("pair", ddof=1), kept.v.var("pair", ddof=1)
     expected = {"u": kept.u.mean("pair"), "v": kept.v.mean("pair"), "uu": uu, "vv": vv, "kinetic_energy": (uu + vv) / 2}
     expected |= {"count": gappy.valid.sum("pair"), "u_se": np.sqrt(uu / gappy.valid.sum("pair"))}
+    expected["v_se"] = np.sqrt(vv / gappy.valid.sum("pair"))
     for name, values in expected.items():
         np.testing.assert_allclose(found[name], values, rtol=1e-8, err_msg=name)
     np.testing.assert_allclose(found.uv[1:], xr.cov(kept.u, kept.v, "pair")[1:], atol=1e-8)
@@ -56,7 +57,7 @@ def test_a_file_dask_and_a_stream_give_the_same(gappy, tmp_path):
 @pytest.mark.parametrize(("memory", "time"), [(0, 1), (0.7, 1.7 / 0.3)])
 def test_standard_errors_match_the_scatter(memory, time):
     u, v = signal.lfilter([np.sqrt(1 - memory**2)], [1, -memory], noise(2, 320, 3, 400), axis=1)[:, 20:]
-    found = flow.statistics(result_of(u, 0.6 * u + 0.8 * v))
+    found = flow.statistics(result_of(u, 1.8 * u + 2.4 * v))  # unequal, so that no error can pass for another
     assert found.correlation_time == pytest.approx(time, rel=0.2)
     for name in ("u", "v", "uu", "vv", "uv", "kinetic_energy"):
         assert np.sqrt(np.mean(found[f"{name}_se"] ** 2)) == pytest.approx(found[name].std().item(), rel=0.12), name

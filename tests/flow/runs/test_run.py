@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from benchmarks.flow.run_scenes import double_frame, pattern, uniform, vortices
+import jaxtex
+from benchmarks.flow.run_scenes import double_frame, film, pattern, uniform, vortices
 from jaxtex import InputError, StatusWarning, flow
-from jaxtex.flow.runs.timing import warn_if_alternating, warn_of_repeated_frames
+from jaxtex.data.status import Status
+from jaxtex.flow.runs.timing import retimed, warn_if_alternating
 
 SHAPE = (96, 112)
 FIXED = {"smoothing": 3, "divergence_free": False}
@@ -98,14 +100,50 @@ def test_alternating_speeds_warn(speeds):
 )
 def test_other_speeds_do_not(speeds):
     assert not warn_if_alternating(np.array(speeds, float))
-    warn_of_repeated_frames(np.array(speeds, float))  # a warning would fail the test
 
 
-def test_a_repeated_frame_is_named():
-    first, second = frames_of(uniform(3.2, 0), 5)
-    second[1] = first[1]
-    with pytest.warns(StatusWarning, match="No motion shows in pair 2, as when a video repeats"):
-        flow.Run(first, second, **FIXED).estimate()
+@pytest.mark.filterwarnings("ignore::jaxtex.errors.StatusWarning")
+@pytest.mark.parametrize(
+    ("speeds", "odd"),
+    [
+        ([0, 0.02, 3, 3, 0.05, 3], [0, 1, 4]),
+        ([2, 2, 0, 4, 2, 4], [2, 3]),
+        ([2] + [0] * 12 + [2], list(range(1, 13))),
+        ([0.01, 0.03, 0.02] * 4, []),
+        ([0] * 3, []),
+        (list(3 * 0.6 ** np.arange(14)), []),
+        ([np.nan, 0.5, 15, 0.5], []),
+    ],
+)
+def test_a_repeated_frame_is_told_from_a_slow_flow(speeds, odd):
+    results = [
+        xr.Dataset({"rms_speed": ("pair", [speed / 4]), "status": ("pair", [0])}, attrs={"dt": 4}) for speed in speeds
+    ]
+    assert np.flatnonzero([one.status.item() for one in retimed(results, np.ones(len(speeds)))]).tolist() == odd
+
+
+def test_lost_and_repeated_frames_invent_no_turbulence(tmp_path):
+    frames = film(np.random.default_rng(0), uniform(2, 1), SHAPE, 6)
+    for number, shown in ((1, 0), (2, 1), (4, 3), (5, 3), (6, 4)):
+        np.save(tmp_path / f"frame_{number}.npy", frames[shown])
+    with pytest.warns(UserWarning, match=r"gap.*frame_2\.npy → .*frame_4\.npy"):
+        pairs = jaxtex.read_pairs(tmp_path)
+    with pytest.warns(StatusWarning, match="odd_step"), pytest.warns(StatusWarning, match="No motion shows in pair 3,"):
+        result = flow.Run(pairs, background="none", **FIXED).estimate()
+    assert (result.status == Status.ODD_STEP).values.tolist() == [False, True, True, False]
+    mean = flow.statistics(result)
+    assert (mean.pairs, mean.u.median(), mean.uu.median()) == pytest.approx((2, 2, 0), abs=0.02)
+    assert len(pairs.evenly_timed()) == 3
+
+
+def test_a_known_step_is_scaled(tmp_path):
+    frames = film(np.random.default_rng(0), uniform(2, 1), SHAPE, 4)[[0, 1, 3]]
+    xr.DataArray(frames, {"time": [0, 0.1, 0.3]}, ("time", "y", "x")).to_netcdf(tmp_path / "film.nc")
+    with pytest.warns(UserWarning, match="step is 2 times the usual"):
+        result = flow.Run(jaxtex.read_pairs(tmp_path / "film.nc"), dt=0.1, **FIXED).estimate()
+    np.testing.assert_allclose(result.u.median(("y", "x")), 20, atol=0.2)
+    np.testing.assert_allclose([result.rms_speed / np.sqrt(500), result.time_step], [[1, 1], [1, 2]], atol=0.01)
+    assert not result.status.any()
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,5 @@
 import sys
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -11,10 +12,11 @@ av = pytest.importorskip("av")
 FRAMES = np.uint8([np.add.outer(np.arange(32), np.arange(48) // 2) + 6 * number for number in range(30)])
 
 
-def write(path, codec="mpeg4", pixels="yuv420p", frames=FRAMES, times=None):
+def write(path, codec="mpeg4", pixels="yuv420p", frames=FRAMES, times=None, prepare=lambda stream: None):
     with av.open(path, "w") as container:
         stream = container.add_stream(codec, 25, {"bf": "2", "g": "12"} if pixels == "yuv420p" else {})
         stream.height, stream.width, stream.pix_fmt = *frames.shape[1:], pixels
+        prepare(stream)
         for number, image in enumerate(frames):
             frame = av.VideoFrame.from_ndarray(image, "gray" if image.dtype == np.uint8 else "gray16le")
             frame.pts = number if times is None else times[number]
@@ -38,9 +40,34 @@ def test_deep_pixels_keep_their_values(tmp_path):
     np.testing.assert_array_equal(first, frames[1])
 
 
-def test_dropped_frames_are_reported(tmp_path):
-    with pytest.warns(UserWarning, match="not evenly spaced"):
-        jaxtex.read_pairs(write(tmp_path / "gap.mp4", times=[*range(10), *range(11, 31)]))
+@pytest.mark.parametrize("name", ["a.mp4", "a.mkv"])
+@pytest.mark.parametrize("steps", [[1] * 9 + [2] + [1] * 19, [4] * 20 + [1] * 9])
+def test_uneven_steps_are_known(tmp_path, name, steps):
+    with pytest.warns(UserWarning, match="not evenly spaced") as said:
+        pairs = jaxtex.read_pairs(write(tmp_path / name, times=np.cumsum([0, *steps]).tolist()))
+    np.testing.assert_allclose(pairs.steps, np.divide(steps, steps[0]))
+    assert (len(said), pairs.dt) == (1, None)
+
+
+@pytest.mark.parametrize("turns", range(4))
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_frames_are_as_a_player_shows_them(tmp_path, turns, mirrored):
+    path = write(tmp_path / "a.mp4", prepare=lambda stream: stream.set_display_rotation(90 * turns, hflip=mirrored))
+    shown = np.rot90(FRAMES[0], turns)[:, :: -1 if mirrored else 1]
+    np.testing.assert_allclose(jaxtex.read_pairs(path)[0][0], shown, atol=5)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "message"),
+    [
+        ("sample_aspect_ratio", Fraction(4, 3), "1.33 times as wide"),
+        ("options", {"flags": "+ildct+ilme"}, "interlaced"),
+    ],
+)
+def test_oblong_pixels_and_interlacing_are_reported(tmp_path, name, value, message):
+    path = write(tmp_path / "a.mp4", "libx264", prepare=lambda stream: setattr(stream.codec_context, name, value))
+    with pytest.warns(UserWarning, match=message):
+        jaxtex.read_pairs(path)
 
 
 def test_a_video_that_is_cut_short(tmp_path):
