@@ -39,6 +39,19 @@ def test_from_files_to_statistics_as_in_python(run, frames):
         jaxtex.save(flow.statistics(in_python), "run_2b.tif")
 
 
+def test_a_calibration_turns_and_scales_a_run(run, frames):
+    corners = [(column, row, 0.002 * row, 0.002 * column) for column in (0, 111) for row in (0, 95)]
+    np.savetxt("points.csv", corners, delimiter=",", header="column,row,x,y", comments="")
+    code, _, err = run(f"flow {NAMES} {FIXED} --calibration points.csv --dt 0.1 --statistics mean.nc")
+    assert code == 0
+    assert "calibration: perspective, from 4 points, with a residual of" in err
+    mean = jaxtex.load("mean.nc")
+    np.testing.assert_allclose(
+        [mean.u.median(), mean.v.median(), np.sqrt(mean.vv.median())], [0, 0.06, 0.02], atol=1e-3
+    )
+    assert "never overwritten" in run(f"flow {NAMES} --calibration points.csv --statistics points.csv")[2]
+
+
 def test_a_background_from_a_file_or_none(run, frames):
     _, out, _ = run(f"flow run_1a.tif run_1b.tif {FIXED} --background still.tif --json")
     assert json.loads(out)["rms_speed"] == pytest.approx(3, abs=0.02)

@@ -1,4 +1,5 @@
 import os
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -6,6 +7,7 @@ import pytest
 import xarray as xr
 
 import jaxtex
+from benchmarks.flow import calibration as scene
 from jaxtex import InputError, flow
 from jaxtex.flow.calibration import Calibration
 
@@ -13,20 +15,7 @@ SHAPE = (96, 112)
 FIXED = {"smoothing": 3, "divergence_free": False}
 
 
-def seen(places, shape=SHAPE, tilt=30, turn=10, distortion=-0.03):
-    """A pinhole camera, whose pixels are about 1 mm. Places are x + iy with y up, and pixels are column + i row."""
-    distance, places = 2e-3 * shape[1], np.conj(places * np.exp(1j * np.radians(turn)))
-    depth = distance + places.real * np.sin(np.radians(tilt))
-    ideal = 1e3 * distance * (places.real * np.cos(np.radians(tilt)) + 1j * places.imag) / depth
-    middle = complex(shape[1] - 1, shape[0] - 1) / 2
-    return middle + ideal * (1 + distortion * abs(ideal / middle) ** 2)
-
-
-def target(shape=SHAPE, dots=6, error=0.0, **view):
-    steps = np.linspace(-0.35e-3, 0.35e-3, dots)
-    places = (shape[1] * steps + 1j * shape[0] * steps[:, None]).ravel()
-    pixels = seen(places, shape, **view) + error * np.random.default_rng(0).standard_normal(2 * dots**2).view(complex)
-    return np.stack([pixels.real, pixels.imag, places.real, places.imag], 1)
+target = partial(scene.target, shape=SHAPE)
 
 
 def motion(places):
@@ -35,19 +24,11 @@ def motion(places):
 
 
 def photographed(seed=0):
-    places = np.random.default_rng(seed).uniform(-0.09, 0.09, 3200).view(complex)
-    frames = []
-    for half in (-0.5, 0.5):
-        pixels = seen(places + half * motion(places))
-        down, across = (
-            np.arange(side)[:, None] - at for side, at in zip(SHAPE, (pixels.imag, pixels.real), strict=True)
-        )
-        frames.append(np.exp(-(down**2)) @ np.exp(-(across**2)).T)
-    return frames
+    return scene.photographed(motion, SHAPE, seed)
 
 
 def map_error(grid, shape=SHAPE, **view):
-    truth = seen(grid.x + 1j * grid.y[:, None], shape, **view)
+    truth = scene.seen(grid.x + 1j * grid.y[:, None], shape, **view)
     return abs(truth - (grid.seen_at[1] + 1j * grid.seen_at[0]))[~grid.unseen].max()
 
 
@@ -76,7 +57,7 @@ def test_the_map_is_that_of_the_camera(view, dots, model):
 
 
 def test_rough_points_get_no_lens_and_an_honest_residual():
-    grid = Calibration.checked(target((480, 640), error=0.5, distortion=0)).grid((480, 640))
+    grid = Calibration.checked(target(shape=(480, 640), error=0.5, distortion=0)).grid((480, 640))
     assert grid.attrs["calibration"].startswith("perspective,")
     assert grid.attrs["calibration_residual"] == pytest.approx(0.5 * np.sqrt(2), rel=0.2)
 
@@ -127,7 +108,7 @@ def test_points_that_cannot_fix_the_map(points, message):
 
 
 def test_a_misplaced_point_is_named():
-    points = target((480, 640))
+    points = target(shape=(480, 640))
     points[14, :2] = np.round(points[14, :2] + 9)
     with pytest.warns(UserWarning, match=f"column {points[14, 0]:g}, row {points[14, 1]:g} is missed"):
         Calibration.checked(points).grid((480, 640), (0, 0, 64, 64))

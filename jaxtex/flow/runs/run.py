@@ -137,7 +137,8 @@ class Run:
                         result = refreshed(result.assign_coords(labels).assign_attrs(notes))
                         result.encoding = dict(self._inputs)
                         statuses.append(result.status.item())
-                        speeds[place] = np.inf if statuses[-1] & Status.UNMATCHED else result.rms_speed.item()
+                        if not statuses[-1] & Status.ODD_STEP:
+                            speeds[place] = np.inf if statuses[-1] & Status.UNMATCHED else result.rms_speed.item()
                     if place + 1 in (_EARLY, len(self)) and not has_warned:
                         has_warned = timing.warn_if_alternating(speeds[: place + 1])
                     yield result
