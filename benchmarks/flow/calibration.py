@@ -33,11 +33,13 @@ def target(shape: tuple[int, int], dots: int = 6, error: float = 0.0, **view: fl
     return np.stack([pixels.real, pixels.imag, places.real, places.imag], 1)
 
 
-def photographed(motion: Callable, shape: tuple[int, int], seed: int = 0, noise: float = 0.0) -> list[np.ndarray]:
+def photographed(
+    motion: Callable, shape: tuple[int, int], seed: int = 0, noise: float = 0.0, **view: float
+) -> list[np.ndarray]:
     random, reach = np.random.default_rng(seed), 0.8 * max(shape)
     places, frames = 1e-3 * random.uniform(-reach, reach, 2 * int(0.2 * reach**2)).view(complex), []
     for half in (-0.5, 0.5):
-        pixels = seen(places + half * motion(places), shape)
+        pixels = seen(places + half * motion(places), shape, **view)
         down, across = np.arange(shape[0])[:, None] - pixels.imag, np.arange(shape[1])[:, None] - pixels.real
         frames.append(np.exp(-(down**2)) @ np.exp(-(across**2)).T + noise * random.standard_normal(shape))
     return frames
@@ -49,8 +51,9 @@ def vortices(places: np.ndarray) -> np.ndarray:
     return 2e-3 - 1e-3j + 2.5e-3 * (np.sin(x) * np.cos(y) - 1j * np.cos(x) * np.sin(y))
 
 
-def measure(points: np.ndarray) -> list[str]:
-    result = flow.estimate(*photographed(vortices, SHAPE, noise=0.01), calibration=points, uncertainty=True)
+def measure(dots: int, error: float = 0.1, **view: float) -> list[str]:
+    frames = photographed(vortices, SHAPE, noise=0.01, **view)
+    result = flow.estimate(*frames, calibration=target(SHAPE, dots, error, **view), uncertainty=True)
     places, valid = (result.x.values + 1j * result.y.values[:, None])[result.valid.values], result.valid.values
     truth, found = vortices(places), (result.u + 1j * result.v).values[valid]
     vorticity = ((vortices(places + 1e-7) - truth).imag - (vortices(places + 1e-7j) - truth).real) / 1e-7
@@ -68,9 +71,12 @@ def measure(points: np.ndarray) -> list[str]:
 
 
 def off_axis() -> None:
-    print_header("map", "residual, pixels", "rms error of the velocity", "of the vorticity", "u within 2 `u_sd`")
-    for dots in cases((8, 2)):
-        print_row(*measure(target(SHAPE, dots, error=0.1)))
+    print_header(
+        "view", "map", "residual, pixels", "rms error of the velocity", "of the vorticity", "u within 2 `u_sd`"
+    )
+    square_on = {"error": 0, "tilt": 0, "turn": 0, "distortion": 0}
+    for name, dots, view in cases([("off axis", 8, {}), ("off axis", 2, {}), ("square on", 2, square_on)]):
+        print_row(name, *measure(dots, **view))
 
 
 if __name__ == "__main__":

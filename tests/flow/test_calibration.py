@@ -151,10 +151,12 @@ def test_bad_tables(text, message, tmp_path):
 
 
 def test_a_flow_seen_off_axis_through_a_lens(tmp_path):
-    result = flow.estimate(*photographed(), calibration=target(), dt=0.5, uncertainty=True, **FIXED)
+    result = flow.estimate(*photographed(), calibration=target(), dt=0.5, uncertainty=True, realisations=2, **FIXED)
     assert_is_the_motion(result, dt=0.5)
     assert result.vorticity.where(result.valid).mean() == pytest.approx(0.08, rel=0.03)
     assert 1e-6 < result.v_sd.where(result.valid).median() < 1e-4
+    assert 1e-4 < result.vorticity_sd.where(result.valid).median() < 0.01
+    assert 1e-6 < abs(result.u_realisations - result.u).where(result.valid).median() < 1e-4
     thinned = result.isel(y=slice(0, None, 9), x=slice(0, None, 9))
     jaxtex.save(thinned, tmp_path / "flow.vec")
     x, y, u, v, valid = np.loadtxt(tmp_path / "flow.vec").T

@@ -160,7 +160,11 @@ def _read_mraw(request: Request, index: int) -> np.ndarray:
 
 @_kept
 def _buffer(path: Path) -> Any:
-    return from_extra("lvpyio", "davis", "a DaVis file").read_buffer(str(path))
+    buffer = from_extra("lvpyio", "davis", "a DaVis file").read_buffer(str(path))
+    # lvpyio reads a file that is cut short without a word. DaVis writes its attributes after the pixels.
+    if buffer.attributes.keys() <= {"LoadFile", "_Header_PackType"}:
+        raise ValueError("the attributes at its end are missing")
+    return buffer
 
 
 def _davis_frames(request: Request) -> list[Any]:

@@ -65,11 +65,15 @@ def test_photron():
     assert pairs.dt == 2500 / 50000
 
 
-def test_davis():
+def test_davis(tmp_path):
     pairs = jaxtex.read_pairs(path := sample("1camera.im7"))
     expected = [frame.images[0] for frame in pytest.importorskip("lvpyio").read_buffer(str(path)).frames]
     np.testing.assert_array_equal(frames_of(pairs), expected)
     assert (pairs.dt, pairs.pixel_size) == (0.01, 0.250682e-3)
+    for length in (5000, -3000):
+        (tmp_path / "cut.im7").write_bytes(path.read_bytes()[:length])
+        with pytest.raises(InputError, match="cut short"):
+            jaxtex.read_pairs(tmp_path / "cut.im7")
 
 
 @pytest.mark.parametrize("bits", [12, 16])
