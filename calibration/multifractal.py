@@ -129,6 +129,9 @@ class Examples:
         self._shapes = [leaf.shape[3:] for leaf in leaves]
         self._rows = np.concatenate([leaf.reshape(*leaf.shape[:3], -1) for leaf in leaves], -1)
         self._truths = np.concatenate([part[1] for part in parts])
+        # Weighted so, the common values of c1 do not draw the others to them.
+        chances, edges = np.histogram(self._truths[..., 1], 24, (-0.8, 1.6), density=True)
+        self.rarity = (edges[:-1] + 0.05).astype("f4"), (0.5 / np.maximum(chances, 0.1)).astype("f4")
         self._usable = moments.cells[..., 1] >= instrument.FEWEST_CELLS
 
     def moments(self, rows: Any) -> amplitudes.Moments:
@@ -175,11 +178,13 @@ def losses(weights: Weights, examples: Examples, batch: dict[str, Any]) -> dict[
     # With the prior outside the networks, what they learn is the likelihood.
     log_ratio = jnp.log(found.power[:, None] / (found.offset[:, None] - C2.astype("f4")))
     logits = np.log(PRIOR).astype("f4") - found.shape[:, None] * (jnp.expm1(log_ratio) - log_ratio)
+    rarity = jnp.interp(c1, *examples.rarity)
     known = ~jnp.isnan(noise) & used.all(1)
     noise = jnp.minimum(jnp.nan_to_num(noise) / jnp.exp(scenes.logs[:, 1]), 3)
     return {
         "c2": -jnp.take_along_axis(jax.nn.log_softmax(logits), place[:, None].astype(int), 1).mean(),
-        "c1": 0.15 * (jnp.log(found.c1_sd) + 4.5 * jnp.log1p(((found.c1 - c1) / found.c1_sd) ** 2 / 8)).mean(),
+        "c1": 0.15
+        * (rarity * (jnp.log(found.c1_sd) + 4.5 * jnp.log1p(((found.c1 - c1) / found.c1_sd) ** 2 / 8))).mean(),
         "noise": 4 * (known * abs(found.noise - noise)).mean(),
         "blur": 4 * (known * abs(found.blur - jnp.nan_to_num(blur))).mean(),
     }

@@ -13,7 +13,7 @@ from jaxtex.data.status import Status
 from jaxtex.engine.programs import program
 from jaxtex.errors import InputError
 from jaxtex.multifractal import instrument
-from jaxtex.multifractal.amplitudes import Moments, moments_of
+from jaxtex.multifractal.amplitudes import WHITE_NOISE, Moments, moments_of
 from jaxtex.multifractal.layout import BAYESIAN_METHODS, WHOLE_BAND, Layout, Options, check_options
 from jaxtex.multifractal.likelihood import AmplitudeStatistics, Statistics, blank_unusable
 from jaxtex.multifractal.masks import CELL, CLIPPED_FRACTION
@@ -22,7 +22,7 @@ from jaxtex.wavelets import filter_bank, leader_shapes, leaders
 
 _STRAY_SHARE = 0.15  # of the log-amplitudes' variance; a larger one moves c2 by more than its error
 _STRONGEST = -0.8  # c2 that was simulated
-_VAGUE = 0.04  # an error that exceeds the size of c2 by more leaves the estimate to the prior
+_ALONG_EDGES, _EDGE_C2 = 0.25, -0.1  # textures have under 0.2. Fibres may have more, but leave c2 weaker
 
 _leaders = jax.jit(leaders, static_argnums=(1, 2))
 
@@ -105,10 +105,13 @@ def read_moments(
     reading, own, shared = read(-1, used)
     camera, _, of_pixels = (reading, own, shared) if whole else read(0, jnp.ones_like(used))
     variance = item.strays[:, 0] / jnp.maximum(item.cells[:, 1], 1)
-    status = _flags(moments[0].pixels, item, used, variance, reading, camera.noise, instrument.novelty(weights, own))
+    noise = jnp.maximum(camera.noise, 0) * jnp.exp(of_pixels.logs[..., 1])
+    # Each halving halves the sd of white noise.
+    drowned = jnp.exp(own.logs) < 2 ** (0.5 - halvings) * noise[..., None] * WHITE_NOISE.astype(noise.dtype)
+    status = _flags(moments[0].pixels, item, used, variance, drowned, reading.mode, instrument.novelty(weights, own))
     details = {
         "c1_sd": reading.c1_sd,
-        "noise": jnp.maximum(camera.noise, 0) * jnp.exp(of_pixels.logs[..., 1]),
+        "noise": noise,
         "blur": jnp.maximum(camera.blur, 0),
         "wavelength_short_pixels": band[0],
         "wavelength_long_pixels": band[1],
@@ -130,28 +133,23 @@ def scene_of(samples: tuple[Moments, ...]) -> tuple[Moments, ...]:
 
 
 def _flags(
-    pixels: Array,
-    item: Moments,
-    used: Array,
-    variance: Array,
-    reading: instrument.Reading,
-    noise: Array,
-    novelty: Array,
+    pixels: Array, item: Moments, used: Array, variance: Array, drowned: Array, c2: Array, novelty: Array
 ) -> Int[Array, " item"]:
     """What the likelihood corrects, or its interval holds, is not flagged."""
     (known, flat, clipped, faint), (total, loud, quiet), cells = pixels.T, item.strays.T, item.cells[:, 1]
-    enough = (cells >= instrument.FEWEST_CELLS) & ((item.cells * used).max(-1) >= instrument.FEWEST_CELLS / 4)
+    measured = used & (item.cells >= instrument.FEWEST_CELLS / 4)
+    enough = (cells >= instrument.FEWEST_CELLS) & measured.any(-1)
     outlier = loud > _STRAY_SHARE * total
     raised = {
         Status.LITTLE_DATA: cells < 2 * instrument.FEWEST_CELLS,
         Status.OUTLIER: outlier,
         Status.NEARLY_FLAT: (quiet > _STRAY_SHARE * total) | ((faint > known / 2) & ~outlier),
         Status.SATURATED: clipped > CLIPPED_FRACTION * known,
-        Status.POOR_FIT: (novelty > 1) | (reading.mode < _STRONGEST),
+        Status.NOISY: (drowned | ~measured).all(-1),
+        Status.EDGES: (item.along_edges() > _ALONG_EDGES) & (c2 < _EDGE_C2) & ~outlier,
+        Status.POOR_FIT: (novelty > 1) | (c2 < _STRONGEST),
     }
     doubts = sum(jnp.where(doubt, flag.value, 0) for flag, doubt in raised.items())
-    vague = (doubts == 0) & (reading.error > _VAGUE + jnp.abs(reading.mode))
-    doubts += vague * jnp.where(noise > 0.5, Status.NOISY.value, Status.LITTLE_DATA.value)
     unusable = jnp.where(enough | (flat > 0), Status.FLAT.value, Status.MISSING.value)
     return jnp.where(enough & (variance > LEAST_VARIANCE), doubts, unusable).astype(jnp.int32)
 

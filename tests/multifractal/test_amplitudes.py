@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.signal import correlate2d
 
-from jaxtex.multifractal.amplitudes import CHANNELS_BY_LEVEL, WAVELENGTHS, moments_of, pairs
+from jaxtex.multifractal.amplitudes import CHANNELS_BY_LEVEL, WAVELENGTHS, WHITE_NOISE, moments_of, pairs
 
 pytestmark = pytest.mark.usefixtures("float64")
 moments = jax.jit(lambda images: moments_of(images)[0])
@@ -38,3 +38,8 @@ def test_each_channel_is_strongest_near_its_wavelength():
     waves = np.sin(2 * np.pi * np.arange(128) / lengths[:, None] + 1)
     found = moments(waves[:, None] * waves[:, :, None] + np.random.default_rng(0).normal(0, 1e-4, (128, 128)))
     np.testing.assert_allclose(lengths[np.argmax(found.logs / found.cells, 0)], WAVELENGTHS, rtol=0.3)
+
+
+def test_the_amplitudes_of_white_noise():
+    found = moments(np.random.default_rng(0).normal(size=(32, 128, 128)))
+    np.testing.assert_allclose(np.exp(found.logs.sum(0) / found.cells.sum(0)), WHITE_NOISE, rtol=0.08)

@@ -80,6 +80,14 @@ def test_the_periodic_blur_of_a_reprojected_scene_is_no_intermittency():
     assert (result.p_value < 0.05).mean() < 0.1
 
 
+def test_edges_are_flagged_when_they_are_the_texture(walks):
+    rng = np.random.default_rng(0)
+    nearest = np.linalg.norm(np.indices((128, 128)) - rng.uniform(0, 128, (60, 2, 1, 1)), axis=1).argmin(0)
+    fields = ndimage.gaussian_filter(rng.normal(0, 8, 60)[nearest], 0.7)
+    result = multifractal.estimate(np.array([walks[0], walks[0] + fields], "f4"))
+    assert (result.status & Status.EDGES.value).values.tolist() == [0, Status.EDGES.value]
+
+
 def test_a_patch_that_holds_only_noise_is_flagged():
     scene = multifractal.simulate((256, 512), -0.02)
     scene[:, 448:] = scene[:, 448:] / 100
