@@ -95,7 +95,7 @@ def work():
     from jaxtex import carma, fbm, flow, multifractal
 
     image = multifractal.simulate(256, -0.04).astype("f4")
-    scene, small, short = np.tile(image, (16, 16)), image[:64, :64], {"chains": 2, "draws": 4, "warmup": 2}
+    scene, small, short = np.tile(image, (16, 16)), image[:64, :64], {"chains": 2, "draws": 8, "warmup": 2}
     pair = flow.simulate(64)
     frames = pair["first"].values, pair["second"].values
     yield "c2 map", 4096, partial(multifractal.estimate_map, scene)
@@ -111,6 +111,7 @@ def work():
         name = family.__name__.removeprefix("jaxtex.")
         yield f"{name}.sample", 2, partial(family.sample, np.stack([small, small.T]), **short)
         yield f"{name}.fit", 16, partial(jax.jit(family.fit), image.reshape(4, 64, 4, 64).swapaxes(1, 2))
+    yield "NumPyro's NUTS", 1, partial(multifractal.sample, small, sampler="nuts", **short)
     yield "flow.fit", 1, partial(jax.jit(partial(flow.fit, smoothing=4.0)), *frames)
 
 

@@ -21,7 +21,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxtex.multifractal.masks import CELL, screened
+from jaxtex.multifractal.masks import CELL, first_axis_sum, screened
 
 Field = Float[Array, "y x item"]
 
@@ -180,7 +180,9 @@ def _differences(images: Float[Array, "item y x"]) -> tuple[Field, Float[Array, 
     """In a unit near their own size; the logarithm of that unit; and the counts of pixels."""
     pixels, counts, span = screened(images)
     # Mixed differences are blind to planes, to stripes and to edges along the axes, and nearly whiten most textures.
-    differences = _filtered(jnp.moveaxis(pixels, 0, -1), (-0.5, 0.5))
+    differences = jnp.diff(jnp.diff(pixels, axis=1), axis=2) / 4
+    # Rows of 2^n pixels would fight for the same lines of the cache, so the axes are moved only now.
+    differences = lax.optimization_barrier(jnp.moveaxis(lax.optimization_barrier(differences), 0, -1))
     sample = lax.stop_gradient(jnp.abs(differences[::5, ::5]))
     known = sample > 0
     log_unit = jnp.log(jnp.where(known, sample, 1)).sum((0, 1)) / jnp.maximum(known.sum((0, 1), dtype=sample.dtype), 1)
@@ -192,7 +194,7 @@ def _differences(images: Float[Array, "item y x"]) -> tuple[Field, Float[Array, 
 def _cells(first: Field, pixels: list[Field]) -> Cells:
     second = _filtered(first, _LOW_PASS, 2)
 
-    inner, shape = first[1:, 1:], [(side - 1) // CELL for side in first.shape[:2]]
+    inner, shape = first[1:, 1:], [max((side - 1) // CELL, 1) for side in first.shape[:2]]
     finest = _filtered(inner, (-0.5, 0.5))
     energies = [
         _energy(finest, CELL),
@@ -244,36 +246,43 @@ def _moments(cells: Cells, log_unit: Array) -> Moments:
         levels.append(_steps(sums / jnp.maximum(weights, 1e-6), weights))
     steps, products, sizes = zip(*levels, strict=True)
 
-    total, count = (jnp.concatenate([values.sum((0, 1)) for values in each]) for each in zip(*entering, strict=True))
+    total, count = (jnp.concatenate([_total(values) for values in each]) for each in zip(*entering, strict=True))
     spreads = jnp.concatenate([_spreads(*both, 8 >> level) for level, both in enumerate(entering)], 1)
-    shapes = jnp.stack([jnp.where(jnp.isnan(cells.logs[0]), 0, field).sum((0, 1)) for field in cells.shapes])
+    shapes = jnp.stack([_total(jnp.where(jnp.isnan(cells.logs[0]), 0, field)) for field in cells.shapes])
     offsets, wider = (_known(cells.logs[own] - total[own] / jnp.maximum(count[own], 1)) for own in (1, 4))
     # Coarse grey levels leave many small cells blank by chance, but few wider ones.
     far = (True, offsets > _STRAY, jnp.maximum(offsets, wider) < -_STRAY)
-    strays = jnp.stack([jnp.where(chosen, offsets**2, 0).sum((0, 1)) for chosen in far])
-    pixels = jnp.stack([field.sum((0, 1)) for field in cells.pixels])
+    strays = jnp.stack([_total(jnp.where(chosen, offsets**2, 0)) for chosen in far])
+    pixels = jnp.stack([_total(field) for field in cells.pixels])
     found = Moments(steps, products, sizes, count, total + count * log_unit, spreads, shapes, strays, pixels)
     return jax.tree.map(lambda values: jnp.moveaxis(values, -1, 0), found)
 
 
-def _steps(logs: Array, weights: Array) -> tuple[Array, Array, Array]:
-    def neighbours(values: Array) -> tuple[Array, ...]:
-        ends = ((values[1:], values[:, 1:]), (values[:-1], values[:, :-1]))
-        return tuple(jnp.concatenate([part.reshape(-1, *values.shape[2:]) for part in end]) for end in ends)
+def _total(values: Array) -> Array:
+    return first_axis_sum(values).sum(0)
 
-    roots = jnp.sqrt(jnp.multiply(*neighbours(lax.stop_gradient(weights))))
-    steps = roots * jnp.clip(jnp.subtract(*neighbours(logs)), -_LONGEST_STEP, _LONGEST_STEP)
-    first, second = np.transpose(pairs(logs.shape[2])).astype(np.int32)
-    products = jnp.einsum("pai,pbi->abi", steps, steps, precision="highest")[first, second]
-    return (roots**2).sum(0), products, (roots * jnp.abs(steps)).sum(0)
+
+def _steps(logs: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """From each cell to the next along y and along x, weighted by how much of both is valid."""
+    logs, weights = (_fitted(values, np.add(values.shape, 1), fill=0) for values in (logs, lax.stop_gradient(weights)))
+    logs, weights = lax.optimization_barrier((logs, weights))
+    here, neighbours, count = np.s_[:-1, :-1], (np.s_[1:, :-1], np.s_[:-1, 1:]), logs.shape[2]
+    roots = [jnp.sqrt(weights[here] * weights[there]) for there in neighbours]
+    steps = [
+        root * jnp.clip(logs[there] - logs[here], -_LONGEST_STEP, _LONGEST_STEP)
+        for root, there in zip(roots, neighbours, strict=True)
+    ]
+    (down, along), roots = lax.optimization_barrier((steps, roots))
+    first, second = np.transpose(pairs(count)).astype(np.int32)
+    products = down[:, :, first] * down[:, :, second] + along[:, :, first] * along[:, :, second]
+    sizes = roots[0] * jnp.abs(down) + roots[1] * jnp.abs(along)
+    return _total(roots[0] ** 2 + roots[1] ** 2), _total(products), _total(sizes)
 
 
 def _spreads(logs: Array, valid: Array, side: int) -> Array:
-    blocks = [-(-length // side) for length in logs.shape[:2]]
-    logs, valid = (
-        _fitted(values, np.multiply(blocks, side), fill=0).reshape(blocks[0], side, blocks[1], side, *values.shape[2:])
-        for values in (logs, valid)
-    )
-    means = logs.sum((1, 3), keepdims=True) / jnp.maximum(valid.sum((1, 3), keepdims=True), 1)
-    offsets = valid * jnp.clip(logs - means, -_LONGEST_STEP, _LONGEST_STEP)
-    return jnp.stack([power.sum((0, 1, 2, 3)) for power in (jnp.abs(offsets), offsets**2, offsets**3)])
+    whole = [-(-length // side) * side for length in logs.shape[:2]]
+    logs, valid = (_fitted(values, whole, fill=0) for values in (logs, valid))
+    means = _pooled(logs, side) / jnp.maximum(_pooled(valid, side), side**-2)
+    offsets = valid * jnp.clip(logs - means.repeat(side, 0).repeat(side, 1), -_LONGEST_STEP, _LONGEST_STEP)
+    offsets = lax.optimization_barrier(offsets)
+    return jnp.stack([_total(power) for power in (jnp.abs(offsets), offsets**2, offsets**3)])

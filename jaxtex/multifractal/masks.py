@@ -1,9 +1,11 @@
 """Find the pixels that carry no texture: missing, flat and clipped ones."""
 
+import math
 from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -16,7 +18,8 @@ _TERRACE_TIES = 0.1  # the share of equal neighbours above which there are terra
 _CHANCE_TIES = 0.02  # the share of equal neighbours below which 2 × 2 equal pixels are no accident
 _MOST_GAPS = 6  # in the 5 × 5 pixels around a gap that is bridged: a dead line has 5
 _PILED_UP = 3  # times as many pixels at an extreme as at the next value; a texture has fewer
-_FEWEST_CLIPPED = 16  # fewer equal extremes can be chance
+_FEWEST_CLIPPED = 4  # in the sample; fewer equal extremes can be chance
+_SAMPLE = np.s_[:, ::4]  # rows that are enough to judge a whole image by
 
 
 class Screened(NamedTuple):
@@ -27,13 +30,17 @@ class Screened(NamedTuple):
 
 def screened(images: Float[Array, "item y x"]) -> Screened:
     # Every flat area holds equal squares or a run of smooth ones, and finely graded images have neither.
-    smooth, sample = _smooth_squares(images), lax.stop_gradient(images[:, ::CELL])
+    smooth, sample = _smooth_squares(images), lax.stop_gradient(images[_SAMPLE])
     runs = smooth[..., :-2] & smooth[..., 1:-1] & smooth[..., 2:]
     signs = jnp.pad(runs, ((0, 0), (0, 0), (0, 2))) | _equal_squares(images)
     low, high = sample.min(_IMAGE_AXES, keepdims=True), sample.max(_IMAGE_AXES, keepdims=True)
     at_ends = ((sample == low) | (sample == high)).sum(_IMAGE_AXES, dtype=images.dtype) - 2
     piled_up = (at_ends > CLIPPED_FRACTION / 4 * sample[0].size).any()
-    suspect = piled_up | ~jnp.isfinite(jnp.where(signs, jnp.nan, images[:, 1:, 1:]).sum() + _rim(images))
+    # NaN and infinity reach the sum.
+    total = (
+        first_axis_sum(jnp.where(signs, jnp.nan, images[:, 1:, 1:])).sum() + images[:, 0].sum() + images[..., 0].sum()
+    )
+    suspect = piled_up | ~jnp.isfinite(total)
 
     def whole(images: Array) -> Screened:
         counts = jnp.zeros((3, len(images), *(side // CELL for side in images.shape[1:])), images.dtype)
@@ -42,18 +49,20 @@ def screened(images: Float[Array, "item y x"]) -> Screened:
     return lax.cond(suspect, _repaired, whole, images)
 
 
-def _rim(images: Array) -> Array:
-    return images[:, 0].sum() + images[:, :, 0].sum()
+def first_axis_sum(values: Array) -> Array:
+    """On a CPU, a matrix product is several times faster than `sum`. A fused reshape would undo that."""
+    rows = lax.optimization_barrier(values).reshape(len(values), math.prod(values.shape[1:]))
+    return jnp.matmul(jnp.ones(len(values), values.dtype), rows, precision="highest").reshape(values.shape[1:])
 
 
 def _repaired(images: Array) -> Screened:
     known = jnp.isfinite(images)
     values = lax.stop_gradient(jnp.where(known, images, jnp.nan))
-    ends = _ends(values)
+    ends = _ends(values[_SAMPLE])
     flat = _flat_areas(values, (values == ends[0]) | (values == ends[1]))
     pixels, bridged = _bridge_gaps(images, ~known | flat)
     pixels = jnp.where((~known | flat) & ~bridged, jnp.nan, pixels)
-    low, high = _ends(lax.stop_gradient(pixels[:, ::CELL]))
+    low, high = _ends(lax.stop_gradient(pixels[_SAMPLE]))
     counts = [_in_cells(marks).astype(images.dtype) for marks in (known, known & flat, _clipped(values, ends))]
     return Screened(pixels, jnp.stack(counts), (high - low).ravel())
 
@@ -67,12 +76,14 @@ def _ends(values: Array, chosen: Array | None = None) -> tuple[Array, Array]:
 def _clipped(values: Array, ends: tuple[Array, Array]) -> Array:
     """At the lowest or the highest value, if pixels pile up there."""
 
+    sample = values[_SAMPLE]
+
     def count(value: Array) -> Array:
-        return (values == value).sum(_IMAGE_AXES, values.dtype, keepdims=True)
+        return (sample == value).sum(_IMAGE_AXES, values.dtype, keepdims=True)
 
     low, high = (
         (values == end) & (count(end) >= jnp.maximum(_PILED_UP * count(next_to_it) + 1, _FEWEST_CLIPPED))
-        for end, next_to_it in zip(ends, _ends(values, (values > ends[0]) & (values < ends[1])), strict=True)
+        for end, next_to_it in zip(ends, _ends(sample, (sample > ends[0]) & (sample < ends[1])), strict=True)
     )
     return (low | high) & (ends[0] < ends[1])
 
@@ -106,12 +117,12 @@ def _equal_squares(images: Array) -> Array:
 def _flat_areas(images: Array, extreme: Array) -> Array:
     first, right, _, _ = _corners(images)
     in_equal = _spread(_equal_squares(images), before=1, after=0, grow=1)
-    textured = ~in_equal[..., :-1, :-1] & ~jnp.isnan(first)
-    ties = ((first == right) & textured).sum(_IMAGE_AXES, keepdims=True)
-    finely_graded = ties < _CHANCE_TIES * textured.sum(_IMAGE_AXES, keepdims=True)
+    textured = (~in_equal[..., :-1, :-1] & ~jnp.isnan(first) & ~jnp.isnan(right))[_SAMPLE]
+    ties, count = (marks.sum(_IMAGE_AXES, keepdims=True) for marks in ((first == right)[_SAMPLE] & textured, textured))
+    finely_graded = ties < _CHANCE_TIES * count
     blocks = ~_any_in_window(~_smooth_squares(images), _SMOOTH_SIDE, (0, 0))
     # Coarse grey levels turn a faint texture into terraces. Left out, they would take the quiet places with them.
-    terraced = ties > _TERRACE_TIES * textured.sum(_IMAGE_AXES, keepdims=True)
+    terraced = ties > _TERRACE_TIES * count
     blocks = jnp.where(terraced, _in_plain(blocks), blocks)
     # Each area is widened, because its thin tips hold no whole square but have the same false edge.
     small = _spread(in_equal & (finely_graded | extreme), before=1, after=1, grow=0)

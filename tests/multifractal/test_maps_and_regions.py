@@ -67,3 +67,10 @@ def test_regions_are_measured_alone_and_slices_are_pooled():
     assert pooled.c2_low < -0.08 < pooled.c2_high < -0.01
     with pytest.raises(InputError, match="two ways"):
         multifractal.sample(volume, regions=labels, patch=64)
+
+
+def test_a_region_that_is_too_small_for_a_long_band_gets_no_estimate(wide):
+    labels = np.zeros(wide.shape, int)
+    labels[:20, :20], labels[:, 448:] = 1, 2
+    result = multifractal.estimate(wide, regions=labels, wavelengths=(16, 64))
+    assert (result.status & Status.MISSING.value).values.tolist() == [Status.MISSING, 0]
