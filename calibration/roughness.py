@@ -19,14 +19,16 @@ from scipy import fft
 from calibration import instruments, training
 from calibration.instruments import Random, log_uniform
 from jaxtex.fbm import instrument, posterior, reduction
+from jaxtex.fbm.fitting import kept_bank
 from jaxtex.fbm.instrument import DIRECTIONAL, FAMILIAR, UNFAMILIAR
 from jaxtex.fbm.posterior import K
 from jaxtex.fbm.reduction import RINGS, STEPS
 from jaxtex.inference.networks import Weights
 
 SIDE, GROUP = 256, 15  # the surfaces of a group share their white noise, and so the chance errors that are divided out
-GROUPS, EXAMPLES, STEPS_OF_TRAINING, BATCH, WIDTHS = 2400, 1_000_000, 60_000, 512, (128, 96, 96)
+GROUPS, EXAMPLES, STEPS_OF_TRAINING, BATCH, WIDTHS = 2400, 1_000_000, 80_000, 512, (144, 104, 96)
 _AT_ONCE = 20_000  # examples
+_MARGIN = 1.15  # by which the error bars are wider than the simulations need, for instruments of other kinds
 _CAMERAS = 0.25  # the share of plain cameras, which are the commonest instruments
 DOWN, ALONG = instruments.frequencies((SIDE, SIDE))
 
@@ -102,13 +104,13 @@ def camera(scene: np.ndarray, rng: Random) -> np.ndarray:
 
 
 @jax.jit
-def _cells(images: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _cells(images: jax.Array, bank: reduction.Bank) -> tuple[jax.Array, jax.Array]:
     def of_one(spectrum: reduction.Spectrum) -> jax.Array:
         law = posterior.fit_law(spectrum, posterior.usable_counts(spectrum), jnp.full(3, np.nan), blurs=True)
         density = posterior.unmixed_by(law, spectrum, False)[0]
         return jnp.log(density[:, None] * jnp.maximum(spectrum.sectors, 1e-5)) + 2 * jnp.log(spectrum.scale)
 
-    spectra = reduction.reduce(images, jnp.ones((len(images), 2)), reduction.Optics(), (SIDE, SIDE))
+    spectra = reduction.reduce(images, jnp.ones((len(images), 2)), bank, (SIDE, SIDE))
     return jax.vmap(of_one)(spectra), spectra.counts[0]
 
 
@@ -126,7 +128,7 @@ def simulate(seed: int, without: tuple[str, ...] = ()) -> Ratios:
         through = camera if plain else instruments.draw(rng, without)
         images.append(scene / unit if plain and kind != FAMILIAR and rng.random() < 0.5 else through(scene / unit, rng))
         truths.append((hurst, np.log(level / unit**2), kind))
-    cells, counts = map(np.array, _cells(np.array(images, np.float32)))
+    cells, counts = map(np.array, _cells(np.array(images, np.float32), kept_bank(reduction.Optics(), (SIDE, SIDE))))
     hurst, levels, kinds = np.transpose(truths)
     ratios = cells[1:] - cells[0] + (((2 * hurst - 1)[:, None] * np.log(K)) - levels[:, None])[..., None]
     last = np.flatnonzero(counts > 3)[-1]
@@ -140,8 +142,9 @@ def simulate(seed: int, without: tuple[str, ...] = ()) -> Ratios:
 def _counts_a_pixel() -> np.ndarray:
     """Of each ring and sector, in a large image."""
     image = np.random.default_rng(0).standard_normal((1, 1024, 1024), np.float32)
-    reduce = jax.jit(lambda image: reduction.reduce(image, jnp.ones((1, 2)), reduction.Optics(), (1024, 1024)))
-    counts = np.array(reduce(image).sector_counts[0]) / image.size
+    bank, square = kept_bank(reduction.Optics(), (1024, 1024)), np.ones((1, 2), np.float32)
+    spectra = jax.jit(reduction.reduce, static_argnames="tile")(image, square, bank, tile=(1024, 1024))
+    counts = np.array(spectra.sector_counts[0]) / image.size
     counts[8:] = (counts[8].mean() * (K**2 * STEPS[:RINGS])[8:] / (K[8] ** 2 * STEPS[8]))[:, None]
     return counts
 
@@ -188,12 +191,24 @@ def examples(ratios: Ratios, rng: Random, count: int) -> Example:
     chance = rng.standard_gamma(shapes, dtype=np.float32) / shapes - 1
     chance = 1 + 0.79 * chance + 0.21 * np.roll(chance * np.sqrt(shapes), 1, 1) / np.sqrt(shapes)
     hurst = ratios.hurst[chosen] + 0.08 * rng.standard_normal(count, np.float32)
-    shares, gains = (counts + 1e-9) / (counts + 1e-9).sum(2, keepdims=True), np.exp(ratios.cells[chosen])
+    # No simulation is quite a real instrument, and no real surface is quite a power law.
+    cells = ratios.cells[chosen]
+    cells = cells * (1 + _wander(rng, count, 0.3, 0.2)) + _wander(rng, count, 0.15, 0.25)
+    shares, gains = (counts + 1e-9) / (counts + 1e-9).sum(2, keepdims=True), np.exp(cells.clip(-35, 35))
     rings = (shares * (powers := gains * chance.clip(0.03))).sum(2)
-    seen = _describe(rings * K ** (-2 * hurst[:, None] - 2), powers / rings[..., None], counts)
+    seen = _describe((rings * K ** (-2 * hurst[:, None] - 2)).clip(1e-35, 1e35), powers / rings[..., None], counts)
     found = Example(jax.device_get(seen), np.log((shares * gains).sum(2)), hurst, ratios.kind[chosen])
     assert all(np.isfinite(values).all() for values in jax.tree.leaves(found))
     return found
+
+
+def _wander(rng: Random, count: int, chance: float, largest: float) -> np.ndarray:
+    """Over (example, ring, sector): a curve that changes from octave to octave, and a little between directions."""
+    octaves = np.log2(K)
+    bells = np.exp(-np.square(octaves - np.arange(-7, 4)[:, None])).astype(np.float32)
+    heights = rng.standard_normal((count, 1, len(bells))) + 0.6 * rng.standard_normal((count, 4, len(bells)))
+    sizes = rng.uniform(0, largest, (count, 1, 1)) * (rng.random((count, 1, 1)) < chance)
+    return ((sizes * heights).astype(np.float32) @ bells).transpose(0, 2, 1)
 
 
 _describe = jax.jit(jax.vmap(instrument.describe))
@@ -202,10 +217,10 @@ _describe = jax.jit(jax.vmap(instrument.describe))
 def _loss(network: Weights, batch: Example) -> jax.Array:
     def of_one(example: Example) -> jax.Array:
         found, counts, kind = instrument.interpret(network, example.seen), example.seen.counts, example.kind
-        variances = jnp.diagonal(found.covariance)
+        variances = jnp.diagonal(found.covariance) / _MARGIN**2
         surprise = _surprise(found.law - jnp.stack([example.hurst, 0]), variances)
         # Without this weight, precise cases would take all the attention.
-        attention = jax.lax.stop_gradient(jnp.clip(variances[0] / 0.01, 0.05, 4) ** 0.35)
+        attention = jax.lax.stop_gradient(jnp.clip(variances[0] / 0.01, 0.05, 6) ** 0.55)
         of_gains = counts / (3 + counts) * _surprise(example.log_gains - found.log_gains, found.doubts**2 + 0.01**2)
         of_law = attention * (surprise[0] + 0.15 * surprise[1]) + 0.004 * of_gains.sum()
         of_kind = -(found.kinds * (kind == np.arange(3))).sum()

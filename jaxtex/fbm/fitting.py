@@ -32,9 +32,11 @@ from jaxtex.fbm.reduction import (
     SMALLEST_SIDE,
     SOURCES,
     STEPS,
+    Bank,
     Optics,
     Spectrum,
     Values,
+    bank_for,
     reduce,
     tile_for,
 )
@@ -43,6 +45,8 @@ FEWEST_RINGS = 3  # an octave of long waves
 LARGEST_HURST_SD = 0.5  # two of them span all of 0 to 1
 _LARGEST_SPARSITY = 15  # a few pixels then hold over nine tenths of the power
 _UNEVEN_GAIN = 0.15  # the share of ln(gain) by which an instrument may act differently on another part of its scene
+_LONGEST_GRAIN = 2.6  # ln of an anisotropy that the sectors no longer resolve
+_BANK_BYTES = 2**26  # that are kept between calls
 _ANGLES = ((np.arange(32) + 0.5) * np.pi / 32).astype(np.float32)
 _SECTORS = np.maximum(np.cos(2 * _ANGLES - np.arange(4, dtype=np.float32)[:, None] * np.pi / 2), 0) ** 2
 
@@ -138,7 +142,7 @@ def statistics(
     if image.ndim != 2 or min(image.shape) < SMALLEST_SIDE:
         raise InputError(f"statistics needs one image with sides of {SMALLEST_SIDE} or more; got shape {image.shape}.")
     optics, request = stated_by(None, None, blur, psf)
-    spectra = _spectra(image[None], optics._replace(lag=lag), None)
+    spectra = _spectra(image[None], optics if isinstance(lag, int) and lag == 1 else optics._replace(lag=lag), None)
     if psf is None and blur is None:
         return jax.tree.map(
             lambda field: field[0], fit_spectra(spectra, None, request, stated=False, search=True).stats
@@ -166,12 +170,30 @@ def stated_by(wavelengths: Any, noise: Any, blur: Any, psf: Any) -> tuple[Optics
 def _spectra(images: Array, optics: Optics, wavelengths: Any) -> Spectrum:
     extents, square = np.full((len(images), 2), images.shape[1:], np.int32), np.ones((len(images), 2), np.float32)
     tile = tile_for(images.shape[1:], 0 if wavelengths is None else float(wavelengths[1]))
-    return reduce_images(images, extents, square, optics, tile=tile)
+    return reduce_images(images, extents, square, _bank_for(optics, tile=tile), tile=tile)
 
 
-@program("tile")
-def reduce_images(images: Array, extents: Values, stretches: Values, optics: Optics, tile: tuple[int, int]) -> Spectrum:
-    spectra = reduce(images, stretches, optics, tile)
+_bank_for = jax.jit(bank_for, static_argnames="tile")
+_bank_program = program("tile")(bank_for)
+_banks: dict[Any, Bank] = {}
+
+
+def kept_bank(optics: Optics, tile: tuple[int, int]) -> Bank:
+    """For a verb. A bank takes longer to build than a chunk of large images takes to reduce."""
+    numbers = tuple((np.shape(leaf), np.asarray(leaf).tobytes()) for leaf in jax.tree.leaves(optics))
+    key = tile, numbers, jax.default_device.value
+    if (bank := _banks.get(key)) is None:
+        if sum(kept.sources.nbytes for kept in list(_banks.values())) > _BANK_BYTES:
+            _banks.clear()
+        bank = _banks[key] = _bank_program(optics, tile=tile)
+    return bank
+
+
+@program("tile", "single")
+def reduce_images(
+    images: Array, extents: Values, stretches: Values, bank: Bank, tile: tuple[int, int], single: bool = False
+) -> Spectrum:
+    spectra = reduce(images, stretches, bank, tile, single)
     return spectra._replace(status=jnp.where(extents.min(1) < SMALLEST_SIDE, Status.TOO_SMALL.value, spectra.status))
 
 
@@ -204,7 +226,7 @@ class _Solution(NamedTuple):
     density: Array  # (ring,): what the image holds, without the window's leaks
     model: Array  # the same of a plain camera
     signal: Array  # the share of a ring's power that belongs to its own waves, and is neither noise nor leak
-    trust: Array  # the share of its counts that the instrument leaves
+    trust: Values  # the share of its counts that the instrument leaves
     kinds: Array  # of `Reading`
 
 
@@ -248,11 +270,11 @@ def _blur(log_gains: Array, counts: Array, covariance: Array) -> tuple[Array, Ar
     Every blur is Gaussian for the waves that it damps little, so those decide.
     """
     damping = jax.lax.cummax(jnp.maximum(-log_gains, 0) * counts / (10 + counts), reverse=True)
-    weights = counts / (1 + counts * jnp.square(0.02 + 0.2 * damping**2)) * K**2
+    weights = counts / (1 + counts * jnp.square(0.02 + 0.15 * damping**2)) * K**2
     total = (weights * K**2).sum() + 1e-9
     variance, slopes = -(weights * log_gains).sum() / total, (weights * instrument.TERMS).sum(1) / total
     spread = jnp.sqrt(added(slopes * added(slopes[:, None] * covariance)) + 1 / total)
-    shows, width = variance > 2 * spread, jnp.sqrt(jnp.maximum(variance, spread))
+    shows, width = variance > spread, jnp.sqrt(jnp.maximum(variance, spread))
     return width * shows, jnp.where(shows, spread / width, jnp.sqrt(jnp.maximum(variance, 0) + 2 * spread)) / 2
 
 
@@ -364,7 +386,7 @@ def _results(spectrum: Spectrum, solution: _Solution, request: Request, stated: 
         "law": density(*law.peak[:2])[:RINGS] * (scale * length) ** 2,
     }
     aliased = law.aliased & (solution.stats.floor_sd == 0)
-    roughness = Roughness(*values, (usable & law.aliased).astype(np.int8), status, *values[-2:])
+    roughness = Roughness._make((*values, (usable & law.aliased).astype(np.int8), status, *values[-2:]))
     return Fit(roughness, solution.stats._replace(status=status & UNUSABLE.value), aliased, unit, curves)
 
 
@@ -394,14 +416,17 @@ def _anisotropy(spectrum: Spectrum, signal: Array, trust: Array, hurst: Array, h
         value, along = jax.linearize(contrasts, state[0])
         (a, c), (b, d) = jax.vmap(along)(np.eye(2, dtype=value.dtype))
         back = jnp.array([[d, -b], [-c, a]]) / jnp.maximum(a * d - b * c, 1e-3)
-        return (jnp.clip(state[0] + jnp.clip(added((back * (wanted - value)).T), -1, 1), -2.6, 2.6), back), None
+        return (
+            jnp.clip(state[0] + jnp.clip(added((back * (wanted - value)).T), -1, 1), -_LONGEST_GRAIN, _LONGEST_GRAIN),
+            back,
+        ), None
 
     t, back = jax.lax.scan(improve, (0 * wanted, jnp.zeros((2, 2), wanted.dtype)), length=4)[0]
     squared, total = added(t * t) + 1e-12, added(added(back * back) * errors)
     along = added(jnp.square(added(t[:, None] * back)) * errors) / squared
     size = jnp.sqrt(jnp.maximum(squared - total, 0) + TINY)  # chance alone gives t a size, which is taken off
     # The same pattern means less stretch in a steeper spectrum.
-    spread = jnp.sqrt(along + jnp.square(size * hurst_sd / (hurst + 1)) + TINY)
+    spread = jnp.minimum(jnp.sqrt(along + jnp.square(size * hurst_sd / (hurst + 1)) + TINY), _LONGEST_GRAIN)
     turn = jnp.minimum(jnp.sqrt(jnp.maximum(total - along, 0) + TINY) / (2 * size + 1e-6), np.pi / 12**0.5)
     direction = jnp.degrees(jnp.arctan2(t[1], t[0] + 1e-12) / 2) % 180
     return jnp.exp(size), jnp.exp(size) * spread, direction, jnp.degrees(turn)

@@ -106,7 +106,7 @@ def expected_power(
     return field * jnp.square(amplitude) + jnp.where(stated, jnp.square(noise), 0)
 
 
-def mixed(mixing: Array, field: Array) -> Array:
+def mixed(mixing: Array, field: Any) -> Array:
     return (mixing * field).sum(-1)
 
 

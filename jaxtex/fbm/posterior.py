@@ -79,9 +79,9 @@ def usable_counts(spectrum: Spectrum) -> Array:
 
 
 def highest_floor(spectrum: Spectrum) -> Array:
-    """The most noise variance that the weakest ring allows."""
+    """The most noise variance that the weakest ring and the differences allow."""
     least = _gamma_quantile(spectrum.counts, -_CHANCE_DIP)
-    return jnp.minimum(_MODEL_DIP * spectrum.power / jnp.maximum(least, 1e-6), 1e6).min()
+    return _MODEL_DIP * jnp.minimum(spectrum.power / jnp.maximum(least, 1e-6), 1.25 * spectrum.ceiling).min()
 
 
 @partial(jax.jit, static_argnames=("blurs", "even"))
@@ -92,9 +92,10 @@ def fit_law(spectrum: Spectrum, counts: Array, given: Array, *, blurs: bool, eve
     fixed = jnp.append(jnp.where(free[:3], 0, given), 0)
     units = jnp.ones(4, dtype).at[2].set(ceiling)  # so that no bound depends on the pixels
     widest = (_WIDEST_BLUR / jnp.where(counts > 0, K, np.pi).min()) ** 2 * (rivals == _BLURRED)
-    lower = np.array([[LOWEST_ALIASED_HURST if rival == _ALIASED else LOWEST_HURST, -30, 0, 0] for rival in rivals])
+    lowest = [[LOWEST_ALIASED_HURST if rival == _ALIASED else LOWEST_HURST, -30, 0, 0] for rival in rivals]
+    lower = jnp.asarray(np.array(lowest), dtype)
     upper = jnp.stack(jnp.broadcast_arrays(HIGHEST_HURST, 30, 1, widest), 1)
-    lower, upper = jnp.asarray(lower, dtype), jnp.where(free, upper, lower).astype(dtype)
+    upper = jnp.where(free, upper, lower).astype(dtype)
 
     def resolved(parameters: Array) -> Array:
         return jnp.where(free, parameters * units, fixed)
@@ -143,7 +144,7 @@ def widest_band(spectrum: Spectrum, counts: Array, given: Array) -> Array:
     def ends(inside: Array) -> tuple[Array, Array]:
         return jnp.where(inside, octaves, np.inf).min(), jnp.where(inside, octaves, -np.inf).max()
 
-    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def attempt(state: Any) -> Any:
         inside = state[0]
         law, (low, high) = fit_law(spectrum, counts * inside, given, blurs=False), ends(inside)
         is_long = jnp.asarray(octaves)[law.misfit.argmax()] < (low + high) / 2
@@ -286,7 +287,7 @@ def _maximise(
     def condition(parameters: Array) -> Array:
         return jnp.where((parameters > lower) & (parameters < upper), linearise(parameters)[1], 0)
 
-    def solve_linear(change: Callable[[Array], Array], wanted: Array) -> Array:
+    def solve_linear(change: Callable[[Any], Array], wanted: Array) -> Array:
         curvature = -jax.vmap(change)(identity.astype(start.dtype))
         return -added(inverse_over(jnp.diagonal(curvature) > 0, curvature) * wanted[:, None])
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxtex.data.devices import devices
 from jaxtex.data.status import UNUSABLE, Status
 from jaxtex.engine.chunks import padded_shape
 
@@ -55,6 +56,7 @@ class Spectrum(NamedTuple):
     scale: Values  # the standard deviation of the differences
     sparsity: Values  # their mean square over their squared mean size: 1.57 if Gaussian, 1/f if a share f has it all
     kurtosis: Values
+    ceiling: Values  # the noise² that would account for all of their variance, in or out of the band
     longest: Values  # wavelength that can be measured
     stretch: Values  # (2,): the unit of length over the pixel's height and width
     status: Values
@@ -71,7 +73,7 @@ class Optics(NamedTuple):
     blur: Values = 0.0
     band: Values = (0.0, math.inf)  # of wavelengths
     stretch: Values = (1.0, 1.0)  # as in `Spectrum`, in the middle of the image
-    lag: Values = 1  # above 1, it is the step of the differences
+    lag: Values = None  # above 1, it is the step of the differences
 
 
 def tile_for(shape: tuple[int, ...], longest_wave: float = 0) -> tuple[int, int]:
@@ -83,36 +85,44 @@ def tile_for(shape: tuple[int, ...], longest_wave: float = 0) -> tuple[int, int]
     return min(padded[0], side), min(padded[1], side)
 
 
-def reduce(images: Array, stretches: Values, optics: Optics, tile: tuple[int, int]) -> Spectrum:
-    """Of `images` (image, y, x), in which NaN marks padding and missing pixels."""
+def reduce(images: Array, stretches: Values, bank: "Bank", tile: tuple[int, int], single: bool = False) -> Spectrum:
+    """Of `images` (image, y, x), in which NaN marks padding and missing pixels.
+
+    With `single`, all that follows the differences is in single precision.
+    """
     padding = [(0, max(side - length, 0), 0) for side, length in zip(tile, images.shape[1:], strict=True)]
     images = jax.lax.pad(images, np.array(np.nan, images.dtype), [(0, 0, 0), *padding])
-    known = jnp.isfinite(images)
-    images = jnp.where(known, images, 0)
-    # A power of two changes no digit, and keeps fourth powers in range.
-    sizes = _power_of_two_below(abs(jax.lax.stop_gradient(images)).max(1).max(1))
-    images /= sizes[:, None, None]
-    lag = jnp.where(optics.lag > 1, optics.lag, _LONG_LAG) if _is_chosen(optics.lag) else _LONG_LAG
-    bank, (boxes, whole) = _bank(tile, optics, lag), jax.vmap(_box)(known)
+    lag, dtype = _LONG_LAG if bank.lag is None else bank.lag, np.dtype(np.float32) if single else images.dtype
+    # Without holes a second difference costs nothing, and leaks least from long waves into short ones.
+    usual = jnp.where(bank.forced, _LONG, _SECOND)
+    window_of = jax.jit(lambda known, box, kind: _window(known, box, kind, lag, bank, tile))
 
-    def windows_of(images: Array, known: Array, boxes: Array, whole: Array, choose: bool) -> tuple[Array, _Window]:
-        kinds = jax.vmap(_best_difference)(jax.lax.stop_gradient(images), known) if choose else _SECOND
-        # Without holes a second difference costs nothing, and leaks least from long waves into short ones.
-        kinds = jnp.where(optics.lag > 1, _LONG, jnp.where(whole, _SECOND, kinds))
-        return kinds, jax.vmap(lambda *own: _window(*own, lag, bank, tile))(known, boxes, kinds)
+    def of_one(image: Array, stretch: Array, shared: tuple[Array, _Window] | None) -> Spectrum:
+        known = jnp.isfinite(image)
+        image, (box, whole) = jnp.where(known, image, 0), _box(known)
+        # A power of two changes no digit, and keeps fourth powers in range.
+        size = _power_of_two_below(abs(jax.lax.stop_gradient(image)).max(0).max())
+        image *= 1 / size
 
-    def shared(*each: Array) -> tuple[Array, _Window]:
-        first = windows_of(*(values[:1] for values in each), choose=False)
-        return jax.tree.map(lambda values: jnp.repeat(values, len(images), 0), first)
+        def own() -> tuple[Array, _Window]:
+            best = _best_difference(jax.lax.stop_gradient(image).astype(dtype), known)
+            kind = jnp.where(whole | bank.forced, usual, best)
+            return kind, window_of(known, box, kind)
 
-    each = images, known, boxes, whole
-    if len(images) == 1:
-        kinds, windows = windows_of(*each, choose=True)
-    else:
-        alike = whole.all() & (boxes == boxes[0]).all()
-        kinds, windows = jax.lax.cond(alike, shared, lambda *each: windows_of(*each, choose=True), *each)
-    power, moments = jax.vmap(lambda *own: _periodogram(*own, lag, tile))(images, known, boxes, kinds)
-    return jax.vmap(_summarise, (0,) * 6 + (None,))(power, moments, windows, kinds, sizes, stretches, bank)
+        if shared is None:
+            kind, window = own()
+        else:
+            kind, window = jax.lax.cond(whole & (box == shared[0]).all(), lambda: (usual, shared[1]), own)
+        power, moments = _periodogram(image, known, box, kind, lag, tile, dtype)
+        return _summarise(power, moments, window, kind, size, stretch, bank)
+
+    if len(images) == 1 or devices()[0].platform != "cpu":
+        return jax.vmap(of_one, (0, 0, None))(images, stretches, None)
+    # One image after another stays in a core's cache, and those without holes share a window.
+    box, whole = _box(first := jnp.isfinite(images[0]))
+    box = jnp.where(whole, box, np.array([(0, side) for side in first.shape], np.int32))
+    shared = box, window_of(first | ~whole, box, usual)
+    return jax.lax.map(lambda each: of_one(each[0], each[1], shared), (images, stretches))
 
 
 def pooled(parts: Spectrum) -> Spectrum:
@@ -139,6 +149,7 @@ def pooled(parts: Spectrum) -> Spectrum:
         scale=scale,
         sparsity=np.exp(sizes @ np.log(each.sparsity)),
         kurtosis=np.exp(sizes @ np.log(each.kurtosis)),
+        ceiling=sizes @ (each.ceiling * (each.scale / scale) ** 2),
         longest=each.longest.max(),
         stretch=sizes @ each.stretch,
         status=0,
@@ -150,10 +161,6 @@ def _shares(weights: np.ndarray) -> np.ndarray:
     """Equal where all are 0."""
     weights = weights + (weights.sum(0) == 0)
     return weights / weights.sum(0)
-
-
-def _is_chosen(lag: Values) -> bool:
-    return not (isinstance(lag, int) and lag == 1)
 
 
 def _power_of_two_below(values: Array) -> Array:
@@ -171,7 +178,7 @@ def squared_size(spectrum: Array) -> Array:
 
 def _box(known: Array) -> tuple[Array, Array]:
     """The start and the length of the valid pixels along y and x, and whether they fill that box."""
-    lines = [known.astype(np.float32).sum(axis) for axis in (1, 0)]
+    lines = [_along_lines(known.astype(np.float32), axis) for axis in (0, 1)]
     ends = [(jnp.argmax(line > 0), len(line) - jnp.argmax(line[::-1] > 0)) for line in lines]
     box = jnp.array([(start, end - start) for start, end in ends], np.int32)
     return box, ((lines[0] == 0) | (lines[0] == box[1, 1])).all() & ((lines[0] > 0).sum() == box[0, 1])
@@ -195,9 +202,14 @@ def _difference(image: Array, kind: Any, lag: Any, axis: int) -> Array:
     return jnp.where(kind == _LONG, far, after) - image - jnp.where(kind == _SECOND, image - before, 0)
 
 
+def _along_lines(values: Array, axis: int) -> Array:
+    """The sum for each place along `axis`. As a product, it is several times faster on a CPU."""
+    return _product("yx,y->x" if axis else "yx,x->y", values, jnp.ones(values.shape[1 - axis], values.dtype))
+
+
 def _levelled(difference: Array, window: Array, axis: int) -> Array:
     """An offset between two lines, or a plane, adds the same all along a line of differences."""
-    weight, total = ((window * window * term).sum(1 - axis, keepdims=True) for term in (1, difference))
+    weight, total = (jnp.expand_dims(_along_lines(window * window * term, axis), 1 - axis) for term in (1, difference))
     return window * (difference - total / jnp.where(weight > 0, weight, 1))
 
 
@@ -211,8 +223,8 @@ def _best_difference(image: Array, known: Array) -> Array:
     def variance(image: Array, known: Array, kind: int) -> tuple[Array, Array]:
         windows = [_valid(known, kind, _LONG_LAG, axis).astype(image.dtype) for axis in (0, 1)]
         squares = (_levelled(_difference(image, kind, _LONG_LAG, axis), windows[axis], axis) ** 2 for axis in (0, 1))
-        count = (windows[0] + windows[1]).sum()
-        return sum(square.sum() for square in squares) / jnp.maximum(count, 1), count
+        count = _along_lines(windows[0] + windows[1], 1).sum()
+        return _along_lines(next(squares) + next(squares), 1).sum() / jnp.maximum(count, 1), count
 
     rows, columns = (side // _LONG_LAG for side in image.shape)
     sums, sizes = (
@@ -227,13 +239,16 @@ def _best_difference(image: Array, known: Array) -> Array:
     return jnp.where((filled < 0.85) & ((far < 3 * near) | (filled < 0.05)), _LONG, jnp.where(steep, _SECOND, _FIRST))
 
 
-def _periodogram(image: Array, known: Array, box: Array, kind: Array, lag: Any, tile: tuple[int, int]) -> Any:
+def _periodogram(
+    image: Array, known: Array, box: Array, kind: Array, lag: Any, tile: tuple[int, int], dtype: Any
+) -> Any:
     """The power over both axes, and the sums of the first, second and fourth power of the differences' sizes."""
 
     def of_tile(cut: Callable[[Array], Array], taper: Array, _: Array) -> tuple[Array, Array]:
         pixels, inside = cut(image), cut(known)
-        windows = (jnp.where(_valid(inside, kind, lag, axis), taper.astype(image.dtype), 0) for axis in (0, 1))
-        both = jnp.stack([_levelled(_difference(pixels, kind, lag, axis), w, axis) for axis, w in enumerate(windows)])
+        windows = [jnp.where(_valid(inside, kind, lag, axis), taper.astype(dtype), 0) for axis in (0, 1)]
+        differences = [_difference(pixels, kind, lag, axis).astype(dtype) for axis in (0, 1)]
+        both = jnp.stack([_levelled(differences[axis], windows[axis], axis) for axis in (0, 1)])
         power = squared_size(jnp.fft.rfft2(both))
         return power[0] + power[1], _moments(both)
 
@@ -242,7 +257,7 @@ def _periodogram(image: Array, known: Array, box: Array, kind: Array, lag: Any, 
 
 def _moments(values: Array) -> Array:
     squares = values * values
-    return jnp.stack([term.sum((0, 1)) for term in (abs(values), squares, squares * squares)]).sum(1)
+    return jnp.stack([_along_lines(term[0] + term[1], 1) for term in (abs(values), squares, squares**2)]).sum(1)
 
 
 def _sum_over_tiles(function: Callable[..., Any], shape: tuple[int, ...], box: Array, tile: tuple[int, int]) -> Any:
@@ -257,7 +272,7 @@ def _sum_over_tiles(function: Callable[..., Any], shape: tuple[int, ...], box: A
 
         return function(cut, jnp.outer(*tapers), jnp.outer(*covers))
 
-    def add(total: Any, place: Array) -> tuple[Any, None]:
+    def add(total: Any, place: Any) -> tuple[Any, None]:
         return jax.tree.map(jnp.add, total, of_tile(*place)), None
 
     if shape == tile:
@@ -286,17 +301,20 @@ def _tiles_along(length: int, span: Array, side: int) -> tuple[Array, Array, Arr
 # What a window makes of a spectrum
 
 
-class _Bank(NamedTuple):
-    """What all images of a chunk share. A `kind` is that of the differences."""
+class Bank(NamedTuple):
+    """What all images with the same tile and optics share. A `kind` is that of the differences."""
 
     cells: Array  # (frequency, ring, 3): each ring's share of a frequency, near the x axis, a diagonal and the y axis
     weights: Array  # (kind, frequency): they undo the gain of the differences, and the usual slope
-    readers: Array  # (kind, ring, lag): a ring's sum is the product of this and the covariance
-    sources: Array  # (axis, lag, kind, source + 1): the covariance of each source's differences, and of white noise
+    readers: Array  # (kind, lag, ring): a ring's sum is the product of this and the covariance
+    sources: Array  # (kind, source + 1, axis, lag): the covariance of the differences of sources and white noise
     gains: tuple[Array, Array]  # (kind, frequency along the lines, ring, 3), for each axis: the usual spectrum's sums
-    counts: Array  # (kind, ring, 3)
+    totals: Array  # (kind, ring, 3): of both
+    counts: Array
     passed: Array  # (ring, 4): the share of the power that the optics pass
     longest: Array
+    lag: Any  # of the long differences; None for the usual one
+    forced: Array  # whether all images get those
 
 
 class _Window(NamedTuple):
@@ -308,7 +326,9 @@ class _Window(NamedTuple):
     longest: Array
 
 
-def _bank(tile: tuple[int, int], optics: Optics, lag: Any) -> _Bank:
+def bank_for(optics: Optics, tile: tuple[int, int]) -> Bank:
+    forced = jnp.asarray(optics.lag is not None and optics.lag > 1)
+    lag = jnp.where(forced, optics.lag, _LONG_LAG) if optics.lag is not None else None
     rings = min(math.floor(_ring_position(2 * np.pi * (FEWEST_CYCLES - 0.25) / min(tile))) + 1, RINGS)
     sources = min(math.ceil(_ring_position(2 * np.pi / max(tile))) + 1, SOURCES)
     steps = [(2 * np.pi * np.fft.rfftfreq(side)).astype(np.float32) for side in tile]
@@ -328,55 +348,70 @@ def _bank(tile: tuple[int, int], optics: Optics, lag: Any) -> _Bank:
     sides = jnp.stack([(1 - diagonal) * (along > down), diagonal, (1 - diagonal) * (along <= down)], -1)
     cells = jnp.moveaxis(members, 0, -1)[..., None] * sides[:, :, None]
 
-    first, far = ([4 * jnp.sin(wave * step / 2) ** 2 + 0 * k for wave in (down, along)] for step in (1, lag))
+    first, far = (
+        [4 * jnp.sin(wave * step / 2) ** 2 + 0 * k for wave in (down, along)]
+        for step in (1, _LONG_LAG if lag is None else lag)
+    )
     gains = jnp.array([first, [gain * gain for gain in first], far], np.float32)  # (kind, axis, y, x)
     usual = k**-USUAL_EXPONENT
     weights = 1 / jnp.where(origin, 1, gains[np.array([_FIRST, _SECOND, _FIRST])].sum(1) * usual)
     flattened = gains * (weights * usual)[:, None]
     sums = _product("kyx,yxrs->kxrs", flattened[:, 0], cells), _product("kyx,yxrs->kyrs", flattened[:, 1], cells)
-    squares = _product("kyx,yxrs->krs", flattened.sum(1) ** 2, cells)
+    totals, squares = sums[0].sum(1) + sums[1].sum(1), _product("kyx,yxrs->krs", flattened.sum(1) ** 2, cells)
 
     passed = _psf_gains(optics.psf, steps) * jnp.exp(
         -(blur**2) * ((down * stretch[0]) ** 2 + (along * stretch[1]) ** 2)
     )
     shapes = hats * usual * WAVENUMBERS[:sources, None, None] ** USUAL_EXPONENT * (passed[0] + passed[1]) / 2
-    densities = copies * gains[:, :, None] * jnp.concatenate([shapes, jnp.ones_like(shapes[:1])])
+    densities = copies * gains[:, None] * jnp.concatenate([shapes, jnp.ones_like(shapes[:1])])[:, None]
     seen, every = (_in_sectors(_product("qyx,yxrs->qrs", values, cells)) for values in (passed, jnp.ones_like(passed)))
-    return _Bank(
+    return Bank(
         cells.reshape(-1, rings, 3),
         weights.reshape(3, -1),
-        _cosine_transform(weights[:, None] * members, tile),
-        _cosine_transform(densities, tile).transpose(1, 3, 0, 2),
+        _cosine_transform(weights[:, None] * members / math.prod(tile), tile).mT,
+        _cosine_transform(densities, tile),
         sums,
-        (sums[0].sum(1) + sums[1].sum(1)) ** 2 / (squares + 1e-30) / 2,
+        totals + 1e-30,
+        totals**2 / (squares + 1e-30) / 2,
         seen / (every + 1e-30) + _PSF_FLOOR,
         longest,
+        lag,
+        forced,
     )
 
 
-def _window(known: Array, box: Array, kind: Array, lag: Any, bank: _Bank, tile: tuple[int, int]) -> _Window:
+def _window(known: Array, box: Array, kind: Array, lag: Any, bank: Bank, tile: tuple[int, int]) -> _Window:
     def of_tile(cut: Callable[[Array], Array], taper: Array, cover: Array) -> tuple[Array, Array, Array]:
         both = jnp.where(jnp.stack([_valid(cut(known), kind, lag, axis) for axis in (0, 1)]), taper, 0)
-        return squared_size(jnp.fft.rfft2(both)), _moments(both), (both * both * cover).sum()
+        return (
+            squared_size(jnp.fft.rfft2(both)),
+            _moments(both),
+            _along_lines((both[0] ** 2 + both[1] ** 2) * cover, 1).sum(),
+        )
 
     def own(values: Array) -> Array:
-        return jnp.where(kind == _FIRST, values[_FIRST], jnp.where(kind == _SECOND, values[_SECOND], values[_LONG]))
+        return jax.lax.dynamic_index_in_dim(values, kind, keepdims=False, allow_negative_indices=False)
 
     leak, moments, covered = _sum_over_tiles(of_tile, known.shape, box, tile)
     area, copies = math.prod(tile), _multiplicity(tile)
     leak = _in_quadrants(leak).sum(0) * copies / 2
     # The window multiplies the covariance at each lag by its own overlap with itself.
-    read = own(bank.readers)[:, None] * (_cosine_transform(leak, tile) * copies.ravel() / float(area) ** 2)
-    mixing = own(jnp.moveaxis(_product("ral,alks->rks", read, bank.sources), 1, 0))
+    overlaps = _cosine_transform(leak / area, tile) * copies.ravel()
+    readers, sources = own(bank.readers), own(bank.sources)
+    seen = sources[:, 0] * overlaps[0] + sources[:, 1] * overlaps[1]
+    mixing = jax.lax.optimization_barrier(jnp.matmul(seen, readers, precision="highest")).T  # a faster product
     # What is no larger than the rounding of that sum would let a steep spectrum's long waves swamp its short ones.
-    rounding = 1e-6 * (read[:, :, 0, None] * own(jnp.moveaxis(bank.sources[:, 0], 1, 0))).sum(1)[:, :-1]
+    rounding = 1e-6 * readers[0, :, None] * seen[:-1, 0]
     field = jnp.maximum(mixing[:, :-1] - jnp.triu(rounding, 3), 0)
     mixing = jnp.concatenate([field, jnp.maximum(mixing[:, -1:], field.sum(1, keepdims=True) / 2)], 1)
 
     # Levelling a line takes out what its window lets through at a frequency of 0 along it.
     across = (leak[0] / copies[:1]).sum(0), (leak[1] / copies[:, :1]).sum(1)
-    flat = own(sum(_product("f,kfrs->krs", 1 - a / (a[0] + 1e-30), g) for a, g in zip(across, bank.gains, strict=True)))
-    flat, whole = jnp.maximum(flat, 0), own(bank.gains[0].sum(1) + bank.gains[1].sum(1)) + 1e-30
+    gains = [own(values) for values in bank.gains]
+    down, along = (
+        _product("f,frs->rs", 1 - lost / (lost[0] + 1e-30), each) for lost, each in zip(across, gains, strict=True)
+    )
+    flat, whole = jnp.maximum(down + along, 0), own(bank.totals)
     kept = flat.sum(1) / whole.sum(1)
     pixels = jnp.where(moments[1] > _FEWEST_PAIRS, moments[1] ** 2 / (covered + 1e-30) / 2, 0)
     width = jnp.minimum(box[:, 1], np.array(tile, np.int32)).min().astype(np.float32)
@@ -388,14 +423,13 @@ def _window(known: Array, box: Array, kind: Array, lag: Any, bank: _Bank, tile: 
 
 
 def _summarise(
-    power: Array, moments: Array, window: _Window, kind: Array, size: Array, stretch: Array, bank: _Bank
+    power: Array, moments: Array, window: _Window, kind: Array, size: Array, stretch: Array, bank: Bank
 ) -> Spectrum:
-    precision = jnp.finfo(power.dtype)
     mean_size, variance, fourth = moments / jnp.maximum(window.moments, 1)
-    textured = variance > (4 * precision.eps) ** 2
+    textured = variance > (4 * float(jnp.finfo(size.dtype).eps)) ** 2
     variance = jnp.where(textured, variance, 1)
     weights = jnp.where(kind == _SECOND, bank.weights[_SECOND], bank.weights[_FIRST])
-    sums = _in_sectors(_product("qf,frs->qrs", _in_quadrants(power).reshape(2, -1) * weights / variance, bank.cells))
+    sums = _in_sectors(_product("qf,frs->qrs", _in_quadrants(power).reshape(2, -1) * weights, bank.cells)) / variance
     totals, white = sums.sum(1, keepdims=True), window.mixing[:, -1:]
     used = (window.counts.sum(1, keepdims=True) > 1e-3) & (white > 0) & (totals > 0)
     totals, white = jnp.where(used, totals, 1), jnp.where(used, white, 1)
@@ -418,6 +452,7 @@ def _summarise(
         scale=jnp.sqrt(variance) * size,
         sparsity=variance / jnp.where(textured, mean_size, 1) ** 2,
         kurtosis=fourth / variance / variance,
+        ceiling=jnp.where(kind == _SECOND, 1 / 6, 1 / 2).astype(power.dtype),
         longest=window.longest.astype(power.dtype),
         stretch=stretch.astype(power.dtype),
         status=status.astype(np.int32),

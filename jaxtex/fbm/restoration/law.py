@@ -11,7 +11,7 @@ from jaxtex.engine.chunks import padded_shape
 from jaxtex.engine.driver import filled_with_nan
 from jaxtex.engine.programs import program
 from jaxtex.fbm import posterior
-from jaxtex.fbm.fitting import FEWEST_RINGS, LARGEST_HURST_SD, reduce_images, stated_by
+from jaxtex.fbm.fitting import FEWEST_RINGS, LARGEST_HURST_SD, kept_bank, reduce_images, stated_by
 from jaxtex.fbm.likelihood import HIGHEST_HURST, LOWEST_ALIASED_HURST, LOWEST_HURST, PARAMETERS
 from jaxtex.fbm.reduction import Spectrum, tile_for
 
@@ -37,7 +37,7 @@ def fit_image(image: np.ndarray, given: np.ndarray, psf: np.ndarray | None) -> F
         (np.array([image.shape], np.int32), np.ones((1, 2), np.float32)),
         stated_by(None, None, 0, psf)[0],
     )
-    spectra = reduce_images(pixels, *geometry, optics, tile=tile_for(image.shape))
+    spectra = reduce_images(pixels, *geometry, kept_bank(optics, tile := tile_for(image.shape)), tile=tile, single=True)
     spectrum = Spectrum(*(np.asarray(field[0], float) for field in jax.device_get(spectra)))
     status = int(spectrum.status) or Status.TOO_SMALL * bool(np.count_nonzero(spectrum.counts) < FEWEST_RINGS)
     if status & UNUSABLE:
