@@ -47,6 +47,15 @@ def stretched(side, hurst, rng, ratio=1, direction=0, tall=1):
     return np.fft.irfft2(np.fft.rfft2(rng.normal(size=(2 * side, 2 * side))) * radius ** -(hurst + 1))[:side, :side]
 
 
+def two_exponents(side, along_x, along_y, rng):
+    """A corner of an operator-scaling field, whose profiles along x and along y have these H."""
+    down, along = abs(2 * np.pi * np.fft.fftfreq(2 * side)[:, None]), 2 * np.pi * np.fft.rfftfreq(2 * side)
+    distance = along ** (2 * along_x) + down ** (2 * along_y)
+    distance[0, 0] = np.inf
+    gains = distance ** -((1 + 0.5 / along_x + 0.5 / along_y) / 2)
+    return np.fft.irfft2(np.fft.rfft2(rng.normal(size=(2 * side, 2 * side))) * gains)[:side, :side]
+
+
 def with_spectrum(side, density, rng):
     """A corner of a periodic field whose density is that function of |k|."""
     radius = 2 * np.pi * np.hypot(np.fft.fftfreq(2 * side)[:, None], np.fft.rfftfreq(2 * side))

@@ -46,6 +46,7 @@ LARGEST_HURST_SD = 0.5  # two of them span all of 0 to 1
 _LARGEST_SPARSITY = 15  # a few pixels then hold over nine tenths of the power
 _UNEVEN_GAIN = 0.15  # the share of ln(gain) by which an instrument may act differently on another part of its scene
 _LONGEST_GRAIN = 2.6  # ln of an anisotropy that the sectors no longer resolve
+_LIKELY = math.log(0.5)
 _BANK_BYTES = 2**26  # that are kept between calls
 _ANGLES = ((np.arange(32) + 0.5) * np.pi / 32).astype(np.float32)
 _SECTORS = np.maximum(np.cos(2 * _ANGLES - np.arange(4, dtype=np.float32)[:, None] * np.pi / 2), 0) ** 2
@@ -200,10 +201,10 @@ def reduce_images(
 @jax.jit
 def _plain_statistics(spectra: Spectrum) -> Statistics:
     spectrum = jax.tree.map(lambda field: field[0], spectra)
-    return as_statistics(spectrum, posterior.usable_counts(spectrum))
+    return _as_statistics(spectrum, posterior.usable_counts(spectrum))
 
 
-def as_statistics(spectrum: Spectrum, counts: Array) -> Statistics:
+def _as_statistics(spectrum: Spectrum, counts: Array) -> Statistics:
     nothing, highest = jnp.zeros((), counts.dtype), jnp.sqrt(posterior.highest_floor(spectrum))
     return Statistics(
         spectrum.power, counts, spectrum.mixing, nothing, nothing, highest, spectrum.scale, spectrum.status
@@ -244,7 +245,9 @@ def _fit_alone(spectrum: Spectrum, request: Request, stated: bool, search: bool)
     reading = instrument.read(seen, spectrum.sectors, spectrum.sector_counts * (share * share)[:, None])
     whole, signal = seen + jnp.where(known, floor, 0), share * field / (field + floor * ~known + TINY)
     if stated:
-        return _Solution(law, as_statistics(spectrum, law.weights), whole, field + floor, signal, inside, reading.kinds)
+        return _Solution(
+            law, _as_statistics(spectrum, law.weights), whole, field + floor, signal, inside, reading.kinds
+        )
 
     hurst, log_amplitude = jnp.clip(reading.law[0], LOWEST_HURST, HIGHEST_HURST), reading.law[1]
     amplitude, spreads = jnp.exp(log_amplitude), jnp.sqrt(jnp.diagonal(reading.covariance))
@@ -256,10 +259,10 @@ def _fit_alone(spectrum: Spectrum, request: Request, stated: bool, search: bool)
         peak=law.peak.at[:2].set(jnp.stack([hurst, log_amplitude])),
         covariance=reading.covariance,
         weights=reading.weights,
-        accepted=reading.kinds[instrument.UNFAMILIAR] < math.log(0.5),
+        accepted=reading.kinds[instrument.UNFAMILIAR] < _LIKELY,
     )
     mixing = _through(spectrum, *_gains(spectrum, whole, law, 0))
-    stats = as_statistics(spectrum, law.weights)._replace(mixing=mixing, floor=law.floor[0], floor_sd=law.floor[1])
+    stats = _as_statistics(spectrum, law.weights)._replace(mixing=mixing, floor=law.floor[0], floor_sd=law.floor[1])
     trust = 1 / (1 + counts * jnp.square(_UNEVEN_GAIN * signal * altered))
     return _Solution(law, stats, whole, field + floor, signal, trust, reading.kinds)
 
@@ -322,13 +325,13 @@ def _fit_patch(spectrum: Spectrum, scene: Spectrum, whole: _Solution, stated: bo
     law = shared._replace(
         mean=jnp.concatenate([jnp.stack([hurst, amplitude]), shared.mean[2:] * units]),
         sd=jnp.concatenate([jnp.sqrt(jnp.diagonal(covariance)) * jnp.stack([1, amplitude]), shared.sd[2:] * units]),
-        peak=jnp.stack([hurst, log_amplitude, 0, 0]),
+        peak=jnp.stack([hurst, log_amplitude, scene_floor * ratio * ratio, 0]),
         weights=found.weights,
-        accepted=(kinds[instrument.UNFAMILIAR] < math.log(0.5)) & (found.fits | search | (not stated)),
+        accepted=(kinds[instrument.UNFAMILIAR] < _LIKELY) & (found.fits if stated and not search else shared.accepted),
     )
     signal = 1 - floor / found.mean[0]
     # The scene's errors widen the likelihood about its peak, and the scene's noise joins the gain.
-    stats = as_statistics(spectrum, found.weights * signal**2 * own[0, 0] / covariance[0, 0])._replace(
+    stats = _as_statistics(spectrum, found.weights * signal**2 * own[0, 0] / covariance[0, 0])._replace(
         power=found.mean[0],
         mixing=mixing * (found.mean[0] / mixed(mixing, sources(hurst, log_amplitude)))[:, None],
         floor=shared.floor[0] * ratio * ratio,
@@ -358,7 +361,7 @@ def _results(spectrum: Spectrum, solution: _Solution, request: Request, stated: 
 
     flags = {
         Status.NO_POWER_LAW: ~law.accepted,
-        Status.DIRECTIONAL: solution.kinds[instrument.DIRECTIONAL] > math.log(0.5),
+        Status.DIRECTIONAL: solution.kinds[instrument.DIRECTIONAL] > _LIKELY,
         Status.POOR_FIT: (spectrum.sparsity > _LARGEST_SPARSITY)
         | (known & (law.peak[2] > 1.001 * posterior.highest_floor(spectrum))),
         Status.AT_BOUND: (law.peak[0] <= lowest_hurst(stated & law.aliased)) | (law.peak[0] >= HIGHEST_HURST),

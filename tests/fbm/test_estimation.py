@@ -67,7 +67,7 @@ def test_a_known_blur_and_noise_are_used(rng):
     ],
     ids=["white noise", "blobs", "chequerboard", "undeclared nodata"],
 )
-def test_other_images_are_flagged(image, rng, make, flag):
+def test_other_images_contradict_a_stated_instrument(image, rng, make, flag):
     with pytest.warns(StatusWarning, match=flag):
         result = fbm.estimate(make(image, rng.normal(size=image.shape)), blur=0, wavelengths=(2, 32))
     assert np.isfinite(result.to_dataarray()).all()
