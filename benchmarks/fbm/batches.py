@@ -3,6 +3,7 @@
 import resource
 import time
 
+import jax
 import numpy as np
 import pywt
 from scipy.spatial import KDTree
@@ -68,5 +69,23 @@ def regions():
     print_row(count, f"{ours[0]:.1f}", *(f"{ratio:.1f}" for ratio in ours / theirs))
 
 
+def sizes():
+    """Crops with random sides of 64 to 256, each in a call of its own, and again inside a frame of NaN."""
+    jax.config.update("jax_enable_compilation_cache", False)
+    field, seconds, moves = scene(512).astype(np.float32), [], []
+    corners, shapes = rng.integers(0, 256, (many(40), 2)), rng.integers(64, 257, (many(40), 2))
+    crops = [field[top:, left:][:height, :width] for (top, left), (height, width) in zip(corners, shapes, strict=True)]
+    results = []
+    for image in crops:
+        start = time.process_time()
+        results.append(fbm.estimate(image))
+        seconds.append(time.process_time() - start)
+    for image, alone in zip(crops, results, strict=True):
+        framed = np.pad(image, [(0, 256 - side) for side in image.shape], constant_values=np.nan)
+        moves.append(float(abs(fbm.estimate(framed).hurst - alone.hurst) / alone.hurst_sd))
+    print_header("crops", "CPU time over that of the first", "a frame moves H by, in sd: median", "most")
+    print_row(len(crops), f"{sum(seconds) / seconds[0]:.1f}", f"{np.median(moves):.3f}", f"{max(moves):.3f}")
+
+
 if __name__ == "__main__":
-    run(patches, growth, regions)
+    run(patches, growth, regions, sizes)

@@ -58,7 +58,9 @@ def clean():
 
     print_header(*TITLES)
     study("crop", noisy)
+    study("crop, with `blur=0`", noisy, blur=0)
     study("no noise", partial(noisy, share=0))
+    study("no noise, with `blur=0`", partial(noisy, share=0), blur=0)
     study("noise of 50%", partial(noisy, share=0.5))
     study("point samples", partial(noisy, field=point_samples), 24, (0.2, 0.5, 0.7))
     study("H = 2", noisy, 24, (2,))
@@ -110,5 +112,15 @@ def regions():
         print_errors(f"H = {hurst}, alone", fbm.estimate(own, mask=labels != label), hurst)
 
 
+def maps():
+    """How much the patches of an even surface differ, which they should do by chance alone."""
+    print_header("instrument", "bias", "standard deviation between patches", "largest step", "mean `hurst_sd`")
+    for name, width in cases({"noise": 0, "blur of 0.4, and noise": 0.4, "blur of 1, and noise": 1}.items()):
+        result = fbm.estimate(with_noise(gaussian_filter(crop(768, 0.5, rng), width), 0.005, rng), patch=64)
+        hurst = result.hurst.values
+        sizes = hurst.std(), max(abs(np.diff(hurst, axis=axis)).max() for axis in (0, 1)), result.hurst_sd.values.mean()
+        print_row(name, f"{hurst.mean() - 0.5:+.3f}", *(f"{size:.3f}" for size in sizes))
+
+
 if __name__ == "__main__":
-    run(cameras, clean, small, pixels, regions)
+    run(cameras, clean, small, pixels, regions, maps)

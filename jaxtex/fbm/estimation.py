@@ -20,7 +20,7 @@ from jaxtex.engine.jobs import Arrays
 from jaxtex.engine.subjects import BAND_ENDS, Subject
 from jaxtex.errors import InputError
 from jaxtex.fbm import dataset
-from jaxtex.fbm.fitting import Fit, Request, fit_spectra, kept_bank, reduce_images, stated_by
+from jaxtex.fbm.fitting import Fit, Request, fit_spectra, fresh_bank, kept_bank, reduce_images, stated_by
 from jaxtex.fbm.reduction import FEWEST_CYCLES, SMALLEST_SIDE, Optics, Spectrum, pooled, tile_for
 
 _FEW = 4  # so many images are reduced one by one, and do not pay for a padded chunk
@@ -187,9 +187,8 @@ def _chunk_size(most: int, shape: tuple[int, int]) -> int:
 
 def _reduce(optics: Optics, longest_wave: float, pixels: np.ndarray, geometry: Geometry) -> _Placed:
     tile, stretches = tile_for(pixels.shape[1:], longest_wave), geometry.stretches.astype(np.float32)
-    return reduce_images(
-        pixels, geometry.extents, stretches, kept_bank(optics, tile), tile=tile, single=True
-    ), geometry.positions
+    bank = (fresh_bank if isinstance(pixels, jax.core.Tracer) else kept_bank)(optics, tile)
+    return reduce_images(pixels, geometry.extents, stretches, bank, tile=tile, single=True), geometry.positions
 
 
 def _add(parts: _Placed) -> _Placed:

@@ -46,6 +46,7 @@ LARGEST_HURST_SD = 0.5  # two of them span all of 0 to 1
 _LARGEST_SPARSITY = 15  # a few pixels then hold over nine tenths of the power
 _UNEVEN_GAIN = 0.15  # the share of ln(gain) by which an instrument may act differently on another part of its scene
 _LONGEST_GRAIN = 2.6  # ln of an anisotropy that the sectors no longer resolve
+_FAINTEST_BLUR = 0.2  # in pixels. Less is no more than a slight error of H
 _LIKELY = math.log(0.5)
 _BANK_BYTES = 2**26  # that are kept between calls
 _ANGLES = ((np.arange(32) + 0.5) * np.pi / 32).astype(np.float32)
@@ -171,10 +172,10 @@ def stated_by(wavelengths: Any, noise: Any, blur: Any, psf: Any) -> tuple[Optics
 def _spectra(images: Array, optics: Optics, wavelengths: Any) -> Spectrum:
     extents, square = np.full((len(images), 2), images.shape[1:], np.int32), np.ones((len(images), 2), np.float32)
     tile = tile_for(images.shape[1:], 0 if wavelengths is None else float(wavelengths[1]))
-    return reduce_images(images, extents, square, _bank_for(optics, tile=tile), tile=tile)
+    return reduce_images(images, extents, square, fresh_bank(optics, tile=tile), tile=tile)
 
 
-_bank_for = jax.jit(bank_for, static_argnames="tile")
+fresh_bank = jax.jit(bank_for, static_argnames="tile")
 _bank_program = program("tile")(bank_for)
 _banks: dict[Any, Bank] = {}
 
@@ -277,7 +278,7 @@ def _blur(log_gains: Array, counts: Array, covariance: Array) -> tuple[Array, Ar
     total = (weights * K**2).sum() + 1e-9
     variance, slopes = -(weights * log_gains).sum() / total, (weights * instrument.TERMS).sum(1) / total
     spread = jnp.sqrt(added(slopes * added(slopes[:, None] * covariance)) + 1 / total)
-    shows, width = variance > spread, jnp.sqrt(jnp.maximum(variance, spread))
+    shows, width = variance > spread + _FAINTEST_BLUR**2, jnp.sqrt(jnp.maximum(variance, spread))
     return width * shows, jnp.where(shows, spread / width, jnp.sqrt(jnp.maximum(variance, 0) + 2 * spread)) / 2
 
 
