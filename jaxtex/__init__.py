@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from jaxtex import carma, fbm, flow, multifractal, plot
     from jaxtex.io.pairs import read_pairs
     from jaxtex.io.reading import read_image
+    from jaxtex.io.regions import read_regions
     from jaxtex.io.saving import load, save
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "plot",
     "read_image",
     "read_pairs",
+    "read_regions",
     "save",
 ]
 
@@ -31,7 +33,8 @@ __all__ = [
 __getattr__ = loaded_on_use(
     __name__,
     {name: name for name in ("carma", "fbm", "flow", "multifractal", "plot")}
-    | {"load": "io.saving", "save": "io.saving", "read_image": "io.reading", "read_pairs": "io.pairs"},
+    | {"load": "io.saving", "save": "io.saving", "read_image": "io.reading", "read_pairs": "io.pairs"}
+    | {"read_regions": "io.regions"},
 )
 
 

@@ -5,6 +5,7 @@ import gc
 import io
 import logging
 import os
+import re
 import sys
 from contextlib import redirect_stdout, suppress
 from typing import Annotated
@@ -72,7 +73,7 @@ def main() -> None:
     try:
         with redirect_stdout(PlainText(sys.stdout)):
             try:
-                app(prog_name="jaxtex")
+                app(_words(sys.argv[1:]), prog_name="jaxtex")
             finally:
                 sys.stdout.flush()
     except InputError as error:
@@ -86,6 +87,20 @@ def main() -> None:
             raise
         tell(f"error: {out_of_memory(error=error)}")
         sys.exit(1)
+
+
+def _words(typed: list[str]) -> list[str]:
+    """The command line for Typer. Left to read it, Typer would expand every pattern on Windows, even that of --mask.
+
+    It also knows no option that takes one word or two, as --plane does.
+    """
+    words: list[str] = []
+    for word in typed:
+        if re.search(r"\0--plane[\0=]-?\d+\0-?\d+$", "\0".join(["", *words[-2:], word])):
+            words[-1] += f",{word}"
+        else:
+            words.append(os.path.expandvars(os.path.expanduser(word)) if os.name == "nt" else word)  # noqa: PTH111
+    return words
 
 
 def _start_quickly() -> None:

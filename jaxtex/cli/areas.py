@@ -44,8 +44,8 @@ class Areas:
 
     def keywords(self, image: "xr.DataArray") -> dict[str, Any]:
         """`mask` and `regions` for the verb, where they were given."""
-        from jaxtex.io.masks import read_mask
+        from jaxtex.io.masks import read_mask_for
         from jaxtex.io.regions import read_regions
 
         own = self.files[image.encoding["source"]] if self.files else {}
-        return {key: read_mask(path) if key == "mask" else read_regions(path, image) for key, path in own.items()}
+        return {key: (read_mask_for if key == "mask" else read_regions)(path, image) for key, path in own.items()}

@@ -64,6 +64,7 @@ def estimate(
     band: options.Band = None,
     variable: options.Variable = None,
     nodata: options.Nodata = None,
+    plane: options.Plane = None,
     nuts: options.Nuts = False,
     sampler: options.Sampler = None,
     chains: options.Chains = None,
@@ -147,6 +148,7 @@ def resample(
     band: options.Band = None,
     variable: options.Variable = None,
     nodata: options.Nodata = None,
+    plane: options.Plane = None,
     output: PixelsPath = None,
     plot: options.PlotPath = None,
     as_json: options.Json = False,
@@ -173,7 +175,9 @@ def resample(
 def classify(
     context: Context,
     examples: Examples,
-    files: Annotated[list[Path] | None, Argument(metavar="FILE", readable=False, help="Images to label.")] = None,
+    files: Annotated[
+        list[Path] | None, Argument(metavar="FILE", readable=False, callback=options.expanded, help="Images to label.")
+    ] = None,
     step: Step = None,
     example_step: ExampleStep = None,
     order: Order = None,
@@ -182,6 +186,7 @@ def classify(
     band: options.Band = None,
     variable: options.Variable = None,
     nodata: options.Nodata = None,
+    plane: options.Plane = None,
     output: options.ResultPath = None,
     plot: options.PlotPath = None,
     as_json: options.Json = False,
@@ -198,7 +203,9 @@ def classify(
 
     steps, inputs = _one_or_two("--step", step), [examples, *_example_files(examples), *(files or ())]
     check_outputs(save, None, inputs=inputs, suffixes=classifier_file.SUFFIXES)
-    classifier = _classifier_from(examples, example_step, order, aperture, band=band, variable=variable, nodata=nodata)
+    classifier = _classifier_from(
+        examples, example_step, order, aperture, band=band, variable=variable, nodata=nodata, plane=plane
+    )
     if save is not None:
         classifier.save(save)
         tell(f"wrote {save}")
@@ -224,6 +231,7 @@ def segment(
     band: options.Band = None,
     variable: options.Variable = None,
     nodata: options.Nodata = None,
+    plane: options.Plane = None,
     output: PixelsPath = None,
     plot: options.PlotPath = None,
     as_json: options.Json = False,
@@ -234,7 +242,9 @@ def segment(
     from jaxtex.cli.tables import print_shares
 
     steps = _one_or_two("--step", step)
-    classifier = _classifier_from(examples, example_step, order, aperture, band=band, variable=variable, nodata=nodata)
+    classifier = _classifier_from(
+        examples, example_step, order, aperture, band=band, variable=variable, nodata=nodata, plane=plane
+    )
     run_on_files(
         context,
         files,

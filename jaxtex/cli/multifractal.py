@@ -31,6 +31,7 @@ def estimate(
     band: options.Band = None,
     variable: options.Variable = None,
     nodata: options.Nodata = None,
+    plane: options.Plane = None,
     nuts: options.Nuts = False,
     sampler: options.Sampler = None,
     chains: options.Chains = None,

@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+import glob
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
@@ -7,17 +8,33 @@ from typer import Argument, Context, Option
 
 from jaxtex.errors import InputError
 
+
+def expanded(files: list[Path] | None) -> list[Path] | None:
+    """The files that match each pattern, which no shell on Windows looks for. A file's own name stays itself."""
+    found = [[] if Path(file).exists() else sorted(glob.glob(str(file), recursive=True)) for file in files or ()]  # noqa: PTH207
+    return files and [Path(name) for file, names in zip(files, found, strict=True) for name in names or [file]]
+
+
 Files = Annotated[
     list[Path],
-    Argument(metavar="FILE", readable=False, help="Images: TIFF, GeoTIFF, PNG, NetCDF, NPY, text, DICOM and more."),
+    Argument(
+        metavar="FILE",
+        readable=False,
+        callback=expanded,
+        help="Images: TIFF, GeoTIFF, PNG, NetCDF, NPY, text, DICOM and more.",
+    ),
 ]
 Band = Annotated[int | None, Option(help="Use only this band or colour, counting from 1.")]
 Variable = Annotated[str | None, Option(help="The image to read from a file that holds several.")]
 Nodata = Annotated[float | None, Option(help="The value that marks missing pixels, if the file does not declare it.")]
+Plane = Annotated[
+    str | None,
+    Option(metavar="AXES", help="The two axes that are the image, from 0, such as 0 1; or axial, coronal or sagittal."),
+]
 Mask = Annotated[Path | None, Option(metavar="FILE", readable=False, help="Ignore the pixels where this is not 0.")]
 Regions = Annotated[
     Path | None,
-    Option(metavar="FILE", readable=False, help="A row for each region of a label image or of GeoJSON polygons."),
+    Option(metavar="FILE", readable=False, help="A row for each region of a label image or of a file of outlines."),
 ]
 Margin = Annotated[
     str | None, Option(metavar="WIDTH", help="With --regions: leave out a rim inside each, in pixels or such as 3mm.")
@@ -65,6 +82,7 @@ class Shared(NamedTuple):
     band: int | None
     variable: str | None
     nodata: float | None
+    plane: str | None
     patch: int | None
     as_json: bool
     output: Path | None

@@ -60,7 +60,12 @@ def run_on_files(
     gathered, destinations = _destinations(files, output, plot)
     check_outputs(*zip(*destinations, (gathered, None), strict=True), inputs=inputs, suffixes=suffixes)
     read = partial(
-        read_image, band=shared.band, variable=shared.variable, nodata=shared.nodata, lazy=is_map or by_windows
+        read_image,
+        band=shared.band,
+        variable=shared.variable,
+        nodata=shared.nodata,
+        plane=shared.plane,
+        lazy=is_map or by_windows,
     )
     with long_job(context, gathered or destinations[0][0] or destinations[0][1], inputs) as (checkpoints, client):
         records = _recall(checkpoints, destinations) if checkpoints and checkpoints.resumed else {}

@@ -17,8 +17,12 @@ from jaxtex.errors import InputError
 
 _ROW_NAMES = ("y", "lat", "latitude", "row", "rows", "northing")
 _COLUMN_NAMES = ("x", "lon", "longitude", "col", "cols", "column", "columns", "easting")
-_MAX_CHANNELS = 4
+_MAX_CHANNELS, _MOST_BANDS = 4, 4096
+_ALIKE = 0.2
 STRIP_PIXELS = 2**22  # read at once from an image that may be larger than memory
+
+# In the `attrs` of labels: a name for each, and the dimension over whose steps regions that overlap are spread.
+REGION_NAMES, LAYERS = "region_names", "region_layers"
 
 WindowReader = Callable[[tuple[slice, ...]], np.ndarray]  # takes a slice of step 1 for each dimension
 
@@ -92,6 +96,25 @@ def with_missing(values: np.ndarray, missing: np.ndarray) -> np.ndarray:
 
 def has_channels_last(shape: tuple[int, ...]) -> bool:
     return len(shape) > 2 and shape[-1] <= _MAX_CHANNELS < min(shape[-3:-1])
+
+
+def has_bands_last(images: xr.Variable) -> bool:
+    """Whether a cube seems to be stored (y, x, band). Bands show one scene, so even distant ones share their detail."""
+    if images.ndim != 3 or min(images.shape) < 5 or min(images.shape[:2]) < 16 or images.shape[2] > _MOST_BANDS:
+        return False
+    middle = tuple(slice(max(0, size // 2 - 32), size // 2 + 32, 1 + (size >= 64)) for size in images.shape[:2])
+    sample = images[middle].values[..., :: -(-images.shape[2] // 64)].astype(float)
+    sample[~np.isfinite(sample)] = np.nan
+    first, last = (_likeness(np.moveaxis(sample, axis, 0)) for axis in (0, 2))
+    return last > max(_ALIKE, first)
+
+
+def _likeness(planes: np.ndarray) -> float:
+    """The typical correlation of detail between planes that lie a quarter of the stack apart."""
+    detail = np.nan_to_num(np.diff(np.diff(planes, axis=1), axis=2)).reshape(len(planes), -1)
+    detail = np.sign(detail) * (np.abs(detail) > 1e-9 * np.abs(np.nan_to_num(planes)).max())  # no spike decides
+    one, other = detail[: -(len(planes) // 4)], detail[len(planes) // 4 :]
+    return float(np.median(np.abs((one * other).sum(1)) / np.maximum(np.abs(one * other).sum(1), 100)))
 
 
 def size_text(shape: tuple[int, ...]) -> str:

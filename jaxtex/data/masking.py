@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxtex.data.anatomy import DIRECTION, SLACK, SPACING, laid_on, towards
 from jaxtex.data.georeference import crs_of, geotransform_of, grid_mapping_name
 from jaxtex.data.images import as_data_array, deferred, size_text, working_dtype
 from jaxtex.errors import InputError
 
-_SLACK = 0.1  # of a pixel: more than coordinates lose as text, and less than a corner taken for a centre
+FRAMES_OF_SEGMENTS = "frames_of_segments"  # in `attrs`
 
 
 def with_mask(images: Any, mask: Any) -> xr.DataArray:
@@ -34,11 +35,17 @@ def is_in_memory(images: xr.DataArray | xr.Variable) -> bool:
 
 
 def on_grid(images: xr.DataArray, overlay: Any, noun: str) -> xr.Variable:
-    """`overlay` over those dimensions of `images` that it has, in their order, if the two grids are the same."""
+    """`overlay` over those dimensions of `images` that it has, in their order, if the two grids are the same.
+
+    A medical volume is first laid on the images by its place in the patient.
+    """
     try:
         layer = as_data_array(overlay)
     except InputError as error:
         raise InputError(f"The {noun} cannot be used. {error}") from error
+    if layer.attrs.get(FRAMES_OF_SEGMENTS):
+        raise InputError(f"The {noun} holds the bare frames of a DICOM segmentation. Read it with jaxtex.read_regions.")
+    layer = laid_on(images, layer, noun)
     layer = layer.squeeze([dim for dim in layer.dims[:-2] if layer.sizes[dim] == 1], drop=True)
     if layer.shape[-2:] != images.shape[-2:]:
         swapped = layer.shape[-2:] == images.shape[:-3:-1]
@@ -86,7 +93,12 @@ def _place_difference(images: xr.DataArray, layer: xr.DataArray, dims: tuple[Has
     for own_dim, dim in zip(layer.dims, dims, strict=True):
         if own_dim in layer.coords and dim in images.coords and (own_dim == dim or dim in dims[-2:]):
             own, theirs = layer[own_dim], images[dim]
-            if not same_places(own.values, theirs.values):
+            if DIRECTION in own.attrs and DIRECTION in theirs.attrs:  # and one of them has no origin
+                ways = [towards(np.asarray(coord.attrs[DIRECTION])) for coord in (own, theirs)]
+                if ways[0] != ways[1]:
+                    return f"its {dim} runs towards {ways[0]}, and the image's towards {ways[1]}"
+            counts_slices = SPACING in own.attrs or SPACING in theirs.attrs
+            if not counts_slices and not same_places(own.values, theirs.values):
                 hint = ", so it is flipped" * same_places(own.values[::-1], theirs.values)
                 return f"its {dim} runs {_extent(own)}, and the image's {_extent(theirs)}{hint}"
     names = [grid_mapping_name(grid.coords) for grid in (layer, images)]
@@ -96,12 +108,12 @@ def _place_difference(images: xr.DataArray, layer: xr.DataArray, dims: tuple[Has
         if first is not None and second is not None and any(matrix[0, 2] or matrix[1, 1] for matrix in (first, second)):
             height, width = images.shape[-2:]
             corners = np.array([[1, 1, 1], [0, width, 0], [0, 0, height]])
-            if np.abs((first - second) @ corners).max() > _SLACK * np.abs(second[:, 1:]).max():
+            if np.abs((first - second) @ corners).max() > SLACK * np.abs(second[:, 1:]).max():
                 return f"its geotransform is {first.ravel().tolist()}, and the image's {second.ravel().tolist()}"
     return None
 
 
-def same_places(own: np.ndarray, theirs: np.ndarray, slack: float = _SLACK) -> bool:
+def same_places(own: np.ndarray, theirs: np.ndarray, slack: float = SLACK) -> bool:
     if own.dtype.kind not in "iuf" or theirs.dtype.kind not in "iuf":
         return np.array_equal(own, theirs)
     step = np.abs(np.diff(theirs.astype(float))).min() if theirs.size > 1 else 0

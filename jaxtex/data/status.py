@@ -154,7 +154,11 @@ def report(status: np.ndarray, *, items: str, advice: dict[Status, str], item: s
         if blank := np.count_nonzero(status & UNUSABLE.value):
             lines[0] += f" {blank} {'has' if blank == 1 else 'have'} no estimate (NaN)."
         lines += [f"{flag_names(flag)[0]}: each {text}." for flag, text in explained.items()]
-    warnings.warn(FURTHER_LINE.join(lines), StatusWarning, stacklevel=_caller_level())
+    warn(FURTHER_LINE.join(lines))
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, StatusWarning, stacklevel=_caller_level())
 
 
 def _caller_level() -> int:

@@ -18,7 +18,7 @@ class Piece(NamedTuple):
     """The part of a region in one slice."""
 
     label: int
-    slice_index: tuple[int, ...]
+    slice_index: tuple[int, ...]  # in the labels: the layer, and then the slice of the image
     box: tuple[slice, slice]
     sums: np.ndarray  # over its pixels: of 1, of their areas, of their rows and of their columns
 
@@ -73,7 +73,7 @@ def find_pieces(labels: np.ndarray, areas: CellAreas) -> list[Piece]:
         for number, low, high, own in zip(numbers.tolist(), lows, highs, sums, strict=True):
             if number:
                 pieces.append(Piece(number, index, (slice(low[0], high[0]), slice(low[1], high[1])), own))
-    return pieces
+    return sorted(pieces, key=lambda piece: piece.slice_index[1:])
 
 
 def cell_areas(images: xr.DataArray) -> CellAreas:
@@ -103,12 +103,18 @@ def cell_areas(images: xr.DataArray) -> CellAreas:
 
 def preview(images: xr.DataArray, layer: xr.Variable, labels: np.ndarray) -> xr.DataArray:
     """The slice with the most labelled pixels, thinned out for a picture. `attrs` say which pixels these are."""
-    slices = np.ndindex(labels.shape[:-2])
-    index = max(slices, key=lambda index: np.count_nonzero(labels[index]))
+    slices = np.ndindex(labels.shape[1:-2])
+    index = max(slices, key=lambda index: np.count_nonzero(labels[:, *index]))
     step = -(-max(labels.shape[-2:]) // _PREVIEW_SIDE)
+    layers = labels[:, *index, ::step, ::step]
+    shown = layers[0].copy()
+    if len(layers) > 1:  # where regions overlap, the smallest
+        _, which, counts = np.unique(layers, return_inverse=True, return_counts=True)
+        sizes = np.where(layers == 0, np.inf, counts[which.reshape(layers.shape)])
+        shown = np.take_along_axis(layers, sizes.argmin(0)[np.newaxis], 0)[0]
     coords = {dim: images[dim].variable[::step] for dim in images.dims[-2:] if dim in images.coords}
     attrs = {"step": step, "slice": dict(zip(layer.dims, map(int, index), strict=False))}
-    return xr.DataArray(labels[index][::step, ::step].copy(), coords, images.dims[-2:], attrs=attrs)
+    return xr.DataArray(shown, coords, images.dims[-2:], attrs=attrs)
 
 
 def _square_degree(latitudes: np.ndarray) -> np.ndarray:

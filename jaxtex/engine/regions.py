@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxtex.data.images import Items, as_data_array, whole_images, working_dtype
+from jaxtex.data.images import LAYERS, REGION_NAMES, Items, as_data_array, whole_images, working_dtype
 from jaxtex.data.lengths import margin_in_pixels, written
 from jaxtex.data.masking import on_grid
 from jaxtex.data.results import describe
@@ -33,7 +33,7 @@ _STEP_PIXELS = 2**23  # held at once, and kept as one checkpoint
 class Regions:
     items: Items  # it labels the results, and holds no pixels
     source: xr.Variable  # (dimensions that the labels lack..., slices..., y, x)
-    labels: np.ndarray  # (slices..., y, x)
+    labels: np.ndarray  # (layer, slices..., y, x): regions that overlap lie in different layers
     pieces: list[Piece]
     centres: np.ndarray  # (region, 2): the mean row and column; NaN for a region with no pixel
 
@@ -49,8 +49,11 @@ def as_regions(images: Any, regions: Any, margin: object = None) -> Regions:
     images = as_data_array(images)
     if clash := {"region", "region_name", "pixels", "area"} & {*images.dims, *images.coords}:
         raise InputError(f"The result needs the name {clash.pop()!r}. Rename that coordinate in the input.")
-    layer = on_grid(images, regions, "label image")
-    labels, names = checked_labels(layer.values), layer.attrs.get("region_names", {})
+    across = regions.attrs.get(LAYERS) if isinstance(regions, xr.DataArray) else None
+    given = regions.transpose(across, ...) if across in getattr(regions, "dims", ()) else [regions]
+    layer, *others = (on_grid(images, one, "label image") for one in given)
+    values = np.stack([one.values for one in (layer, *others)]) if others else layer.values[np.newaxis]
+    labels, names = checked_labels(values), layer.attrs.get(REGION_NAMES, {})
     areas = cell_areas(images)
     pieces = find_pieces(labels, areas)
     if not pieces:
@@ -113,7 +116,7 @@ def map_pieces(
             owners.append([chunk[:2] for chunk in chunks])
             yield Step(f"pieces_{number}", partial(list, chunks), sum(len(chunk.items) for chunk in chunks))
 
-    noun = "regions" if regions.labels.ndim == 2 else "slices of regions"
+    noun = "regions" if regions.labels.ndim == 3 else "slices of regions"
     with progress_bar(math.prod(outer) * len(regions.pieces), noun, visible=progress) as advance:
         for number, outputs in enumerate(run_steps(partial(_measure, kernel, with_items), steps(), advance)):
             for key, values in outputs.items():
@@ -136,7 +139,7 @@ def _chunks(regions: Regions, chunk_size: Callable[[_Shape], int]) -> Iterator[_
         return _Chunk(items, pieces, pixels[: len(members)], sizes[shape])
 
     for plane, index in enumerate(np.ndindex(regions.items.batch_shape[:-1])):
-        for slice_index, group in itertools.groupby(enumerate(regions.pieces), lambda pair: pair[1].slice_index):
+        for slice_index, group in itertools.groupby(enumerate(regions.pieces), lambda pair: pair[1].slice_index[1:]):
             image = regions.source[(*index, *slice_index)].values
             for number, piece in group:
                 if (shape := shapes[number]) not in waiting:

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxtex.data.images import Items
+from jaxtex.data.images import Items, has_bands_last, size_text
 from jaxtex.data.lengths import band_in_pixels
 from jaxtex.data.masking import with_mask
 from jaxtex.data.pixels import PixelGrid
 from jaxtex.data.results import describe
+from jaxtex.data.status import warn
 from jaxtex.engine.patches import as_items
 from jaxtex.engine.regions import Regions, as_regions
 from jaxtex.errors import InputError
@@ -38,7 +39,12 @@ class Subject(NamedTuple):
             raise InputError("regions and patch are two ways to cut an image. Give one, or use mask with patch.")
         if regions is None and margin is not None:
             raise InputError("margin needs regions: it is the rim to leave out inside each of them.")
-        images = with_mask(images, mask)
+        is_bare, images = not isinstance(images, xr.DataArray), with_mask(images, mask)
+        if is_bare and has_bands_last(images.variable):  # `read_image` has looked at what came from a file
+            warn(
+                f"The last axis of this {size_text(images.shape)} array looks like bands, but images are (..., y, x). "
+                "If so, pass np.moveaxis(cube, -1, 0), or read its file with plane=(0, 1)."
+            )
         items = as_items(images, patch, stride)
         found = None if regions is None else as_regions(images, regions, margin)
         return cls(items if found is None else found.items, found, PixelGrid.of(images), (mask, regions), images)

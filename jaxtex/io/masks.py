@@ -9,10 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from jaxtex.data.images import LAYERS
 from jaxtex.errors import InputError
 from jaxtex.io.frames import Frame, TwoFrames, expanded, list_frames
 from jaxtex.io.paths import PLACEHOLDER, PathArgument, first_bytes, named_after, reading
-from jaxtex.io.reading import read_image
+from jaxtex.io.reading import read_in_silence
+from jaxtex.io.regions import read_outlines, stored_like
 from jaxtex.io.sources import TIFF_SIGNATURE
 
 _TIFF_ALPHA = {1, 2}  # kinds of extra sample
@@ -24,10 +26,17 @@ def read_mask(path: PathArgument) -> xr.DataArray:
     On a transparent layer that is whatever was painted, in any colour. Otherwise it is every value but 0. Pixels that
     the file calls missing are ignored too, unless it holds no 0: then they are its background, as with nodata 0.
     """
-    image = read_image(path)
+    image = read_in_silence(Path(path))
     if "band" in image.dims:  # the colours of a raster
         image = image.isel(band=0, drop=True).copy(data=abs(image.astype(float)).max("band").values)
     return _as_mask(image, bool(image.isnull().any()) and _has_transparency(Path(path)))
+
+
+def read_mask_for(path: Path, image: xr.DataArray) -> xr.DataArray:
+    """A mask as `read_mask` gives it, or all that lies within the outlines of a file."""
+    if (labels := read_outlines(path, image)) is None:
+        return stored_like(image, read_mask(path), path)
+    return (labels != 0).any(labels.attrs[LAYERS]) if LAYERS in labels.attrs else labels != 0
 
 
 def _as_mask(image: xr.DataArray, transparent: bool) -> xr.DataArray:

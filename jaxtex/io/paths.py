@@ -16,7 +16,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from jaxtex.errors import InputError
+from jaxtex.errors import InputError, StatusWarning
 
 PathArgument = str | os.PathLike[str]
 
@@ -63,7 +63,7 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(
             f"{path}: it is too large for the memory that is free. Crop it, or map it with --patch."
         ) from error
-    except ImportError:
+    except (ImportError, StatusWarning):  # the second where warnings are errors
         raise
     except Exception as error:
         cause = " ".join(str(error.__cause__ or error).split()) or type(error).__name__

@@ -4,6 +4,7 @@ import re
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -11,11 +12,14 @@ import numpy as np
 import xarray as xr
 
 from jaxtex.data.georeference import anchored
-from jaxtex.data.images import as_data_array
+from jaxtex.data.images import as_data_array, size_text
+from jaxtex.data.status import warn
 from jaxtex.errors import InputError
 from jaxtex.io import gdal
-from jaxtex.io.paths import PathArgument, first_bytes, reading
+from jaxtex.io.paths import PathArgument, first_bytes, printable, reading
 from jaxtex.io.readers import arrays, ascii_grids, cells, dicom, hdf5, photographs, rasters, surfaces, text, volumes
+from jaxtex.io.readers.bands import BANDS_LAST, with_bands
+from jaxtex.io.readers.planes import PLANE, STORED_DIMS, Plane, checked_plane, in_plane, plane_dims
 from jaxtex.io.readers.request import Request, stays_in_file, without_nodata
 from jaxtex.io.readers.tiff import read_tiff
 from jaxtex.io.readers.unknown import named_refusal
@@ -58,6 +62,7 @@ def read_image(
     max_pixels: float | None = None,
     lazy: bool = False,
     nodata: float | None = None,
+    plane: str | tuple[int, int] | None = None,
 ) -> xr.DataArray:
     """Read a file as physical values at full bit depth, shaped `(..., y, x)`, with NaN for missing pixels.
 
@@ -75,23 +80,59 @@ def read_image(
             it by windows, and so does indexing.
         nodata: A value that marks missing pixels, for a file that does not declare it. Where the file scales its
             numbers, give the stored number or the physical value.
+        plane: The two axes that are the image: their numbers from 0, rows first, such as `(0, 1)` for a cube stored
+            (y, x, band); or "axial", "coronal" or "sagittal". `band` then picks along the axis that remains.
 
     Raises:
         InputError: The file is missing, damaged, ambiguous, too large, of an unknown format or no image.
     """
-    path = Path(path)
+    image = read_in_silence(Path(path), band, variable, max_pixels, lazy, nodata, plane)
+    if (shape := image.encoding.pop(BANDS_LAST, None)) and plane is None:
+        warn(
+            f"{printable(str(path))}: its last axis looks like bands, but {size_text(shape)} is read as {shape[0]} "
+            f"images of {size_text(shape[1:])}. If it is stored (y, x, band), give --plane 0 1, or plane=(0, 1); "
+            "if it is not, --plane 1 2."
+        )
+    return image
+
+
+def read_in_silence(
+    path: Path,
+    band: int | None = None,
+    variable: str | None = None,
+    max_pixels: float | None = None,
+    lazy: bool = False,
+    nodata: float | None = None,
+    plane: object = None,
+) -> xr.DataArray:
+    """`read_image` with no doubt about the axes. Those of labels follow from their image's."""
     request = Request.checked(path, band, variable, max_pixels, lazy, nodata)
-    start = None if path.is_dir() else first_bytes(path)
+    chosen, start = None if plane is None else checked_plane(plane), None if path.is_dir() else first_bytes(path)
     with reading(path):
         reader = _folder_reader(request.path) if start is None else _reader_for(start, request.path)
-        image = anchored(without_nodata(as_data_array(reader(request)), request))
+        image = as_data_array(reader(request)) if chosen is None else _read_plane(reader, request, chosen)
+        image = anchored(without_nodata(image, request))
+    if set(image.encoding.get(STORED_DIMS, ())) != set(image.dims):
+        image.encoding.pop(STORED_DIMS, None)
     image.encoding |= {"source": str(path.resolve()), "by_windows": stays_in_file(request, image.shape)}
     return image
+
+
+def _read_plane(reader: _Reader, request: Request, plane: Plane) -> xr.DataArray:
+    whole = as_data_array(reader(replace(request, band=None)))
+    image = in_plane(whole, chosen := plane_dims(whole, plane))
+    if chosen != whole.dims[-2:] or request.band is None:
+        return with_bands(image, request.band)
+    picked = as_data_array(reader(request))  # the band may be a colour, which only the reader sees
+    picked.encoding[PLANE] = image.encoding[PLANE]
+    return picked
 
 
 def _folder_reader(path: Path) -> _Reader:
     if dicom.is_dicom_folder(path):
         return dicom.read_dicom_folder
+    if (path / "main.xml").is_file():
+        return partial(surfaces.read_surface, kind="x3p")
     if driver := gdal.driver_for(path):  # such as an ArcInfo grid
         return partial(rasters.read_raster, driver=driver)
     raise InputError("this is a directory with no DICOM slices in it. Name its files, or the folder of one series.")
@@ -115,7 +156,7 @@ def _reader_for(start: bytes, path: Path) -> _Reader:
         return partial(surfaces.read_surface, kind=instrument)
     if opening is not None and not named_refusal(start):
         return text.read_text
-    if re.match(dicom.BARE_SIGNATURE, start):
+    if dicom.is_bare(start):
         return dicom.read_dicom
     return partial(surfaces.read_as_last_resort, start=start)
 

@@ -3,6 +3,7 @@ import os
 import re
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -138,3 +139,21 @@ def test_the_demo_in_a_new_process_draws_and_keeps_its_compiled_code(tmp_path):
     assert int(re.search(rb"status: (\d+) ok", done.stdout)[1]) > 1500
     assert Image.open(tmp_path / "jaxtex-demo.png").width > 1000
     assert any((tmp_path / "jaxtex").iterdir())
+
+
+def test_patterns_are_expanded_for_inputs_alone_and_a_plane_is_one_word_or_two(run, monkeypatch):
+    cube = np.random.default_rng(0).normal(size=(20, 30, 7))
+    for name in ("a1", "a2", "b[1]"):
+        np.save(name, cube)
+    seen = []
+
+    def read(path, **options):
+        seen.append((str(path), options["plane"]))
+        raise jaxtex.InputError("read")
+
+    monkeypatch.setattr("jaxtex.cli.running.read_image", read)
+    monkeypatch.setattr("typer.core.os", SimpleNamespace(**{**vars(os), "name": "nt"}))
+    run("roughness --plane 0 1 a*.npy b[1].npy")
+    run("carma --plane axial a1.npy")
+    assert seen == [("a1.npy", "0,1"), ("a2.npy", "0,1"), ("b[1].npy", "0,1"), ("a1.npy", "axial")]
+    assert "a*.npy: cannot read it" in run("roughness scene.tif --mask a*.npy")[2]

@@ -22,7 +22,7 @@ def test_a_margin_leaves_what_a_distance_transform_does(margin, sides):
     assert regions.items.attrs["margin"] in (margin, width)
     for label, pixels in zip((1, 2, 3), regions.items.coords["pixels"].values, strict=True):
         expected = np.array([ndimage.distance_transform_edt(plane == label, sides) > width for plane in labels])
-        np.testing.assert_array_equal(regions.labels == label, expected)
+        np.testing.assert_array_equal(regions.labels[0] == label, expected)
         assert pixels == expected.sum()
 
 

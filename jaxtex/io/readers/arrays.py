@@ -17,8 +17,10 @@ from jaxtex.data.images import has_channels_last
 from jaxtex.errors import InputError
 from jaxtex.io.readers.bands import text_of, with_bands
 from jaxtex.io.readers.hdf5 import open_hdf5
+from jaxtex.io.readers.planes import STORED_DIMS
 from jaxtex.io.readers.request import Request, read_pixels, stays_in_file, without_warnings
 from jaxtex.io.readers.surfaces import read_surface
+from jaxtex.io.readers.unknown import holds_outlines
 
 
 def read_npy(request: Request) -> xr.DataArray:
@@ -35,6 +37,8 @@ def read_npz(request: Request) -> xr.DataArray:
         for name in archive.namelist() if not members else ():
             if name.endswith("main.xml") or name == "index.xml":
                 return read_surface(request, "plux" if name == "index.xml" else "x3p")
+            if name.lower().endswith(".shp"):
+                raise holds_outlines("a zipped shapefile")
         if not members:
             raise InputError(
                 "its format is unknown: this ZIP archive holds no NumPy array. Unpack it, or save a spreadsheet as CSV."
@@ -153,6 +157,8 @@ def _class(node: Any) -> str:
 
 def _as_image(values: np.ndarray, request: Request) -> xr.DataArray:
     """MATLAB puts rows and columns first, and channels or frames after them."""
-    if values.ndim != 3 or not has_channels_last(values.shape):
-        values = np.moveaxis(values, (0, 1), (-2, -1))
-    return with_bands(values, request.band)
+    if values.ndim == 3 and has_channels_last(values.shape):
+        return with_bands(values, request.band)
+    image = with_bands(np.moveaxis(values, (0, 1), (-2, -1)), request.band)
+    image.encoding = {STORED_DIMS: (*image.dims[-2:], *image.dims[:-2])}
+    return image

@@ -7,9 +7,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxtex.data.images import as_data_array, default_dims, has_channels_last, real_values, with_missing, working_dtype
+from jaxtex.data.images import (
+    as_data_array,
+    default_dims,
+    has_bands_last,
+    has_channels_last,
+    real_values,
+    with_missing,
+    working_dtype,
+)
 from jaxtex.errors import InputError
+from jaxtex.io.readers.planes import STORED_DIMS
 
+BANDS_LAST = "bands_last"  # in `encoding`: the shape of a cube that seems to be cut along its rows
 ORIENTATION_TAG = 274  # in TIFF and in EXIF
 _REC_601 = (0.299, 0.587, 0.114)
 
@@ -46,10 +56,15 @@ def with_bands(values: Any, band: int | None) -> xr.DataArray:
     """Label an array's bands from 1, and pick `band` among them or else along the only leading dimension."""
     if values.ndim == 3 and has_channels_last(values.shape):
         values = values if isinstance(values, xr.DataArray) else xr.DataArray(values, dims=("y", "x", "band"))
-        values = values.transpose(values.dims[-1], ...)
+        stored, values = values.dims, values.transpose(values.dims[-1], ...)
+        values.encoding[STORED_DIMS] = stored
     elif values.ndim >= 2 and not isinstance(values, xr.DataArray):
         values = xr.DataArray(values, dims=default_dims(values.ndim))
     image = as_data_array(values)
+    if image.ndim == 3 and image.dims[0] == "image" and "x" not in image.coords:  # nothing says what its axes are
+        rows, columns, last = image.shape
+        is_short = last < 16 <= min(rows, columns) // 2 or rows == columns > max(last, 31)
+        image.encoding |= {BANDS_LAST: image.shape} if is_short or has_bands_last(image.variable) else {}
     if "band" in image.dims and "band" not in image.coords:
         image = image.assign_coords(band=np.arange(1, image.sizes["band"] + 1))
     if band is None:

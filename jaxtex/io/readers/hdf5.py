@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxtex.data.anatomy import DIRECTION, ORIGIN, SPACING
 from jaxtex.data.georeference import geotransform_of
 from jaxtex.data.images import WindowReader, real_values, with_missing
 from jaxtex.errors import InputError
@@ -117,6 +118,7 @@ def _decoded(name: Any, coord: xr.Variable) -> xr.Variable:
             dates = xr.decode_cf(alone, decode_timedelta=False, decode_coords=False)[name].load()
             decoded = dates if dates.dtype.kind == "M" else decoded
     kept = {key: value for key, value in decoded.attrs.items() if isinstance(value, str) and key != "bounds"}
+    kept |= {key: decoded.attrs[key] for key in (DIRECTION, ORIGIN, SPACING) if key in decoded.attrs}
     return xr.Variable(decoded.dims, decoded.values, kept)
 
 

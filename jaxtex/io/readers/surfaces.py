@@ -1,9 +1,12 @@
 """Scans from atomic force microscopes and profilometers, read by SurfaceTopography from the `surface` extra."""
 
+import io
 import re
+import zipfile
 from collections import Counter
 from contextlib import suppress
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -53,14 +56,38 @@ def surface_format(start: bytes) -> str | None:
 def read_surface(request: Request, kind: str) -> xr.DataArray:
     with without_warnings(*_LIBRARIES):
         library = from_extra("SurfaceTopography", "surface", f"{_FORMATS[kind][0]} files")
+        unknown: tuple[Any, ...] = library.Exceptions.UnsupportedFormatFeature, library.Exceptions.FileFormatMismatch
+        # The library calls any X3P corrupt whose features it lacks. Damage would have failed the archive's checksums.
+        unknown += (library.Exceptions.CorruptFile,) * (kind == "x3p")
+        source = _plain_x3p(request.path) if kind == "x3p" else str(request.path)
         try:
-            with library.open_topography(str(request.path), format=kind) as file:
+            with library.open_topography(source, format=kind) as file:
                 return _channel_image(file, request)
-        except (library.Exceptions.UnsupportedFormatFeature, library.Exceptions.FileFormatMismatch) as error:
+        except unknown as error:
+            others = "a text matrix" if kind == "gwy" else ".gwy" if kind == "x3p" else ".gwy or X3P"
             raise InputError(
                 f"this kind of {_FORMATS[kind][0]} file is unknown to SurfaceTopography ({error}). "
-                "Export it as X3P, or with Gwyddion as .gwy."
+                f"Save it with Gwyddion as {others}."
             ) from error
+
+
+def _plain_x3p(path: Path) -> io.BytesIO:
+    """An archive as SurfaceTopography expects it. Many have their members in a folder, and some were unpacked."""
+    if path.is_dir():
+        files = filter(Path.is_file, [path / "main.xml", *path.glob("bindata/*")])
+        members = {file.relative_to(path).as_posix(): file.read_bytes() for file in files}
+    else:
+        with zipfile.ZipFile(path) as source:
+            names = [name for name in source.namelist() if not name.endswith("/")]
+            folder = min((name for name in names if name.endswith("main.xml")), key=len).removesuffix("main.xml")
+            members = {name.removeprefix(folder): source.read(name) for name in names if name.startswith(folder)}
+    # It fails on an empty <Offset/>, and on dates in Record2, which says nothing of the heights.
+    members["main.xml"] = re.sub(rb"(?s)<\w+\s*/>|<(\w+)>\s*</\1>|<Record2>.*</Record2>", b"", members["main.xml"])
+    with zipfile.ZipFile(plain := io.BytesIO(), "w") as target:
+        for name, content in members.items():
+            target.writestr(name, content)
+    plain.seek(0)
+    return plain
 
 
 def read_as_last_resort(request: Request, start: bytes) -> xr.DataArray:

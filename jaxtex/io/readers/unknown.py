@@ -4,6 +4,9 @@ import re
 
 from jaxtex.errors import InputError
 
+SHAPEFILE, GEOPACKAGE = rb"\0\0\x27\x0a.{24}\xe8\x03\0\0", rb"SQLite format 3\0.{52}GP"
+_GEOJSON = rb'(?:\xef\xbb\xbf)?\s*[\[{].*"type"\s*:\s*"(?:Feature|(?:Multi)?Polygon)'
+_SHAPEFILE_TABLE = rb"\x03.[\x01-\x0c][\x01-\x1f].{8}\0{16}.{4}\w.{10}[CNFDL]"
 _MICROSCOPY = "Export it as OME-TIFF, for instance with Fiji's Bio-Formats."
 _VOLUME = "Convert it to NRRD or NIfTI, for instance with 3D Slicer."
 _UNPACK = "Unpack it first."
@@ -28,7 +31,19 @@ _FORMATS = [
 ]
 
 
+def holds_outlines(kind: str) -> InputError:
+    return InputError(
+        f"this is {kind}: it holds outlines, and no pixels. Give it beside its image, to --regions or "
+        "jaxtex.read_regions."
+    )
+
+
 def named_refusal(start: bytes) -> InputError | None:
+    for signature, kind in ((SHAPEFILE, "a shapefile"), (GEOPACKAGE, "a GeoPackage"), (_GEOJSON, "GeoJSON")):
+        if re.match(signature, start, re.DOTALL):
+            return holds_outlines(kind)
+    if re.match(_SHAPEFILE_TABLE, start, re.DOTALL):
+        return InputError("this is a dBASE table, such as lies beside a shapefile. Name the .shp file.")
     if re.match(rb".{4}ftyp(?!hei|mif1|avif)|RIFF.{4}AVI |\x1a\x45\xdf\xa3", start, re.DOTALL):
         return InputError("this is a video. Measure its motion with jaxtex flow, or export its frames as TIFF.")
     if re.match(rb"CI\x2c\0|!!! This file can not be edited|#Camera Information Header", start):

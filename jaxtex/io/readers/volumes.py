@@ -1,4 +1,4 @@
-"""NIfTI and NRRD, with their axes as stored: the fastest is x."""
+"""NIfTI and NRRD, with their axes as stored: the fastest is x. Their coordinates say where they lie."""
 
 import gzip
 import re
@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxtex.data.units import unit_symbol
+from jaxtex.data.anatomy import SPACING, placed
+from jaxtex.data.images import LAYERS, REGION_NAMES
+from jaxtex.data.units import metres, unit_symbol
 from jaxtex.errors import InputError
 from jaxtex.io.readers.bands import physical_values, to_grey, with_bands, with_pixel_size
 from jaxtex.io.readers.request import Request, captured_log, equal_to, from_extra
@@ -33,15 +35,27 @@ def read_nifti(request: Request) -> xr.DataArray:
     if values.dtype.names:
         values, band = to_grey(np.stack([values[colour] for colour in values.dtype.names], -1), band), None
     units = _NIFTI_UNITS.get(file.header.get_xyzt_units()[0], "")
-    steps = [float(str(step)) for step in file.header.get_zooms()[1::-1]]  # 0.3, not float32's 0.30000001
-    return with_pixel_size(with_bands(xr.DataArray(values, dims=dims), band), steps, units)
+    steps = [float(str(step)) for step in file.header.get_zooms()[:3]]  # 0.3, not float32's 0.30000001
+    image = xr.DataArray(values, dims=dims)
+    if "z" in dims:
+        image.coords["z"] = ("z", np.arange(image.sizes["z"]), {SPACING: steps[2] or 1.0})
+    image = with_pixel_size(with_bands(image, band), steps[1::-1], units)
+    if not (file.header["sform_code"] or file.header["qform_code"]) or "x" not in image.coords:
+        return image
+    x, y, z, origin = file.affine[:3].T * (-1, -1, 1) * _millimetres(units)  # NIfTI counts to the right and the front
+    return placed(image, {"x": x / steps[0], "y": y / steps[1], "z": z}, origin)
+
+
+def _millimetres(units: str) -> float:
+    return 1000 * (metres(units) or 1e-3)
 
 
 def read_nrrd(request: Request) -> xr.DataArray:
     nrrd = from_extra("nrrd", "medical", "NRRD")
     request.refuse_variable()
     with request.path.open("rb") as file:
-        header = nrrd.read_header(file)
+        # pynrrd would drop the letters beyond ASCII, which the names of segments may have.
+        header = nrrd.read_header(line.decode(errors="replace") for line in iter(file.readline, b""))
         request.check_size(header["sizes"][::-1])
         _check_nrrd_storage(header, request)
         values = nrrd.read_data(header, file, str(request.path), index_order="C").T
@@ -65,7 +79,40 @@ def read_nrrd(request: Request) -> xr.DataArray:
         attrs = {"units": units[space[2]]} if units[space[2]] else {}
         image.coords["z"] = ("z", np.arange(image.sizes["z"]) * steps[space[2]], attrs)
     in_plane = [steps[axis] for axis in space[1::-1]] if units[space[0]] == units[space[1]] else []
-    return with_pixel_size(with_bands(image, band), in_plane, units[space[0]])
+    image = with_pixel_size(with_bands(_with_segments(image, header, band), band), in_plane, units[space[0]])
+    if "space directions" not in header:
+        return image
+    directions = {names[axis]: _in_patient(header["space directions"][axis], header) / steps[axis] for axis in space}
+    origin, scale = header.get("space origin"), _millimetres(units[space[0]])
+    directions = {name: scale * direction for name, direction in directions.items()}
+    return placed(image, directions, None if origin is None else scale * _in_patient(origin, header))
+
+
+def _in_patient(vector: Any, header: dict[str, Any]) -> np.ndarray:
+    """A space with no anatomical name counts as DICOM's, as it does in ITK."""
+    space = header.get("space", "").lower()
+    flips = re.match("right-a|ras", space), re.match("(right|left)-a|[rl]as", space), None
+    return np.append(vector, [0, 0])[:3] * [-1 if flip else 1 for flip in flips]
+
+
+def _with_segments(image: xr.DataArray, header: dict[str, Any], band: int | None) -> xr.DataArray:
+    """3D Slicer names its segments in the header, and keeps those that overlap in layers."""
+    numbers = sorted(int(found[1]) for key in header if (found := re.fullmatch(r"Segment(\d+)_ID", key)))
+    if not numbers:
+        return image
+    # Before version 4.11, each segment had a layer of its own.
+    layers = [int(header.get(f"Segment{number}_Layer", number)) for number in numbers]
+    values = [int(header.get(f"Segment{number}_LabelValue", 1)) for number in numbers]
+    names = [header.get(f"Segment{number}_Name", "") for number in numbers]
+    if band is not None and "band" in image.dims:
+        own = zip(layers, values, names, strict=True)
+        return image.assign_attrs({REGION_NAMES: {value: name for layer, value, name in own if layer == band - 1}})
+    if len(set(values)) < len(values) and "band" in image.dims:  # each layer counts from 1
+        labels = xr.zeros_like(image, np.min_scalar_type(len(values)))
+        for label, (layer, value) in enumerate(zip(layers, values, strict=True), 1):
+            labels.isel(band=layer).values[image.isel(band=layer).values == value] = label
+        image, values = labels, list(range(1, len(values) + 1))
+    return image.assign_attrs({REGION_NAMES: dict(zip(values, names, strict=True)), LAYERS: "band"})
 
 
 def _check_nrrd_storage(header: dict[str, Any], request: Request) -> None:

@@ -1,6 +1,8 @@
 """Weather radar, surface scans, and containers whose image is not the first array in them."""
 
 import os
+import re
+import shutil
 import struct
 import sys
 import warnings
@@ -184,3 +186,29 @@ def test_public_files_from_instruments(name, sizes, steps, units, highest):
     image = jaxtex.read_image(Path(os.environ["JAXTEX_DATA"]) / "real" / name)
     assert (image.shape, pixel_steps(image), image.attrs.get("units")) == (sizes, steps, units)
     assert float(image.max()) == pytest.approx(highest, rel=1e-5)
+
+
+def test_a_nanofocus_scan_is_not_taken_for_dicom(tmp_path):
+    from SurfaceTopography import open_topography
+
+    header = bytearray(3468)
+    struct.pack_into("<3I2H2d", header, 0, 2, 1, 0, 0xFFFF, 0, 2.5, 6.0)
+    struct.pack_into("<2I2d", header, 1368, 48, 40, 0.001, 0.001)
+    (tmp_path / "a.nms").write_bytes(header + np.random.default_rng(0).integers(1, 65000, (40, 48), "<u2").tobytes())
+    expected = open_topography(str(tmp_path / "a.nms"), format="nms").topography().heights().T
+    np.testing.assert_allclose(jaxtex.read_image(tmp_path / "a.nms"), expected)
+
+
+def test_x3p_may_lie_in_a_folder_and_is_never_to_be_exported_as_itself(tmp_path):
+    from SurfaceTopography import Topography
+
+    heights, folder = np.random.default_rng(0).normal(0, 1e-6, (12, 20)), tmp_path / "all" / "scan"
+    Topography(heights.T, (1e-4, 1e-4), unit="m").to_x3p(str(tmp_path / "a.x3p"))
+    shutil.unpack_archive(tmp_path / "a.x3p", folder, "zip")
+    header = re.sub(r"<Offset>[^<]*</Offset>", "", (folder / "main.xml").read_text())
+    (folder / "main.xml").write_text(header.replace("</CZ>", "<Offset/></CZ>"))
+    for path in (folder, shutil.make_archive(tmp_path / "b", "zip", folder.parent)):
+        np.testing.assert_allclose(jaxtex.read_image(path), heights)
+    (folder / "main.xml").write_text((folder / "main.xml").read_text().replace(">SUR<", ">PCL<"))
+    with pytest.raises(jaxtex.InputError, match=r"unknown to SurfaceTopography.*Gwyddion as \.gwy\.$"):
+        jaxtex.read_image(folder)

@@ -141,3 +141,28 @@ def test_lossless_jpeg_in_dicom(tmp_path, syntax, signed, bits):
 def test_files_that_other_programs_compressed(coded, plain):
     folder = Path(pydicom.__file__).parent / "data" / "test_files"
     np.testing.assert_array_equal(*(jaxtex.read_image(folder / f"{name}.dcm") for name in (coded, plain)))
+
+
+@pytest.mark.parametrize("numbers", [lambda echo, z: z + 1, lambda echo, z: z + 1 if echo == 1 else 6 - z])
+@pytest.mark.parametrize("mark", ["EchoTime", "TemporalPositionIdentifier", 0x0019100C])
+def test_repeats_are_kept_apart_by_whatever_marks_them(tmp_path, numbers, mark):
+    names = iter(np.random.default_rng(0).permutation(12))
+    for echo, z in np.ndindex(2, 6):
+        file = scan(VOLUME[z] + echo, ImagePositionPatient=[0, 0, 3 * z], InstanceNumber=numbers(echo + 1, z))
+        file.add_new(mark, "IS" if mark != "EchoTime" else "DS", (9, 80)[echo])
+        file.save_as(tmp_path / f"{next(names)}.dcm", enforce_file_format=True)
+    np.testing.assert_array_equal(jaxtex.read_image(tmp_path), [VOLUME, VOLUME + 1])
+
+
+def test_repeats_that_only_their_names_tell_apart_are_refused(tmp_path):
+    for first in (0, 20):
+        write_series(tmp_path, VOLUME + first, first=first, InstanceNumber=1)
+    with pytest.raises(InputError, match="no echo, time or number tells them apart"):
+        jaxtex.read_image(tmp_path)
+
+
+@pytest.mark.parametrize(("name", "message"), [("rtstruct", "holds outlines.*--regions"), ("rtplan", "RT Plan")])
+def test_dicom_with_no_pixels_is_called_what_it_is(name, message):
+    with pytest.raises(InputError, match=message) as refusal:
+        jaxtex.read_image(Path(pydicom.__file__).parent / "data" / "test_files" / f"{name}.dcm")
+    assert "again" not in str(refusal.value)

@@ -25,6 +25,8 @@ NOISE = PIXELS.tobytes() * 10
     [
         (NOISE, "Export it as TIFF"),
         (b"Instrument: ours\nGain: 2\n" * 400 + NOISE, "Export it as TIFF"),
+        (struct.pack("<2I", 2, 1).ljust(512, b"\0") + NOISE, "Export it as TIFF"),  # much as DICOM begins
+        (struct.pack("<2I", 8, 4).ljust(512, b"\0") + NOISE, "Export it as TIFF"),
         (b"ZISRAWFILE" + NOISE, "Zeiss CZI.*OME-TIFF"),
         (b"ObjectType = Image\nNDims = 2\nDimSize = 30 20\n", "MetaImage.*NRRD"),
         (b"\x0e\x03\x13\x01" + NOISE, "HDF4"),

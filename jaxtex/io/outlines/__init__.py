@@ -1,0 +1,1 @@
+"""Regions that other programs drew, as labels on the grid of an image."""
