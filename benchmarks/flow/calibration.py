@@ -7,6 +7,7 @@ and pixels are column + i row.
 from collections.abc import Callable
 
 import numpy as np
+from scipy import ndimage
 
 from benchmarks.reporting import cases, print_header, print_row, run
 from jaxtex import flow
@@ -58,6 +59,8 @@ def measure(dots: int, error: float = 0.1, **view: float) -> list[str]:
     truth, found = vortices(places), (result.u + 1j * result.v).values[valid]
     vorticity = ((vortices(places + 1e-7) - truth).imag - (vortices(places + 1e-7j) - truth).real) / 1e-7
 
+    excess, inner = result.vorticity.values[valid] - vorticity, ndimage.binary_erosion(valid, iterations=8)[valid]
+
     def share(error: np.ndarray, of: np.ndarray) -> str:
         return f"{np.linalg.norm(error) / np.linalg.norm(of):.2%}"
 
@@ -65,14 +68,23 @@ def measure(dots: int, error: float = 0.1, **view: float) -> list[str]:
         result.attrs["calibration"],
         f"{result.attrs['calibration_residual']:.2f}",
         share(found - truth, truth),
-        share(result.vorticity.values[valid] - vorticity, vorticity),
+        share(excess, vorticity),
+        share(excess[inner], vorticity[inner]),
+        f"{excess @ vorticity / (vorticity @ vorticity):+.2%}",
         f"{np.mean(abs((found - truth).real) < 2 * result.u_sd.values[valid]):.0%}",
     ]
 
 
 def off_axis() -> None:
     print_header(
-        "view", "map", "residual, pixels", "rms error of the velocity", "of the vorticity", "u within 2 `u_sd`"
+        "view",
+        "map",
+        "residual, pixels",
+        "rms error of the velocity",
+        "of the vorticity",
+        "8 pixels from the edge",
+        "error of its amplitude",
+        "u within 2 `u_sd`",
     )
     square_on = {"error": 0, "tilt": 0, "turn": 0, "distortion": 0}
     for name, dots, view in cases([("off axis", 8, {}), ("off axis", 2, {}), ("square on", 2, square_on)]):

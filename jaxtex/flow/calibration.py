@@ -320,7 +320,8 @@ def _grid(calibration: Calibration, shape: tuple[int, ...], crop: tuple[int, ...
     unseen |= good < 0.5
     octaves = np.where(unseen, 0, np.log2(spacing / finest) - 0.25).clip(0, 4)  # a little aliasing is the lesser harm
     attrs = {
-        "calibration": f"{_MODELS[len(fit.errors)]}, from {len(pixels)} points",
+        "calibration": f"{_MODELS[len(fit.errors)]}, from {len(pixels)} points"
+        + ", too few to show a lens" * (2 * len(pixels) < 9 + _SPARE),
         "calibration_residual": fit.residual,
         "calibration_scale_error": float(np.median(scale_error[is_good])),
     }

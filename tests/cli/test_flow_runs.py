@@ -44,7 +44,7 @@ def test_a_calibration_turns_and_scales_a_run(run, frames):
     np.savetxt("points.csv", corners, delimiter=",", header="column,row,x,y", comments="")
     code, _, err = run(f"flow {NAMES} {FIXED} --calibration points.csv --dt 0.1 --statistics mean.nc")
     assert code == 0
-    assert "calibration: perspective, from 4 points, with a residual of" in err
+    assert "calibration: perspective, from 4 points, too few to show a lens, with a residual of" in err
     mean = jaxtex.load("mean.nc")
     np.testing.assert_allclose(
         [mean.u.median(), mean.v.median(), np.sqrt(mean.vv.median())], [0, 0.06, 0.02], atol=1e-3
