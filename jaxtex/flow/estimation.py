@@ -94,7 +94,8 @@ def estimate(
     ignored, batch_shape = checked_mask(mask, images.shape), images.shape[:-2]
     still = checked_background(background, images.shape)
     points = Calibration.checked(calibration, pixel_size)
-    if (grid := points and points.grid(images.shape[-2:])) is not None:
+    grid = None if points is None else points.grid(images.shape[-2:])
+    if grid is not None:
         images, later, ignored = grid.images(images), grid.images(later), grid.mask(ignored)
         still = None if still is None else grid.frames(still)
 

@@ -276,7 +276,7 @@ def _doubts_of_steps(pairs: Sequence[TwoFrames], steps: np.ndarray) -> list[str]
             "A run scales those speeds to the usual step, which is what dt means; an ensemble leaves them out."
         )
     # A file without its partner, or a damaged one, is reported when it is read.
-    if (odd := np.array([at for at in np.flatnonzero(np.isnan(steps)) if pairs[at][0].name != pairs[at][1].name])).size:
+    if (odd := np.flatnonzero(np.isnan(steps) & [first.name != second.name for first, second in pairs])).size:
         doubts.append(
             f"{start}: there is a gap, or another series begins, at {named(odd)}. Such a pair stays out of statistics "
             "and ensembles. If the numbers in the names do not tell the time, add --keep-order."

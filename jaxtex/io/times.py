@@ -190,7 +190,7 @@ def _read(names: Sequence[str], notations: Sequence[_Notation]) -> Names:
             notation = notations[(group := found.lastindex or 0) - 2]
             numbers.append(_Number(found[1].count("-"), notation.value(found[group]), notation is _DATE))
         series[tuple(pattern.split(name.lower())[:: len(notations) + 2])][name] = numbers
-    keys = {}
+    keys: dict[str, tuple[Any, ...]] = {}
     for texts, members in series.items():
         values = [_signed(*place) for place in zip(texts, zip(*members.values(), strict=True), strict=False)]
         for name, *own in zip(members, *values, strict=True):
@@ -199,16 +199,16 @@ def _read(names: Sequence[str], notations: Sequence[_Notation]) -> Names:
     # The time is the number of the longest series that rises most evenly.
     ordered, (texts, members) = sorted(keys.values()), max(series.items(), key=lambda one: len(one[1]))
     best, score = Names(keys, None, False, False), (0, 0)
-    for place, numbers in enumerate(zip(*members.values(), strict=True)):
+    for place, column in enumerate(zip(*members.values(), strict=True)):
         at = 2 * place + 1
-        gaps = np.array(
+        gaps: np.ndarray = np.array(
             [b[at] - a[at] if a[::2] == b[::2] and at < len(a) else np.nan for a, b in pairwise(ordered)], float
         )
         if (rising := np.sum(gaps > 0)) > len(gaps) / 2:
-            gaps = _unrounded(gaps, min(10.0 ** int(one.value.as_tuple().exponent) for one in numbers))
+            gaps = _unrounded(gaps, min(10.0 ** int(one.value.as_tuple().exponent) for one in column))
             if (own_score := (int(np.sum(gaps == _usual(gaps))), int(rising))) >= score:
-                is_dashed = all(one.dashes and keys[name][at] > 0 for name, one in zip(members, numbers, strict=True))
-                best, score = Names(keys, gaps, all(one.is_date for one in numbers), is_dashed), own_score
+                is_dashed = all(one.dashes and keys[name][at] > 0 for name, one in zip(members, column, strict=True))
+                best, score = Names(keys, gaps, all(one.is_date for one in column), is_dashed), own_score
     return best
 
 

@@ -69,7 +69,7 @@ def ensemble(
     Raises:
         InputError: An option is wrong, or fewer than two pairs can be read.
     """
-    options = {"smoothing": smoothing, "divergence_free": divergence_free, "anchor": anchor, "dt": dt}
+    options: dict[str, Any] = {"smoothing": smoothing, "divergence_free": divergence_free, "anchor": anchor, "dt": dt}
     options |= {"pixel_size": pixel_size, "uncertainty": uncertainty, "hurst": hurst, "robust": robust}
     pairs, shared_mask = as_pairs(first, second, mask)
     pairs, options = timing.evenly_timed(pairs), timing.with_recorded_units(options, pairs, calibration)

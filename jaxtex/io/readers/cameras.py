@@ -188,7 +188,7 @@ def _survey_im7(request: Request) -> Recording:
     sides = [
         abs(axis.slope) * (metres(axis.unit.strip("[]")) or 0) for axis in (frames[0].scales.x, frames[0].scales.y)
     ]
-    is_square = bool(np.isclose(*sides, rtol=1e-3, atol=0))
+    is_square = bool(np.isclose(sides[0], sides[1], rtol=1e-3, atol=0))
     doubts = ["its pixels are not square, so its scale is not used. Give a --calibration"] * (not is_square)
     size = float(f"{sides[0]:.7g}") if is_square else 0
     return Recording(len(frames), times, in_seconds=True, shares_clock=True, pixel_size=size or None, doubts=doubts)
