@@ -26,7 +26,7 @@ from jaxtex.fbm.reduction import RINGS, STEPS
 from jaxtex.inference.networks import Weights
 
 SIDE, GROUP = 256, 15  # the surfaces of a group share their white noise, and so the chance errors that are divided out
-GROUPS, EXAMPLES, STEPS_OF_TRAINING, BATCH, WIDTHS = 2400, 1_000_000, 80_000, 512, (144, 104, 96)
+GROUPS, EXAMPLES, STEPS_OF_TRAINING, BATCH, WIDTHS = 2400, 1_000_000, 40_000, 512, (128, 96, 96)
 _AT_ONCE = 20_000  # examples
 _MARGIN = 1.15  # by which the error bars are wider than the simulations need, for instruments of other kinds
 _CAMERAS = 0.25  # the share of plain cameras, which are the commonest instruments
@@ -114,7 +114,7 @@ def _cells(images: jax.Array, bank: reduction.Bank) -> tuple[jax.Array, jax.Arra
     return jax.vmap(of_one)(spectra), spectra.counts[0]
 
 
-def simulate(seed: int, without: tuple[str, ...] = ()) -> Ratios:
+def simulate(seed: int) -> Ratios:
     rng = np.random.default_rng([26, seed])
     white = fft.rfft2(rng.standard_normal((SIDE, SIDE), np.float32))
     usual = np.hypot(DOWN, ALONG).clip(1e-3) ** -1.5 * (np.hypot(DOWN, ALONG) > 0)
@@ -125,7 +125,7 @@ def simulate(seed: int, without: tuple[str, ...] = ()) -> Ratios:
         unit = instruments.detail(scene)
         # An instrument that may have made the surface what it is would only confuse the kinds.
         plain = rng.random() < (_CAMERAS if kind == FAMILIAR else 0.6)
-        through = camera if plain else instruments.draw(rng, without)
+        through = camera if plain else instruments.draw(rng)
         images.append(scene / unit if plain and kind != FAMILIAR and rng.random() < 0.5 else through(scene / unit, rng))
         truths.append((hurst, np.log(level / unit**2), kind))
     cells, counts = map(np.array, _cells(np.array(images, np.float32), kept_bank(reduction.Optics(), (SIDE, SIDE))))
@@ -193,7 +193,7 @@ def examples(ratios: Ratios, rng: Random, count: int) -> Example:
     hurst = ratios.hurst[chosen] + 0.08 * rng.standard_normal(count, np.float32)
     # No simulation is quite a real instrument, and no real surface is quite a power law.
     cells = ratios.cells[chosen]
-    cells = cells * (1 + _wander(rng, count, 0.3, 0.2)) + _wander(rng, count, 0.15, 0.25)
+    cells = cells * (1 + _wander(rng, count, 0.35, 0.2)) + _wander(rng, count, 0.25, 0.25)
     shares, gains = (counts + 1e-9) / (counts + 1e-9).sum(2, keepdims=True), np.exp(cells.clip(-35, 35))
     rings = (shares * (powers := gains * chance.clip(0.03))).sum(2)
     seen = _describe((rings * K ** (-2 * hurst[:, None] - 2)).clip(1e-35, 1e35), powers / rings[..., None], counts)
@@ -220,7 +220,7 @@ def _loss(network: Weights, batch: Example) -> jax.Array:
         variances = jnp.diagonal(found.covariance) / _MARGIN**2
         surprise = _surprise(found.law - jnp.stack([example.hurst, 0]), variances)
         # Without this weight, precise cases would take all the attention.
-        attention = jax.lax.stop_gradient(jnp.clip(variances[0] / 0.01, 0.05, 6) ** 0.55)
+        attention = jax.lax.stop_gradient(jnp.clip(variances[0] / 0.01, 0.05, 4) ** 0.35)
         of_gains = counts / (3 + counts) * _surprise(example.log_gains - found.log_gains, found.doubts**2 + 0.01**2)
         of_law = attention * (surprise[0] + 0.15 * surprise[1]) + 0.004 * of_gains.sum()
         of_kind = -(found.kinds * (kind == np.arange(3))).sum()
