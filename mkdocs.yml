@@ -74,6 +74,7 @@ nav:
       - benchmarks/carma-applications.md
       - benchmarks/flow.md
       - benchmarks/flow-runs.md
+      - benchmarks/studies.md
       - benchmarks/sampling.md
   - Reference:
       - reference.md

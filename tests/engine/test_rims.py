@@ -65,3 +65,4 @@ def test_a_rim_that_decides_is_flagged_and_a_margin_mends_it(family, name, compi
     mended = family.estimate(images, regions=DISC, margin=7)
     assert not (mended.status & Status.RIM).any()
     np.testing.assert_allclose(*mended[name], atol=1e-4)
+    assert family.sample(images[1], regions=DISC).status.item() & Status.RIM
