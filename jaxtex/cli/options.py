@@ -12,7 +12,7 @@ from jaxtex.errors import InputError
 def expanded(files: list[Path] | None) -> list[Path] | None:
     """The files that match each pattern, which no shell on Windows looks for. A file's own name stays itself."""
     found = [[] if Path(file).exists() else sorted(glob.glob(str(file), recursive=True)) for file in files or ()]  # noqa: PTH207
-    return files and [Path(name) for file, names in zip(files, found, strict=True) for name in names or [file]]
+    return files and [Path(name) for file, names in zip(files, found, strict=True) for name in names or [str(file)]]
 
 
 Files = Annotated[

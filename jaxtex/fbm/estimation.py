@@ -57,7 +57,7 @@ def estimate(
         patch: Make a map over patches of this size in pixels, as one number or as (y, x).
         stride: The step between patches. By default they do not overlap.
         mask: Pixels where this is not 0 are left out.
-        regions: A label image. Each label but 0 gets one estimate, pooled over the slices that it runs through.
+        regions: Labels, as from `jaxtex.read_regions`. Each but 0 gets one estimate, pooled over its slices.
         margin: The width of a rim to leave out inside each region: in pixels, or as a length such as "3 mm".
         wavelengths: The shortest and the longest wavelength to fit: in pixels, or as lengths such as
             `("2 mm", "16 mm")`. By default, those that follow the law.

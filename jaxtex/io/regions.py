@@ -65,7 +65,7 @@ def read_outlines(path: Path, image: xr.DataArray) -> xr.DataArray | None:
             with without_warnings("pydicom"):
                 if outlines.holds_outlines(file := dicom.open_dicom(path)):
                     return outlines.read_outlines(file, image, Request.checked(path, None, None, None, False))
-        elif re.match(_JSON, start[:256].replace(b"\0", b"")):
+        elif re.match(_JSON, start[:256].replace(b"\0", b"")) or path.suffix.lower() == ".geojson":
             from jaxtex.io.outlines.polygons import read_geojson
 
             return read_geojson(path, image)

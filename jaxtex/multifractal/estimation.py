@@ -54,7 +54,7 @@ def estimate(
         wavelengths: For "auto", the shortest and the longest wavelength to measure: in pixels, or as lengths such as
             `("2 mm", "16 mm")`. By default it takes 2 to 32 pixels, and leans on those that the instrument has spared.
         mask: True where pixels are to be ignored.
-        regions: An image of labels. Each label but 0 gets its own estimate, along the dimension `region`.
+        regions: Labels, as from `jaxtex.read_regions`. Each but 0 gets its own estimate, along the dimension `region`.
         margin: The width of a rim to leave out inside each region: in pixels, or as a length such as "3 mm".
         progress: Show a progress bar on standard error.
 

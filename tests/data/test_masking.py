@@ -64,3 +64,10 @@ def test_files_and_dask_arrays_stay_where_they_are(tmp_path):
 def test_another_grid_is_refused_with_the_difference(mask, message):
     with pytest.raises(InputError, match=message):
         with_mask(placed(PIXELS[0]), mask)
+
+
+def test_a_rotated_grid_may_differ_by_a_tenth_of_a_pixel_at_its_far_corner():
+    image = placed(PIXELS[0], transform="0 10 1 200 1 -10").drop_vars(["x", "y"])
+    with_mask(image, placed(MASK, transform="0 10 1.04 200 1 -10").drop_vars(["x", "y"]))  # over 20 rows
+    with pytest.raises(InputError, match="geotransform"):
+        with_mask(image, placed(MASK, transform="0 10.04 1 200 1 -10").drop_vars(["x", "y"]))  # over 30 columns

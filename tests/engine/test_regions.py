@@ -79,6 +79,28 @@ def test_areas_follow_the_coordinates():
     assert (area.item(), area.units) == (pytest.approx(25 * labels.size), "m^2")
 
 
+def test_areas_shrink_with_the_latitude_of_their_own_pixels():
+    from pyproj import Geod
+
+    labels = np.pad(np.ones((10, 20), bool), ((0, 30), (5, 35)))
+    upright = {"lat": 70 - (np.arange(40) + 0.5) / 2, "lon": (np.arange(60) + 0.5) / 4}
+    area = means(xr.DataArray(labels, upright), labels).area.item()
+    edge = np.linspace(1.25, 6.25, 50)
+    expected = Geod(ellps="WGS84").polygon_area_perimeter([*edge, *edge[::-1]], [65] * 50 + [70] * 50)[0]
+    assert area == pytest.approx(expected, rel=1e-3)
+    mapping = {"crs_wkt": "EPSG:4326", "GeoTransform": "0 0 0.25 70 -0.5 0"}  # latitude falls along each row
+    turned = xr.DataArray(labels.T, {"spatial_ref": ((), 0, mapping)}, ("y", "x"))
+    assert means(turned, labels.T).area.item() == pytest.approx(expected, rel=1e-3)
+
+
+def test_regions_that_overlap_each_keep_their_pixels_and_the_smaller_is_shown():
+    image, layers = np.random.default_rng(0).normal(size=(3, 20, 30)), np.zeros((2, 3, 20, 30), int)
+    layers[0, 1:, 5:9, 10:28], layers[1, :2, 2:18, 3:20] = 7, 2
+    result = means(image, xr.DataArray(layers, dims=("layer", "z", "y", "x"), attrs={"region_layers": "layer"}))
+    np.testing.assert_allclose(result["mean"], [image[layers[1] == 2].mean(), image[layers[0] == 7].mean()])
+    np.testing.assert_array_equal(result.region.encoding["preview"], layers[:, 1].max(0))
+
+
 @pytest.mark.parametrize(
     ("labels", "message"),
     [(np.zeros((8, 8)), "no region"), (np.full((8, 8), 1.5), "whole numbers"), (np.ones((8, 9)), "8 × 9 pixels")],

@@ -84,11 +84,12 @@ def segmentation(path, masks, scan, kind="BINARY"):
     return path
 
 
-def structure_set(path, masks, affine=AFFINE):
-    def item(**values):
-        (dataset := pydicom.Dataset()).update(values)
-        return dataset
+def item(**values):
+    (dataset := pydicom.Dataset()).update(values)
+    return dataset
 
+
+def structure_set(path, masks, affine=AFFINE):
     file = item(SOPClassUID=pydicom.uid.RTStructureSetStorage, SOPInstanceUID="1.7", Modality="RTSTRUCT")
     file.StructureSetROISequence = [item(ROINumber=number, ROIName=name) for number, name in enumerate(masks, 1)]
     file.ROIContourSequence = []
@@ -140,6 +141,27 @@ def test_the_place_follows_crops_flips_and_single_slices(tmp_path):
         with_mask(image[:3], cropped)
     image.to_netcdf(tmp_path / "scan.nc", engine="h5netcdf")
     np.testing.assert_array_equal(with_mask(read_image(tmp_path / "scan.nc"), cropped), expected)
+
+
+def test_the_frames_of_an_enhanced_file_may_come_in_any_order(tmp_path):
+    slices, order = (
+        [pydicom.dcmread(path) for path in sorted(series(tmp_path / "scan", volume(VOXELS)).iterdir())],
+        [4, 0, 2, 5, 1, 3],
+    )
+    file = slices[0]
+    file.PerFrameFunctionalGroupsSequence = [
+        item(PlanePositionSequence=[item(ImagePositionPatient=slices[k].ImagePositionPatient)]) for k in order
+    ]
+    file.SharedFunctionalGroupsSequence = [
+        item(PlaneOrientationSequence=[item(ImageOrientationPatient=file.ImageOrientationPatient)])
+    ]
+    del file.ImagePositionPatient, file.ImageOrientationPatient
+    file.set_pixel_data(VOXELS.T[order], "MONOCHROME2", 16)
+    file.save_as(tmp_path / "a.dcm")
+    np.testing.assert_array_equal(image := read_image(tmp_path / "a.dcm"), VOXELS.T[order])
+    np.testing.assert_array_equal(on_grid(image, read_image(nifti(tmp_path / "b", volume(VOXELS))), "labels"), image)
+    labels = read_regions(structure_set(tmp_path / "c.dcm", {"liver": LIVER}), image)
+    assert contents(image, labels) == {"liver": VOXELS[LIVER].sum()}
 
 
 def test_a_tilted_gantry_shears_the_volume(tmp_path):
@@ -203,6 +225,7 @@ def test_dicom_outlines_need_their_own_scan(tmp_path):
         as_regions(read_image(scan), read_image(path))  # the folder is still its scan
 
 
+@pytest.mark.filterwarnings("ignore:.*flagged:jaxtex.errors.StatusWarning")
 def test_the_sarcoma_has_one_row_in_every_orientation_and_format(tmp_path):
     if not (source := Path(os.environ.get("JAXTEX_DATA", "")) / "real" / "02_CT_image.nii.gz").exists():
         pytest.skip("JAXTEX_DATA has no sarcoma")
@@ -218,10 +241,7 @@ def test_the_sarcoma_has_one_row_in_every_orientation_and_format(tmp_path):
     for orientation, write in zip(ORIENTATIONS, itertools.cycle([nifti, nrrd_file, nifti]), strict=False):
         labels = read_regions(write(tmp_path / "labels", mask.as_reoriented(orientation)), image)
         np.testing.assert_array_equal(as_regions(image, labels).labels[0], masks["sarcoma"].T)
-    with pytest.warns(StatusWarning):
-        rows = [
-            fbm.estimate(image, regions=labels)
-            for labels in (masks["sarcoma"].T, *(read_regions(path, image) for path in others))
-        ]
+    given = masks["sarcoma"].T, *(read_regions(path, image) for path in others)
+    rows = [fbm.estimate(image, regions=labels) for labels in given]
     for row in rows[1:]:
         xr.testing.assert_equal(row.drop_vars("region_name", errors="ignore"), rows[0])

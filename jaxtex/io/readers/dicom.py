@@ -226,12 +226,11 @@ def read_dicom_folder(request: Request) -> xr.DataArray:
     volume = with_pixel_size(volume, pixel_spacing(slices[0]), "mm")
     if depths is not None:
         volume.coords["z"] = ("z", depths, {"units": "mm"})
-    corners = [frame_corners(file) for file in slices]
-    if all(own is not None and len(own) == 1 for own in corners):
-        volume = _placed(volume, slices[0], np.concatenate(corners))  # type: ignore[arg-type]
-    elif all(
-        "z" in image.coords and np.array_equal(own, corners[0]) for image, own in zip(images, corners, strict=True)
-    ):  # type: ignore[arg-type]
+    corners = [own for file in slices if (own := frame_corners(file)) is not None]
+    is_placed = len(corners) == len(slices)
+    if is_placed and all(len(own) == 1 for own in corners):
+        volume = _placed(volume, slices[0], np.concatenate(corners))
+    elif is_placed and "z" in images[0].coords and all(np.array_equal(own, corners[0]) for own in corners):
         volume = volume.rename(z="image") if "z" in sizes else volume  # each file is a whole volume
         volume = _placed(volume.assign_coords(z=("frame", images[0].z.values, {"units": "mm"})), slices[0], corners[0])
     return with_bands(volume, request.band).assign_attrs(
