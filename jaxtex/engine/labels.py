@@ -66,7 +66,8 @@ def find_pieces(labels: np.ndarray, areas: CellAreas) -> list[Piece]:
         if len(pieces) + numbers.size > _MOST_REGIONS:
             raise InputError(f"The label image has over {_MOST_REGIONS:,} regions. Is it an image, and no labels?")
         right = left + lengths
-        covered = areas.heights[rows, (left + right) // 2] * (edges[right] - edges[left])
+        middles = (left + right - 1) // 2, (left + right) // 2  # a run of even length has two
+        covered = areas.heights[rows, np.stack(middles)].mean(0) * (edges[right] - edges[left])
         sums = np.add.reduceat(np.stack([lengths, covered, lengths * rows, lengths * (left + right - 1) / 2], 1), first)
         lows = np.minimum.reduceat(np.stack([rows, left], 1), first).tolist()
         highs = np.maximum.reduceat(np.stack([rows + 1, right], 1), first).tolist()
