@@ -58,6 +58,7 @@ nav:
   - Walk-throughs:
       - walk-throughs/terrain.md
       - walk-throughs/tissue.md
+      - walk-throughs/groups.md
       - walk-throughs/piv.md
   - Methods:
       - methods/multifractal.md

@@ -23,6 +23,7 @@ PICTURES: dict[str, Callable[[], Figure]] = {
     "terrain.jpg": partial(figure_of, "walk-throughs/terrain.md"),
     "terrain-spectrum.jpg": partial(figure_of, "walk-throughs/terrain.md", "spectrum"),
     "tissue.jpg": partial(figure_of, "walk-throughs/tissue.md"),
+    "groups.jpg": partial(figure_of, "walk-throughs/groups.md"),
     "piv.jpg": partial(figure_of, "walk-throughs/piv.md"),
     "multifractal-accuracy.png": measurements.multifractal_accuracy,
     "resampling.png": measurements.resampling,
