@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.fbm.fields import crop, two_exponents
-from benchmarks.instruments import CAMERAS, HELD_OUT, INSTRUMENTS, MARGIN, through
+from benchmarks.instruments import HELD_OUT, INSTRUMENTS, MARGIN, through
 from benchmarks.multifractal.real_images import crops as real_crops
 from benchmarks.reporting import cases, many, print_header, print_row, run
 from jaxtex import fbm, multifractal
@@ -39,10 +39,6 @@ def held_out():
     scores(HELD_OUT)
 
 
-def cameras():
-    scores(CAMERAS)
-
-
 def directions():
     print_header("H along x and y", *(f"flagged `directional` at {side}²" for side in SIDES))
     for exponents in cases([(0.8, 0.4), (0.7, 0.5), (0.6, 0.6)]):
@@ -69,4 +65,4 @@ def real_images():
 
 
 if __name__ == "__main__":
-    run(in_view, held_out, cameras, directions, real_images)
+    run(in_view, held_out, directions, real_images)
