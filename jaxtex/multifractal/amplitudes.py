@@ -27,7 +27,7 @@ Field = Float[Array, "y x item"]
 
 # The wavelength along an axis at which each channel is strongest, in pixels.
 WAVELENGTHS = np.array([2.3, 2.9, 3.1, 4.6, 6.5, 6.6, 10.0, 13.0, 20.0, 26.0])
-WHITE_NOISE = np.array([347, 471, 381, 119, 95, 93, 38, 42, 17, 17]) / 1000  # its amplitude in each, for an sd of 1
+WHITE_NOISE = np.array([346, 474, 382, 120, 96, 93, 37, 39, 17, 18]) / 1000  # its amplitude in each, for an sd of 1
 CHANNELS_BY_LEVEL = (5, 8, 10, 10, 10)  # on cells of 4, 8, 16, 32 and 64 pixels
 _LOW_PASS = tuple(np.array([1, 4, 6, 4, 1]) / 8)
 _HALVING = tuple(np.array([1, 5, 10, 10, 5, 1]) / 16)  # of differences, as that low-pass is of pixels

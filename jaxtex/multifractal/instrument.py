@@ -21,7 +21,7 @@ from jaxtex.multifractal.amplitudes import CHANNELS_BY_LEVEL, WAVELENGTHS, Momen
 
 FEWEST_CELLS = 25  # that give an estimate
 # The networks' errors hold on average over the simulations. These make them hold for each kind, and for other kinds.
-WIDENING = 1.35
+_WIDENING = 1.35
 _LEAST_ERROR = 0.001
 _MOST_CELLS = 2**14  # that were simulated; with more, the error is that of the model alone
 _FEW = 3.0  # steps or cells; a feature that rests on fewer fades out
@@ -47,7 +47,7 @@ class Reading(NamedTuple):
         return 1 + (self.power / self.error) ** 2
 
     def widened(self) -> "Reading":
-        return self._replace(error=jnp.hypot(WIDENING * self.error, _LEAST_ERROR))
+        return self._replace(error=jnp.hypot(_WIDENING * self.error, _LEAST_ERROR))
 
 
 def learnt() -> Weights:

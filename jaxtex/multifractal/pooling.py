@@ -20,14 +20,13 @@ from jaxtyping import Array, Float
 from jaxtex.data.images import Items
 from jaxtex.data.status import Status
 from jaxtex.inference import Minimum, Outcome, minimise
-from jaxtex.multifractal.instrument import WIDENING
 from jaxtex.multifractal.quadrature import summarise_mixture
 
 OFFSET = 0.02  # δ
 _KNEE = 0.5  # κ
 _MOST_STEPS = 3000
-_TYPICAL_C2 = -0.04  # at which the patches are weighed
-_GAIN_SHAPE = 2 + 0.14**-2  # of an inverse gamma factor, common to the map: kinds of cascade differ by so much
+_SCATTER = 0.5  # of the modes of random walks, over their errors. The rest of an error is common to the map
+_GAIN_SHAPE = 2 + 0.2**-2  # of an inverse gamma factor, common to the map: small patches err by so much
 _LAPLACE_VALUES = 2**21  # that the draws for the variance may hold in all
 _FEWEST_DRAWS, _MOST_DRAWS = 32, 256  # which leave an error of 12% and 4% in an sd
 _SCORES = np.linspace(-4, 4, 25)  # a grid over a standard normal variable
@@ -118,8 +117,9 @@ def prepare(values: dict[str, np.ndarray], items: Items) -> Pool | None:
     if not usable.any():
         return None
     excess = np.where(usable, np.maximum(OFFSET - values["c2_mode"], OFFSET / 10), OFFSET)
-    errors = (values["offset"] - _TYPICAL_C2) / np.sqrt(values["shape"]) / WIDENING
-    weights = np.where(usable, ((OFFSET - _TYPICAL_C2) / errors) ** 2, 0)
+    shapes = values["shape"] * (excess / (values["offset"] - values["c2_mode"]) / _SCATTER) ** 2
+    # Weights that followed each patch's own value would bias the map, so only the far vaguer patches count less.
+    weights = np.where(usable, np.minimum(np.nanmedian(shapes), 3 * shapes), 0)
     steps = np.minimum(np.divide(items.attrs["stride"], items.attrs["patch"]), 1)
 
     def model(excess: np.ndarray, weights: np.ndarray, steps: np.ndarray) -> Pool:

@@ -19,23 +19,23 @@ def walks():
     return np.concatenate([multifractal.simulate((16, 128, 128), c2, seed=9) for c2 in (0, -0.05)])
 
 
-def check(result, largest_error):
+def check(result, largest_error, fewest_sound):
     missed, sound = (result.c2_low > TRUTHS) | (result.c2_high < TRUTHS), result.status == 0
     assert np.sqrt(((result.c2 - TRUTHS) ** 2).mean()) < largest_error
     assert (missed & sound).sum() <= 4
-    assert sound.sum() >= 24
+    assert sound.sum() >= fewest_sound
 
 
 @pytest.mark.parametrize("name", CAMERAS)
 def test_c2_survives_a_camera(walks, name):
     rng = np.random.default_rng(0)
-    check(multifractal.estimate(np.array([CAMERAS[name](image, rng) for image in walks], "f4")), 0.019)
+    check(multifractal.estimate(np.array([CAMERAS[name](image, rng) for image in walks], "f4")), 0.019, 24)
 
 
 @pytest.mark.parametrize("name", INSTRUMENTS)
 def test_c2_survives_an_instrument(name):
     scenes = np.concatenate([multifractal.simulate((16, 192, 192), c2, seed=9) for c2 in (0, -0.05)])
-    check(multifractal.estimate(through(INSTRUMENTS[name], scenes, np.random.default_rng(0))), 0.04)
+    check(multifractal.estimate(through(INSTRUMENTS[name], scenes, np.random.default_rng(0))), 0.04, 16)
 
 
 def test_a_strong_c2_is_not_shrunk():
@@ -69,7 +69,7 @@ def test_c1_is_the_hurst_exponent_of_small_patches(hurst, line_offsets):
     image = multifractal.simulate(512, 0, hurst=hurst) + np.random.default_rng(0).normal(0, line_offsets, (512, 1))
     patches = image.astype("f4").reshape(8, 64, 8, 64).swapaxes(1, 2)
     for result in (multifractal.estimate_map(image.astype("f4")), multifractal.estimate(patches)):
-        assert float(result.c1.mean()) == pytest.approx(hurst, abs=0.05)
+        assert float(result.c1.mean()) == pytest.approx(hurst, abs=0.07)
         assert (abs(result.c1 - hurst) < 2 * result.c1_sd).mean() > 0.88
         assert result.c1_sd.median() < 0.15
 

@@ -35,7 +35,7 @@ def test_spoilt_pixels_hardly_move_the_estimate(spoil):
     images = multifractal.simulate((64, 64, 64), -0.04, seed=5)
     clean, result = multifractal.estimate(images), multifractal.estimate(spoil(images))
     assert np.isfinite(result.c2).all()
-    assert abs((result.c2 - clean.c2).mean()) < 0.004
+    assert abs((result.c2 - clean.c2).mean()) < 0.4 * clean.c2_sd.mean()
     assert abs((result.c1 - clean.c1).mean()) < 0.06
 
 

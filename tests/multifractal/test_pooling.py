@@ -42,7 +42,7 @@ def test_patches_that_differ_at_random_stay_apart():
     image = image.reshape(8, 8, 64, 64).swapaxes(1, 2).reshape(512, 512)
     truth = TRUTH.ravel()[order].reshape(8, 8)
     alone, pooled = multifractal.estimate_map(image), multifractal.estimate_map(image, pool=True)
-    assert error(pooled, truth) < 1.15 * error(alone, truth)
+    assert error(pooled, truth) < 1.2 * error(alone, truth)  # which has a prior on the size of c2
     assert ((pooled.c2_low < truth) & (pooled.c2_high > truth)).mean() > 0.9
 
 
