@@ -89,6 +89,24 @@ def dis(first, second):
     return np.moveaxis(found, -1, 0) / 2
 
 
+def plain_dis(first, second):
+    """The same with its medium preset alone."""
+    import cv2
+
+    found = cv2.DISOpticalFlow_create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM).calc(*_bytes(first, second), None)
+    return np.moveaxis(found, -1, 0)
+
+
+def ffpiv(first, second, side=16):
+    """One pass of correlation windows, which is all that it offers, under a median filter and splined to the pixels."""
+    import ffpiv
+
+    windows = {"window_size": (side, side), "overlap": (3 * side // 4, 3 * side // 4)}
+    x, y = ffpiv.coords(first.shape, **windows)
+    found = (ndimage.median_filter(np.nan_to_num(part), 3) for part in ffpiv.piv(first, second, **windows))
+    return np.stack([RectBivariateSpline(y - 0.5, x - 0.5, part)(*map(np.arange, first.shape)) for part in found])
+
+
 def tv_l1(first, second):
     from skimage.registration import optical_flow_tvl1
 

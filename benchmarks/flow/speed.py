@@ -4,12 +4,13 @@ import resource
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from importlib.util import find_spec
 from multiprocessing import get_context
 
 import jax
 import numpy as np
 
-from benchmarks.flow.peers import known_pairs, openpiv, unpack
+from benchmarks.flow.peers import dis, ffpiv, known_pairs, openpiv, plain_dis, rmse, unpack, vectors
 from benchmarks.reporting import QUICK, cases, compare, print_header, print_row, run, timed
 from jaxtex import flow
 
@@ -32,6 +33,24 @@ def beside_openpiv():
         for label, options in SETTINGS.items():
             ours = partial(flow.estimate, first, second, **options)
             print_row(name, label, *compare(ours, partial(openpiv, first, second), repeats=7))
+
+
+def error_against_time():
+    """In CPU time, which does not depend on how many cores a method uses."""
+    methods = {"OpenPIV, tuned": openpiv, "DIS, tuned": dis, "DIS, medium preset": plain_dis}
+    if find_spec("ffpiv"):
+        methods |= {f"ffpiv, windows of {side}": partial(ffpiv, side=side) for side in cases((12, 16, 24))}
+    for label, options in SETTINGS.items():
+        methods[f"jaxtex, {label}"] = lambda *frames, options=options: vectors(flow.estimate(*frames, **options))
+    pairs, reference = cases(known_pairs()), None
+    print_header("method", "error", "CPU time over OpenPIV's")
+    for name, method in methods.items():
+        method(*pairs[0][1:3])
+        start = time.process_time()
+        errors = [rmse(method(first, second), truth) for _, first, second, truth in pairs]
+        seconds = time.process_time() - start
+        reference = reference or seconds
+        print_row(name, f"{np.exp(np.mean(np.log(errors))):.3f}", f"{seconds / reference:.2f}")
 
 
 def options():
@@ -76,4 +95,4 @@ def ten_megapixels():
 
 
 if __name__ == "__main__":
-    run(beside_openpiv, options, megapixel, ten_megapixels)
+    run(error_against_time, beside_openpiv, options, megapixel, ten_megapixels)

@@ -14,6 +14,7 @@ from scipy import ndimage
 
 from jaxtex.flow.filters import (
     CELL,
+    WINDOW,
     Field,
     blurred,
     capped,
@@ -33,7 +34,7 @@ _RINGS, _REFERENCE = 8, 1.6  # the spectrum is measured in so many rings up to t
 _RED = 14.0  # lost particles alone leave up to so many times the power in long waves
 _LEAST_GAIN = 0.03  # so that no wave is removed altogether
 _GROUND = 3.0  # pixels over which the ground under the particles is taken to be even
-_WORST, _PLACE = 0.04, 8.0  # the share of the frame in which the spectrum is measured, and pixels that make a place
+_WORST = 0.04  # the share of the frame in which the spectrum is measured
 _GATE = 5.0  # median absolute values of the noise, which are 3.4 standard deviations
 _CLEAN = 30.0  # a ratio of signal to noise that needs no help
 _BLURS = (0, 1, 1.4, 2, 2.8, 4)  # pixels
@@ -112,9 +113,9 @@ def _reddest_spectrum(matched: Match) -> Array:
     """Of the residual. The edge of a shadow is too small a part of the frame to show in the spectrum of the whole."""
     residual = matched.overlap * (matched.frames[1] - matched.frames[0])
     long_waves = blurred(residual, _GROUND / 2)
-    slow, fast = spread(pooled(jnp.stack([long_waves, residual - long_waves]) ** 2), _PLACE)
+    slow, fast = spread(pooled(jnp.stack([long_waves, residual - long_waves]) ** 2), WINDOW / 2)
     redness = jnp.where(pooled(matched.overlap) > 0, slow / (fast + 0.3 * fast.mean() + 1e-20), jnp.nan)
-    worst = spread((redness >= jnp.nanquantile(redness[::2, ::2], 1 - _WORST)).astype(slow.dtype), _PLACE / 2)
+    worst = spread((redness >= jnp.nanquantile(redness[::2, ::2], 1 - _WORST)).astype(slow.dtype), WINDOW / 4)
     power = abs(jnp.fft.rfft2(interpolated(worst) * residual)) ** 2
     along_y, along_x = (k.astype(np.float32) for k in wave_numbers(residual.shape))
     inside = jnp.rint(jnp.hypot(along_y, along_x) * (_RINGS / _REFERENCE)) == np.arange(_RINGS + 1)[:, None, None]

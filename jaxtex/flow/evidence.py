@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxtex.flow.filters import CELL, interpolated, on_pixels, pooled, spread
+from jaxtex.flow.filters import CELL, WINDOW, interpolated, on_pixels, pooled, spread
 from jaxtex.flow.frames import Level, Match, match
 from jaxtex.flow.prior import FINEST, OCTAVES, Basis, Prior, resized, response
 from jaxtex.flow.solvers import Problem, Solution, balance, linearise, pull
@@ -26,7 +26,6 @@ _FINE_BANDS = 3  # these need a grid of half the size, and the others only the c
 _FIRST_LENGTH = 18.0  # pixels
 _ROUNDS, _ITERATIONS = 10, 12
 _SETTLED, _SETTLED_HERE = 0.12, 0.3  # a round may move this share of the degrees of freedom, and any length by octaves
-WINDOW = 16.0  # pixels over which the quality of the match is taken to be even
 _LEAST_SHARE = 0.15  # steps are divided by the share of the curvature that holds, so it must stay clear of 0
 _LOST = 0.7  # of the start's share; under it, a smooth fit is too far off for its own match to guide it
 _WIDEST = 10.0  # the area of correlation of a Gaussian texture, times the mean square wave number of its slope
@@ -36,7 +35,7 @@ _TOWERING = 16.0  # times the mean power of the noise; chance never gets there
 _ENOUGH = 0.75  # of each further estimate of the noise, which holds some of the signal too
 _CAUTION = 2.0  # a fall of the error by so many variances of the noise counts as one unit of log evidence
 _DRIFT, _JUMP = 0.22, 0.02  # the chances that a part takes the next length up (or down), and any length at all
-_DIVERGENT = 12.0  # the log evidence that allows divergence
+_DIVERGENT = 15.0  # the log evidence that allows divergence
 
 
 class Linearised(NamedTuple):
@@ -134,7 +133,11 @@ def weighed(level: Level, data: Linearised, modes: Array, prior: Prior, may_dive
     evidence = jnp.concatenate([jnp.cumsum(gains[::-1], 0)[::-1], 0 * gains[:1]])
     belief = _cascade(evidence)
     diverges = may_diverge & prior.divergence_free & (jnp.sum(belief[:, 1] * evidence[:, 1]) > _DIVERGENT)
-    local = interpolated(jnp.sum(RUNGS[:, None, None, None] * belief, 0), 2)
+    # Between a feature and none, a length half way would serve neither. So the likelier ones count for more, and so
+    # do the shorter ones: detail is dearer than noise.
+    rungs = RUNGS[:, None, None, None]
+    weights = (belief * 2 ** (-rungs / 2)) ** 3
+    local = interpolated(jnp.sum(rungs * weights, 0) / weights.sum(0), 2)
     local = jnp.minimum(local + jnp.log2(data.holding) / (2 * prior.hurst + 2), jnp.log2(jnp.float32(longest)))
     local = jnp.minimum(local, prior.local + 1.5)  # or a flow on the edge of resolution could come and go by turns
     chosen = prior._replace(divergence_free=prior.divergence_free & ~diverges, local=_eased(local, data))
@@ -145,8 +148,9 @@ def weighed(level: Level, data: Linearised, modes: Array, prior: Prior, may_dive
     )
     shortened = jnp.max(data.overlap * _kinds(chosen) * (prior.local - chosen.local))
     settled = (abs(after - before).sum() <= _SETTLED * after.sum()) & (shortened < _SETTLED_HERE) & ~diverges
-    # The smoother meets one length exactly, and reaches no finer than the lowest of that length's octaves.
-    exact = jnp.where(length < 2 * FINEST, jnp.maximum(length, 1.01 * FINEST), 1.3 * FINEST)
+    # The smoother meets one length exactly, and reaches no finer than the lowest of that length's octaves. A smooth
+    # flow loses little between two octaves, and may hide a fine feature.
+    exact = jnp.where(length < 4 * FINEST, jnp.maximum(length, 1.01 * FINEST), 1.3 * FINEST)
     return Verdict(chosen._replace(smoothing=exact), length, settled)
 
 
@@ -186,8 +190,9 @@ def _gains(level: Level, data: Linearised, modes: Array, prior: Prior) -> Array:
     reach = jnp.hypot(WINDOW / 2, 1.5 * lengths)
     scale = cover / jnp.maximum(spread(data.overlap, reach, 2.5), 1e-3)
     noise, finer = scale * spread(jnp.stack([scatters, finer]), reach, 2.5)
-    # A lost particle seems to be a sink, so the irrotational noise may exceed the other.
-    noise = jnp.maximum(noise.mean(1, keepdims=True), noise * np.array([0, 1], np.float32)[:, None, None])
+    # Each kind holds some of its own signal, so both are averaged. But a lost particle seems to be a small sink.
+    sinks = np.outer(np.arange(len(lengths)) < _FINE_BANDS - 1, [False, True])[..., None, None]
+    noise = jnp.maximum(noise.mean(1, keepdims=True), sinks * noise)
     noise = jnp.maximum(noise, _ENOUGH * jnp.minimum(finer, redness * noise))
     # No single particle is evidence, however bright.
     own = spread(scatters.mean(1, keepdims=True), jnp.hypot(2, 1.7 * lengths))

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 CELL = 4  # pixels a side over which products are summed: about one particle, whose pixels are no independent witnesses
+WINDOW = 16.0  # pixels over which the quality of a match is taken to be even; one by chance does not hold so far
 _NARROW, _WIDE = 0.7, 1.5  # pixels; between these two blurs lie particles, and neither pixel noise nor background
 _KNEE = 3.0  # mean absolute values, beyond which brightness counts only by its logarithm
 

@@ -14,7 +14,7 @@ from jaxtex.flow.evidence import Linearised
 from jaxtex.flow.filters import interpolated
 from jaxtex.flow.fitting import UNFINISHED_STEP, at_rest, coarse_flow, fields_of, unusable_status
 from jaxtex.flow.frames import Level, Match, finest_level, match, on_canvas, pyramid, stage_shapes, standardised
-from jaxtex.flow.prior import Prior
+from jaxtex.flow.prior import TYPICAL_SMOOTHING, Prior
 from jaxtex.flow.rescue import rescue
 from jaxtex.flow.solvers import Effort, Problem, improve, start_at
 from jaxtex.flow.uncertainty import Posterior
@@ -22,7 +22,6 @@ from jaxtex.flow.warping import at_first_frame, nearest
 
 FIELDS = ("u", "v", "vorticity", "divergence")
 _RESOLVED = 3 * np.pi  # times the smoothing: the wavelength that keeps about half its energy between real particles
-_TYPICAL_SMOOTHING = 4.0  # pixels, until the finest stage has chosen one
 _FINAL_EFFORT = Effort(steps=10, tolerance=0.025, iterations=7)  # the tolerance lies below the usual error
 
 _compiled: set[tuple[tuple[int, ...], str]] = set()
@@ -103,9 +102,9 @@ def _start(frames: np.ndarray, settings: Settings) -> tuple[Level, Match]:
     canvas = on_canvas(frames)
     _compile_side_by_side(stage_shapes(canvas.shape), settings.solver)
     stages = pyramid(canvas)
-    level, prior = stages[-1].level, Prior(_TYPICAL_SMOOTHING, settings.hurst, False)
+    level, prior = stages[-1].level, Prior(TYPICAL_SMOOTHING, settings.hurst, False)
     if settings.held is None:
-        prior = Prior(settings.smoothing or _TYPICAL_SMOOTHING, settings.hurst, bool(settings.divergence_free))
+        prior = Prior(settings.smoothing or TYPICAL_SMOOTHING, settings.hurst, bool(settings.divergence_free))
     start = match(level, coarse_flow(stages, prior, settings.robust, settings.solver))
     start = rescue(level, start, prior, min(frames.shape[1:]) / 8)
     return cleaned(canvas, level, start, settings.robust)

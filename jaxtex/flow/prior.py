@@ -27,6 +27,7 @@ _TENSION = 0.01
 TREND = np.s_[:, :3, -1]  # for u and for v, the coefficients of the three `ramps`
 _SEAM = 1 / 22  # of the canvas before its first pixel, so within the padding, is where the ramps start again
 
+TYPICAL_SMOOTHING = 4.0  # pixels: what tiles resolve, and where a search for a better length starts
 FINEST, OCTAVES = 0.8, 6  # a local smoothing runs from a length of 1 to 2 times this, over so many octaves
 _FINE_OCTAVES = 2  # these need a grid of half the size, and the others only the cells
 

@@ -10,12 +10,22 @@ from jaxtyping import Array
 from scipy import ndimage
 
 from jaxtex.data.status import Status
-from jaxtex.flow.filters import CELL, blurred, details, in_whole, interpolated, laplacian, on_pixels, pooled, spread
+from jaxtex.flow.filters import (
+    CELL,
+    WINDOW,
+    blurred,
+    details,
+    in_whole,
+    interpolated,
+    laplacian,
+    on_pixels,
+    pooled,
+    spread,
+)
 from jaxtex.flow.frames import Level, Match, as_recorded
 from jaxtex.flow.rescue import FAINT, TILE, correlations, features, highest, peaks
 from jaxtex.flow.warping import nearest
 
-_WIDE = 16.0  # pixels, or more for coarse details; a chance match does not hold over such a window
 # Between unrelated frames, a flow of smoothing ℓ brings details of size λ to a correlation of about 0.6 λ / ℓ.
 _CHANCE_SLOPE, _CHANCE_MARGIN, _CERTAIN = 0.6, 0.1, 0.85
 _OF_THE_USUAL = 0.4  # a place that matches far worse than the rest of the frame has lost track
@@ -23,7 +33,7 @@ _COARSE_BLUR = 1.5  # pixels, for a second look where the finest details do not 
 _TEXTURED = 0.6  # of the mean contrast; a fainter place is unseeded, and does not count as unmatched
 _STRIPED = 0.02  # the weaker direction's share of the gradients
 _STEEP, _STEEPEST = 0.25, 0.8  # root mean square of the displacement gradient; at 2, the frames fold over
-_MOST_UNMATCHED, _LEAST_VALID = 1 / 3, 1 / 4  # shares of the frame that raise `unmatched` and `little_data`
+_MOST_UNMATCHED, LEAST_VALID = 1 / 3, 1 / 4  # shares of the frame that raise `unmatched` and `little_data`
 _REACH_OF_A_PARTICLE, _MOST_BIAS = 4.0, 0.5  # pixels
 _MOST_HIDDEN = 0.05  # the share that raises `still_pattern`
 _UNRELATED = 0.85  # with this share unmatched, the rest matches by chance
@@ -54,7 +64,7 @@ def assess(level: Level, matched: Match, smoothing: Any) -> tuple[np.ndarray, St
             return valid, Status.STILL_PATTERN
     if unmatched > _MOST_UNMATCHED:
         return valid & (unmatched < _UNRELATED), Status.UNMATCHED
-    return valid, Status.LITTLE_DATA if valid.sum() < _LEAST_VALID * known else Status(0)
+    return valid, Status.LITTLE_DATA if valid.sum() < LEAST_VALID * known else Status(0)
 
 
 @jax.jit
@@ -69,7 +79,7 @@ def _support(level: Level, matched: Match, smoothing: Array) -> _Support:
     slipping = _grown(~nearby & (area > 0)) & (steepness > _STEEP**2 * area)
     more = _beats_chance(matched.gain * laplacian(blurred(recorded, _COARSE_BLUR)), overlap, smoothing)
     nearby, widely = nearby | more[0], widely | more[1]
-    plausible = spread(_STEEPEST**2 * area - steepness, _WIDE) >= 0
+    plausible = spread(_STEEPEST**2 * area - steepness, WINDOW) >= 0
     # The windows reach a little way from the tracer into an area without any.
     empty = _grown(_in_a_square(~_in_a_square(nearby | (area == 0))))
     cells = nearby & ~slipping & ~empty & plausible & _has_two_directions(matched.frames, overlap)
@@ -104,7 +114,7 @@ def _beats_chance(detail: Array, overlap: Array, smoothing: Array) -> tuple[Arra
     size = jnp.sqrt(4 * energy / (jnp.sum(overlap * _differences(detail) ** 2) + 1e-20))
     chance = jnp.minimum(_CHANCE_MARGIN + _CHANCE_SLOPE * size / smoothing, _CERTAIN)
     needed = jnp.maximum(chance, _OF_THE_USUAL * products[0].sum() / energy)
-    widths = jnp.stack([jnp.clip(3 * smoothing.min(), _WIDE / 4, _WIDE / 2), _WIDE]) * jnp.maximum(
+    widths = jnp.stack([jnp.clip(3 * smoothing.min(), WINDOW / 4, WINDOW / 2), WINDOW]) * jnp.maximum(
         size / _COARSE_BLUR, 1
     )
     shared, first, second, area = spread(products[:, None], widths[:, None, None])
@@ -117,7 +127,7 @@ def _has_two_directions(frames: Array, overlap: Array) -> Array:
     """False amid stripes, which do not show the motion along them. Noise is not shared, so it adds no direction."""
     (first_y, second_y), (first_x, second_x) = (jnp.roll(frames, 1, a) - jnp.roll(frames, -1, a) for a in (1, 2))
     products = [first_x * second_x, (first_x * second_y + first_y * second_x) / 2, first_y * second_y]
-    xx, xy, yy = spread(pooled(overlap * jnp.stack(products)), _WIDE)
+    xx, xy, yy = spread(pooled(overlap * jnp.stack(products)), WINDOW)
     return xx * yy - xy**2 > _STRIPED * (xx + yy) ** 2
 
 

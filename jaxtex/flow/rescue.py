@@ -28,7 +28,7 @@ from jaxtex.flow.filters import (
     smoothed,
 )
 from jaxtex.flow.frames import Level, Match, as_recorded, match, match_flow
-from jaxtex.flow.prior import Prior
+from jaxtex.flow.prior import TYPICAL_SMOOTHING, Prior
 from jaxtex.flow.solvers import balance
 
 _SOUND = 0.7  # a tile with this correlation needs no search
@@ -36,7 +36,7 @@ _LOST = 0.3  # under this one, the start may have matched by chance
 _LIT = 0.25  # of the mean energy; a fainter tile is no reason to search
 _COMPARED = (12.0, 32.0)  # pixels over which two flows are compared: the wider window decides where neither matches
 _BY_CHANCE = 0.1  # the correlation that a start gains by being fitted to the same pixels, if it has none
-_SMOOTHING, _ITERATIONS = 4.0, 20  # of the bent start: it need follow only what tiles resolve
+_ITERATIONS = 20
 
 TILE = 32  # pixels a side; shifts are tried up to half as far
 FAINT = 0.02  # of the mean energy, which keeps a correlation of next to nothing near 0
@@ -62,7 +62,7 @@ def rescue(level: Level, start: Match, prior: Prior, reach: float) -> Match:
     )
     gap = on_pixels(np.where(challenge[0] > _BY_CHANCE, nearby, widely & nearby)) * (flow - np.asarray(start.flow))
     curvature, force = np.stack([trust, 0 * trust, trust]), trust * gap.astype(np.float32)
-    prior = prior._replace(smoothing=_SMOOTHING)
+    prior = prior._replace(smoothing=TYPICAL_SMOOTHING)
     return match(level, balance(level, curvature, force, start.flow, start.modes, prior, _ITERATIONS).modes)
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array
 from scipy import ndimage
 
-from jaxtex.flow.evidence import RUNGS, WINDOW, Linearised, even, local_ratio, scatter
-from jaxtex.flow.filters import CELL, blurred, interpolated, pooled, spread
+from jaxtex.flow.evidence import RUNGS, Linearised, even, local_ratio, scatter
+from jaxtex.flow.filters import CELL, WINDOW, blurred, interpolated, pooled, spread
 from jaxtex.flow.fitting import fields_of
 from jaxtex.flow.frames import Level, Match
 from jaxtex.flow.prior import Prior, resized, response

@@ -11,11 +11,11 @@ from jaxtex.data.results import describe, pixel_dims, refreshed, with_inputs
 from jaxtex.data.status import Status, flag_attributes, report
 from jaxtex.errors import InputError
 from jaxtex.flow.dataset import pixel_positions
+from jaxtex.flow.quality import LEAST_VALID
 from jaxtex.flow.runs import spectrum
 from jaxtex.flow.runs.moments import Moments
 
 _VECTORS_AT_ONCE = 2**22
-_FEWEST_COVERED = 1 / 4  # of the unmasked pixels, as for a single pair
 _CALIBRATED_MEANS = {"u": "mean motion along x", "v": "mean motion along y"}
 _SQUARED = {
     "uu": "sample variance of u",
@@ -134,7 +134,7 @@ class Sums:
         spectra = size * self._spectra.means() if self._spectra else np.zeros((2, 0))
         for (name, text), energy in zip(_SPECTRA.items(), spectra, strict=True):
             variables[name] = "k", energy, describe(text, f"{squared} {length}")
-        status = Status.LITTLE_DATA * bool(np.sum(count > 1) <= _FEWEST_COVERED * np.sum(~self._masked))
+        status = Status.LITTLE_DATA * bool(np.sum(count > 1) <= LEAST_VALID * np.sum(~self._masked))
         variables["pairs"] = (), self._pairs, describe("number of pairs")
         variables["correlation_time"] = (), time, describe("successive pairs that count as one independent sample")
         variables |= {name: ((), self._greatest[name], describe(text, "pixel")) for name, text in _GREATEST.items()}

@@ -23,6 +23,7 @@ from jaxtex.flow.frames import canvas_side
 from jaxtex.flow.pair import FIELDS, Settings, in_frame, summary
 from jaxtex.flow.prior import Prior
 from jaxtex.flow.runs import steady, timing
+from jaxtex.flow.runs.background import MOST_PAIRS
 from jaxtex.flow.runs.jobs import Job, resumable, samples, with_background
 from jaxtex.flow.runs.sources import Frames, Preparation, as_pairs, files_of, origin_of, read, title_of, unlabelled
 from jaxtex.flow.solvers import pull
@@ -32,7 +33,6 @@ _SETTLED, _LONGEST_STEP = 0.01, 1.0  # pixels; beyond the last, a particle's two
 
 FOLDS = 4  # groups of pairs whose sums are kept apart
 
-_SAMPLES = 16  # pairs that show the height of a particle and the noise
 _FEWEST_BLOCKS, _PAIRS_A_BLOCK = 8, 64  # a block is one task and one checkpoint, and lies in one fold
 _CAP, _NO_CAP = 2.0, 1e4  # typical particles; a brighter spot counts for no more
 
@@ -154,7 +154,7 @@ class Passes:
     @classmethod
     def over(cls, pairs: Sequence[Any], prepare: Preparation, robust: bool, job: Job) -> "Passes":
         example, tones = None, []
-        for frames in samples(pairs, prepare, _SAMPLES):
+        for frames in samples(pairs, prepare, MOST_PAIRS):
             example = example or frames
             if frames.first.shape == example.first.shape:
                 tones.append(steady.tones(frames.pixels()))

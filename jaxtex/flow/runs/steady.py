@@ -18,7 +18,7 @@ from scipy import fft, ndimage
 
 from jaxtex.flow.filters import CELL, on_pixels, wave_numbers
 from jaxtex.flow.frames import on_canvas
-from jaxtex.flow.prior import Basis, Prior
+from jaxtex.flow.prior import TYPICAL_SMOOTHING, Basis, Prior
 from jaxtex.flow.solvers import pull
 from jaxtex.flow.warping import interpolate, spline
 
@@ -29,7 +29,6 @@ _FAINT = 4.0  # standard deviations of the noise at which a value keeps half its
 
 _ITERATIONS = 80  # at most, of conjugate gradients
 _LADDER = tuple(round(2 ** (rung / 2), 2) for rung in range(11))  # 1 to 32 pixels
-_FIRST_RUNG = 4  # 4 pixels
 _POOLING = 1.5  # pixels over which the curvature is averaged before its negative part, which is noise, is dropped
 _DAMPING = 0.03  # of the mean curvature. It shortens a step where the data are poor, and does not move the optimum
 
@@ -186,7 +185,7 @@ def best_prior(
         flows = (fitted(term, flow, Prior(smoothing, hurst, divergence_free)) for term in convex)
         return sum(other.at(one - flow) for one, other in zip(flows, halves[::-1], strict=True))
 
-    trials, rung = [], _FIRST_RUNG
+    trials, rung = [], _LADDER.index(TYPICAL_SMOOTHING)
     for divergence_free in (False, True) if given[1] is None else (given[1],):
         errors: dict[int, float] = {}
         error_at = partial(error, divergence_free)

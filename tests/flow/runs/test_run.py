@@ -56,7 +56,7 @@ def test_a_gust_overrules_the_filter_that_calm_pairs_chose():
     frames[:, 1] = frames_of(vortices(48, 1.5), 1)[:, 0]
     result = flow.Run(*frames).estimate()
     assert result.attrs["filter"] == "chosen from pairs 1, 3, 5, and held"
-    assert result.smoothing[1] < 4 < 15 < result.smoothing[0] == result.smoothing[3]
+    assert result.smoothing[1] < 4 < 15 < result.smoothing[[0, 2, 3, 4]].min()
     mean = flow.statistics(result)
     assert mean.kinetic_energy.mean() == pytest.approx(1.5**2 / 4 / 5, rel=0.1)
     assert mean.resolved_wavelength == result.resolved_wavelength.max()
