@@ -127,7 +127,9 @@ class _Job:
         stats = self.estimator.reduce(
             filled_with_nan(pixels, self.shape, self.dtype), self._geometry(pixels, positions)
         )
-        return self.estimator.fit(stats, scene) if self.estimator.rows is None else self._fit(stats, scene)
+        if self.estimator.rows in (None, len(pixels)):  # the statistics stay on the device
+            return self.estimator.fit(stats, scene)
+        return self._fit(stats, scene)
 
     def survey(self, layer: xr.Variable) -> Statistics:
         """The statistics of a scene, from patches all over it."""
