@@ -57,7 +57,7 @@ class Estimator:
     add: Callable[[Statistics], Statistics] = summed
     pads: bool = True  # whether `reduce` ignores padding. Regions need that, and statistics of one shape
     chunk_size: Callable[[Shape], int] = chunk_size_for
-    rows: int | None = None  # `fit` always gets so many items, and so compiles once. By default it gets a chunk
+    rows: int | None = None  # that `fit` gets, so that it compiles once. By default it gets a chunk, or a window
     surveys: bool = False  # whether the patches of a map share the instrument of their scene
     # For patches that overlap and share work: of a window (y, x), the patch, the stride and the patches along each
     # axis. It gives their statistics in C order.
@@ -152,9 +152,9 @@ class _Job:
         assert self.estimator.reduce_window is not None
         patch, stride = self.shape, self.stride or self.shape
         whole = filled_with_nan(pixels, tuple((np.subtract(counts, 1) * stride + patch).tolist()), self.dtype)
-        stats = jax.device_get(self.estimator.reduce_window(whole, patch, stride, counts))
-        inside = np.arange(math.prod(counts)).reshape(counts)[: positions.shape[0], : positions.shape[1]]
-        return _on_grid(self._fit(_picked(stats, inside.ravel()), scene), positions.shape)
+        found = self.estimator.fit(self.estimator.reduce_window(whole, patch, stride, counts), scene)
+        inside = tuple(map(slice, positions.shape))
+        return {name: values[inside] for name, values in _on_grid(found, counts).items()}
 
     def regions(self, regions: Regions, progress: bool) -> Arrays:
         stats, contrasts = self._pooled(regions, range(math.prod(self.batch_shape)), progress)
