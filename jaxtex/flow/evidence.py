@@ -169,13 +169,15 @@ def _gains(level: Level, data: Linearised, modes: Array, prior: Prior) -> Array:
 
     # Forces are summed as far as their noise is alike before they are squared. Further would take in the band itself.
     least, factor = np.array([[0.8, 2], [0.25, 1.2]], np.float32)[..., None, None, None]
-    scatters = scatter(half, force, jnp.sqrt(jnp.maximum(least**2, factor * data.correlation)))
+    beyond, freed = jnp.maximum(factor * data.correlation - least**2, 0), jnp.sum(_kinds(prior) * 4.0**-prior.local, 0)
+    # A fit takes up the noise that is as coarse as itself. Unless that is put back, each round would ask for more.
+    scatters = scatter(half, force, jnp.sqrt(least**2 + beyond)) * (1 + 2 * beyond * freed)
     # A wave that towers over that noise is also a cause of it, through the gaps between particles, so it counts twice.
     force *= jnp.where(abs(force) ** 2 > _TOWERING * scatters[1].mean(), 2**0.5, 1)
 
     # Whatever the fit has taken up of a band is put back, so that the verdict does not depend on the last.
     cover = spread(data.overlap, 1.5 * lengths).clip(0, 1)
-    holding = cover * data.holding / (1 + _PATCHY * jnp.sum(_kinds(prior) * 4.0**-prior.local, 0))
+    holding = cover * data.holding / (1 + _PATCHY * freed)
     fine, coarse = np.s_[:_FINE_BANDS], np.s_[_FINE_BANDS:]
     on_half = half.fields(filters[fine] * force) + on_pixels(holding[fine], 2) * half.fields(filters[fine] * flow)
     on_cells = cells.fields(filters[coarse] * force) + holding[coarse] * cells.fields(filters[coarse] * flow)
