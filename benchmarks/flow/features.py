@@ -1,6 +1,6 @@
 """Does `flow.estimate`, with its defaults, keep motion that is small or brief, and invent none on other textures?
 
-No constant was chosen by the `HELD_OUT` flows, nor by the real pairs of `outside`.
+No constant was chosen by the `HELD_OUT` flows. Of the real pairs of `outside`, the glacier and the nematic were in view.
 """
 
 import numpy as np

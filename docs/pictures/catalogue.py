@@ -18,6 +18,7 @@ PICTURES: dict[str, Callable[[], Figure]] = {
     "carma.jpg": textures.poles,
     "carma-applications.jpg": textures.segmentation,
     "regions.jpg": textures.regions,
+    "sampling.jpg": textures.draws,
     "flow.jpg": motion.pair,
     "flow-runs.jpg": motion.run,
     "terrain.jpg": partial(figure_of, "walk-throughs/terrain.md"),

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
 from docs.pictures.panels import row, show
-from jaxtex import carma, fbm, multifractal
+from jaxtex import carma, fbm, multifractal, plot
 
 RIPPLES = carma.Model(carma.Axis([-0.2 + 1j, -0.2 - 1j], [-1]), carma.Axis([-0.08 + 0.2j, -0.08 - 0.2j], [-1]))
 STREAKS = carma.Model(carma.Axis([-0.02, -0.05], [-3]), carma.Axis([-0.2 + 1j, -0.2 - 1j], [-1]))
@@ -20,6 +20,11 @@ def intermittency() -> Figure:
         show(above, image, f"c2 = {c2:g}\nmeasured {found.c2:.4f} ± {found.c2_sd:.4f}".replace("-", "−"))
         show(below, slope, "its local contrast", "magma", vmin=0, vmax=4 * slope.mean())
     return figure
+
+
+def draws() -> Figure:
+    image = multifractal.simulate(128, -0.04)
+    return plot.show(multifractal.sample(image), image=image)
 
 
 def roughness() -> Figure:

@@ -111,7 +111,8 @@ def has_bands_last(images: xr.Variable) -> bool:
 
 def _likeness(planes: np.ndarray) -> float:
     """The typical correlation of detail between planes that lie a quarter of the stack apart."""
-    detail = np.nan_to_num(np.diff(np.diff(planes, axis=1), axis=2)).reshape(len(planes), -1)
+    # Lower differences would keep the tilt of each image in a stack of smooth ones, which all its columns share.
+    detail = np.nan_to_num(np.diff(np.diff(planes, axis=1), 3, axis=2)).reshape(len(planes), -1)
     detail = np.sign(detail) * (np.abs(detail) > 1e-9 * np.abs(np.nan_to_num(planes)).max())  # no spike decides
     one, other = detail[: -(len(planes) // 4)], detail[len(planes) // 4 :]
     return float(np.median(np.abs((one * other).sum(1)) / np.maximum(np.abs(one * other).sum(1), 100)))

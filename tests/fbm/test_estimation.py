@@ -19,10 +19,12 @@ def image(rng):
 @pytest.mark.parametrize(("hurst", "missing"), [(0.2, 0), (0.7, 0.2), (2, 0)])
 def test_error_bars_match_the_errors(hurst, missing, rng):
     images = np.stack([crop(SIDE, hurst, rng) for _ in range(30)]) + rng.normal(0, 0.4, (30, SIDE, SIDE))
-    result = fbm.estimate(np.where(holes((SIDE, SIDE), missing, (2, 6), rng), np.nan, images))
-    for name, truth in (("hurst", hurst), ("amplitude", 1), ("noise", 0.4)):
-        errors = (result[name] - truth) / result[f"{name}_sd"]
-        assert 0.5 < np.sqrt((errors**2).mean()) < 1.4  # 3 standard errors above 1
+    images = np.where(holes((SIDE, SIDE), missing, (2, 6), rng), np.nan, images)
+    # An unknown instrument widens the error bars, though there is none here.
+    for result, least in ((fbm.estimate(images, blur=0), 0.5), (fbm.estimate(images), 0.15)):
+        for name, truth in (("hurst", hurst), ("amplitude", 1), ("noise", 0.4)):
+            errors = (result[name] - truth) / result[f"{name}_sd"]
+            assert least < np.sqrt((errors**2).mean()) < 1.4  # 3 standard errors above 1
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1, 1e9), (1e-200, 0), (-1e200, 0)])

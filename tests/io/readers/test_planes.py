@@ -89,7 +89,8 @@ def test_bands_that_come_last_are_warned_of_and_stacks_are_not(tmp_path, suffix)
         read_image(saved(tmp_path, cube, suffix), band=30)
     for plane in ((0, 1), (1, 2)):
         read_image(saved(tmp_path, cube, suffix), plane=plane)
-    for stack in (np.moveaxis(cube, 2, 0), noise, gaussian_filter(noise, 4), noise + 9 * scene[0], 0 * noise):
+    tilts = noise + RANDOM.normal(0, 9, (40, 1, 1)) * np.arange(50)[:, None]
+    for stack in (np.moveaxis(cube, 2, 0), noise, gaussian_filter(noise, 4), noise + 9 * scene[0], 0 * noise, tilts):
         read_image(saved(tmp_path, stack, suffix))
 
 
