@@ -2,6 +2,7 @@ import re
 import signal
 import threading
 import time
+from functools import partial
 from dataclasses import replace
 
 import jax
@@ -63,7 +64,12 @@ def test_draws_do_not_depend_on_where_the_slices_end(sampler, monkeypatch):
     np.testing.assert_equal(sampled(COUNTS, usable=np.arange(16) < 3, sampler=sampler), long)
 
 
-def test_ctrl_c_stops_the_chains():
+def test_ctrl_c_stops_the_chains(request):
+    # A job in the background starts with the signal ignored.
+    request.addfinalizer(
+        partial(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, signal.default_int_handler))
+    )
+
     def slow(size):
         numpyro.factor("slow", -jax.numpy.cosh(numpyro.sample("value", dist.Normal()) * size).mean())
 
