@@ -31,7 +31,7 @@ def small_blocks(monkeypatch):
     monkeypatch.setattr(blocks, "_WINDOW_PIXELS", 2**10)
     monkeypatch.setattr(request, "_SMALL", 2**10)
     monkeypatch.setattr(images, "STRIP_PIXELS", 2**10)
-    monkeypatch.setattr(shared_windows, "_SIDES", (256, 256))
+    monkeypatch.setattr(shared_windows, "chunk_size_for", lambda _: 2 * 256**2)
     monkeypatch.setattr(shared_windows, "_FEWEST_WINDOWS", 1)
 
 

@@ -2,8 +2,8 @@ import re
 import signal
 import threading
 import time
-from functools import partial
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
