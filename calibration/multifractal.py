@@ -14,7 +14,6 @@ from scipy import fft
 
 from calibration import instruments, textures, training
 from calibration.instruments import Random, log_uniform
-from jaxtex.engine.programs import program
 from jaxtex.inference.networks import Weights
 from jaxtex.multifractal import amplitudes, instrument
 
@@ -29,7 +28,6 @@ _JOBS = (128, 150, False), (256, 200, False), (512, 50, False), (128, 50, True),
 _GROUP = 3  # scenes that share an instrument: one gives a patch, and the others the rest of its map
 _KEPT_TILES = 2
 _BATCH_PIXELS = 3 * 2**19
-_moments = program()(lambda images: amplitudes.moments_of(images)[0])
 
 
 def draw_group(side: int, rng: Random, landscapes: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -58,7 +56,7 @@ def _measured(scenes: np.ndarray, rng: Random) -> np.ndarray:
 
     c2 is from the covariance of short and long waves' steps between cells of 16 and of 32 pixels.
     """
-    moments, covariances = jax.device_get(_moments(scenes)), []
+    moments, covariances = jax.device_get(amplitudes.moments_of(scenes)[0]), []
     for level, pair in itertools.product((2, 3), ((1, 4), (2, 5), (2, 6), (3, 6))):
         place = amplitudes.pairs(amplitudes.CHANNELS_BY_LEVEL[level]).index(pair)
         covariances.append(moments.products[level][:, place] / np.maximum(moments.steps[level][:, pair[1]], 1))
@@ -103,7 +101,7 @@ def simulate(side: int, seed: int, batches: int, landscapes: bool) -> list[tuple
         for across in (1, 2, 4):
             if (tile := side // across) >= 64:
                 tiles = images.reshape(-1, across, tile, across, tile).swapaxes(2, 3).reshape(_GROUP, -1, tile, tile)
-                moments = jax.tree.map(lambda *values: np.concatenate(values), *map(_moments, tiles))
+                moments = jax.tree.map(lambda *values: np.concatenate(values), *map(amplitudes.moments_of, tiles))[0]
                 found.setdefault(tile, []).append(
                     (jax.tree.map(functools.partial(_kept, len(groups), across**2), moments), truths)
                 )

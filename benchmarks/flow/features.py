@@ -1,6 +1,6 @@
 """Does `flow.estimate`, with its defaults, keep motion that is small or brief, and invent none on other textures?
 
-No constant was chosen by the `HELD_OUT` flows. Of the real pairs of `outside`, the glacier and the nematic were in view.
+No constant was chosen by the `HELD_OUT` flows. The glacier and the nematic of `outside` were in view.
 """
 
 import numpy as np

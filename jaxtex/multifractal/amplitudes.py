@@ -21,6 +21,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxtex.engine.programs import program
 from jaxtex.multifractal.masks import CELL, first_axis_sum, screened
 
 Field = Float[Array, "y x item"]
@@ -72,6 +73,7 @@ class Cells(NamedTuple):
     pixels: list[Field]  # as in `Moments`
 
 
+@program("halvings")
 def moments_of(images: Float[Array, "item y x"], halvings: int = 0) -> tuple[Moments, ...]:
     """Of the images; and, for long wavelengths, of what is left after so many `halvings` of their resolution."""
     differences, log_unit, pixels = _differences(images)
@@ -83,6 +85,7 @@ def moments_of(images: Float[Array, "item y x"], halvings: int = 0) -> tuple[Mom
     return tuple(found)
 
 
+@program("patch", "stride", "counts")
 def moments_of_patches(
     window: Float[Array, "y x"], patch: tuple[int, int], stride: tuple[int, int], counts: tuple[int, int]
 ) -> tuple[Moments]:

@@ -15,15 +15,14 @@ from jaxtex.engine.chunks import chunk_size_for
 from jaxtex.engine.driver import Estimator, headline_of, measure, summed
 from jaxtex.engine.programs import program
 from jaxtex.engine.subjects import Subject
-from jaxtex.multifractal import amplitudes, dataset, pooling
+from jaxtex.multifractal import dataset, pooling
+from jaxtex.multifractal.amplitudes import moments_of, moments_of_patches
 from jaxtex.multifractal.fitting import fit_leaders, quadrature_of, summarise
 from jaxtex.multifractal.layout import WHOLE_BAND, Layout, Options
 from jaxtex.multifractal.likelihood import Statistics
 from jaxtex.multifractal.reduction import read_moments, scene_of
 
 _BANDS = ((2.0, 8.0), (4.0, 16.0), (8.0, 32.0))  # in each of which a single image is measured as well
-_moments = program("halvings")(amplitudes.moments_of)
-_moments_of_patches = program("patch", "stride", "counts")(amplitudes.moments_of_patches)
 
 
 def estimate(
@@ -139,12 +138,12 @@ def auto_estimator(subject: Subject, layout: Layout, finish: Callable[[Statistic
     band, halvings = np.array(layout.band), layout.halvings
     fit = partial(_finish, band=band, halvings=halvings, whole=layout.band == WHOLE_BAND)
     return Estimator(
-        lambda pixels, _: _moments(pixels, halvings),
+        lambda pixels, _: moments_of(pixels, halvings),
         partial(fit, finish=finish),
         add=scene_of if subject.items.patch else summed,
         rows=chunk_size_for((64, 64)),
         surveys=True,
-        reduce_window=None if halvings else _moments_of_patches,
+        reduce_window=None if halvings else moments_of_patches,
         headline=partial(headline_of, partial(fit, finish=summarise), "c2"),
     )
 

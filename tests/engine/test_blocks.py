@@ -14,7 +14,7 @@ import tifffile
 import xarray as xr
 
 import jaxtex
-from jaxtex import InputError, carma, flow, multifractal
+from jaxtex import InputError, carma, fbm, flow, multifractal
 from jaxtex.data import images
 from jaxtex.engine import as_items, blocks, chunk_size_for, chunks, map_items
 from jaxtex.engine import windows as shared_windows
@@ -196,3 +196,9 @@ def test_carma_maps_and_flows_are_lazy_too():
             result = measure(lambda pixels: xr.DataArray(da.from_array(pixels, 20)))
         assert result.status.chunks
         xr.testing.assert_identical(result.compute(), measure(xr.DataArray))
+
+
+def test_a_map_of_h_goes_to_a_cluster(client, coast):
+    part = coast[200:328, :192]
+    lazy = fbm.estimate(xr.DataArray(part, dims=("y", "x")).chunk(100), patch=64)
+    xr.testing.assert_equal(lazy.compute(scheduler=client), fbm.estimate(part, patch=64))

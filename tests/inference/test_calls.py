@@ -18,7 +18,7 @@ SHORT = {"chains": 2, "draws": 8, "warmup": 2}
 def calls(monkeypatch):
     """Of the sampler's program, of the programs that reduce the pixels, and of transfers to the host."""
     counts = collections.Counter()
-    watched = (chains, "run_slice"), (estimation, "_moments"), (roughness, "fit_spectra"), (fitting, "find_optima")
+    watched = (chains, "run_slice"), (estimation, "moments_of"), (roughness, "fit_spectra"), (fitting, "find_optima")
     for owner, name in (*watched, (jax, "device_get")):
 
         def counting(*given, name=name, inner=getattr(owner, name), **options):  # noqa: B008

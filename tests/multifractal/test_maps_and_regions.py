@@ -17,7 +17,7 @@ def wide():
 def test_overlapping_patches_that_share_a_window_get_their_own_estimates(wide, monkeypatch):
     """The slow way filters every patch again."""
     result = multifractal.estimate_map(wide, stride=24)
-    monkeypatch.setattr(estimation, "_moments_of_patches", None)
+    monkeypatch.setattr(estimation, "moments_of_patches", None)
     slow = multifractal.estimate_map(wide, stride=24)
     assert result.c2.shape == (6, 25)  # which spans two windows
     xr.testing.assert_allclose(result, slow, atol=1e-5)
