@@ -25,7 +25,7 @@ from jaxtex.multifractal.quadrature import summarise_mixture
 OFFSET = 0.02  # δ
 _KNEE = 0.5  # κ
 _MOST_STEPS = 3000
-_SCATTER = 0.5  # of the modes of random walks, over their errors. The rest of an error is common to the map
+_SCATTER = 0.6  # of the modes of random walks, over their errors. The rest of an error is common to the map
 _GAIN_SHAPE = 2 + 0.2**-2  # of an inverse gamma factor, common to the map: small patches err by so much
 _LAPLACE_VALUES = 2**21  # that the draws for the variance may hold in all
 _FEWEST_DRAWS, _MOST_DRAWS = 32, 256  # which leave an error of 12% and 4% in an sd
@@ -117,9 +117,6 @@ def prepare(values: dict[str, np.ndarray], items: Items) -> Pool | None:
     if not usable.any():
         return None
     excess = np.where(usable, np.maximum(OFFSET - values["c2_mode"], OFFSET / 10), OFFSET)
-    shapes = values["shape"] * (excess / (values["offset"] - values["c2_mode"]) / _SCATTER) ** 2
-    # Weights that followed each patch's own value would bias the map, so only the far vaguer patches count less.
-    weights = np.where(usable, np.minimum(np.nanmedian(shapes), 3 * shapes), 0)
     steps = np.minimum(np.divide(items.attrs["stride"], items.attrs["patch"]), 1)
 
     def model(excess: np.ndarray, weights: np.ndarray, steps: np.ndarray) -> Pool:
@@ -137,6 +134,9 @@ def prepare(values: dict[str, np.ndarray], items: Items) -> Pool | None:
         ...,
         *(slice(index % skip, None, skip) for index, skip in zip(first, skips, strict=True)),
     )
+    shapes = values["shape"] * (excess / (values["offset"] - values["c2_mode"]) / _SCATTER) ** 2
+    # Weights that followed each patch's own value would bias the map, so only the far vaguer patches count less.
+    weights = np.where(usable, np.minimum(np.nanmedian(shapes[separate]), 3 * shapes), 0)
     with jax.enable_x64(True):
         strengths, power = choose_strengths(model(excess[separate], weights[separate], np.ones(2)))
     return model(excess, weights, steps)._replace(strengths=strengths, power=np.asarray(power))

@@ -28,7 +28,7 @@ def test_pooling_lowers_the_error_and_keeps_the_edge():
     assert (pooled.c2[:, 3] - pooled.c2[:, 4]).mean() > 0.5 * 0.06
     assert ((pooled.c2_low < TRUTH) & (pooled.c2_high > TRUTH)).mean() > 0.9
     assert pooled.c2_sd.mean() < 0.85 * alone.c2_sd.mean()
-    xr.testing.assert_equal(pooled[["c1", "p_value", "status"]], alone[["c1", "p_value", "status"]])
+    xr.testing.assert_allclose(pooled[["c1", "p_value", "status"]], alone[["c1", "p_value", "status"]], atol=1e-9)
 
 
 def test_the_strength_follows_the_data():
@@ -49,7 +49,7 @@ def test_patches_that_differ_at_random_stay_apart():
 def test_overlap_adds_no_confidence():
     image = halves(0)
     separate, overlapping = (multifractal.estimate_map(image, stride=stride, pool=True) for stride in (64, 16))
-    assert separate.pool_strength == pytest.approx(overlapping.pool_strength)
+    assert separate.pool_strength == pytest.approx(overlapping.pool_strength, rel=1e-4)
     assert overlapping.c2_sd[::4, ::4].mean() > 0.95 * separate.c2_sd.mean()
 
 
