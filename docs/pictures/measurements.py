@@ -31,7 +31,7 @@ def multifractal_accuracy() -> Figure:
     error.set(yscale="log", xlabel="side of the image, pixels", ylabel="RMSE of c2", title="Error: lower is better")
     error.set_yticks(ticks, map(str, ticks))
     error.minorticks_off()
-    error.legend(title="a dot for each process", loc="upper right", ncols=3)
+    error.legend(title="a dot for each process", loc="lower left")
     coverage.axhline(95, color="k", linewidth=0.8, zorder=0)
     coverage.set(xlabel="side of the image, pixels", ylabel="per cent", title="How often the 95% interval holds")
     return figure
