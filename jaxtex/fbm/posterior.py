@@ -175,7 +175,7 @@ def unmixed_by(law: Law, spectrum: Spectrum, noise_is_known: Any) -> tuple[Array
 
 
 def added(terms: Any) -> Array:
-    """Along a short first axis. In a large batch, jaxlib 0.10 miscompiles such sums of products (JAX issue 39103)."""
+    """Along a short first axis. In a large batch, jaxlib 0.10 miscompiles such sums of products."""
     return sum(terms[1:], terms[0])
 
 
