@@ -226,4 +226,4 @@ def calibrate() -> None:
     jobs = [(side, seed, *more) for seed in range(_SEEDS) for side, *more in _JOBS]
     parts = training.on_every_core(simulate, *zip(*jobs, strict=True))
     examples = Examples([part for job in parts for part in job])
-    training.save(Path(instrument.__file__).with_suffix(".npz"), fit(examples, _STEPS), {})
+    training.save(Path(instrument.__file__).with_suffix(".npz"), fit(examples, _STEPS))

@@ -249,4 +249,4 @@ def learn(ratios: Ratios, count: int = EXAMPLES, steps: int = STEPS_OF_TRAINING)
 
 def calibrate() -> None:
     ratios = Ratios(*map(np.concatenate, zip(*training.on_every_core(simulate, range(GROUPS)), strict=True)))
-    training.save(Path(instrument.__file__).with_name(instrument.ARRAYS), learn(ratios), {})
+    training.save(Path(instrument.__file__).with_name(instrument.ARRAYS), learn(ratios))

@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -56,8 +56,7 @@ def train(
     return jax.device_get(dict(weights))
 
 
-def save(path: Path, weights: Weights, exact: Mapping[str, np.ndarray]) -> None:
-    """Half precision moves no estimate by a hundredth of its error. `exact` arrays keep single precision."""
-    halved = {name: np.asarray(values, np.float16) for name, values in weights.items()}
-    np.savez_compressed(path, **halved, **{name: np.asarray(values, np.float32) for name, values in exact.items()})
+def save(path: Path, weights: Weights) -> None:
+    """In half precision."""
+    np.savez_compressed(path, **{name: np.asarray(values, np.float16) for name, values in weights.items()})
     print(f"{path.name}: {path.stat().st_size / 1000:.0f} kB")
