@@ -140,7 +140,8 @@ def main(only):
                     total += Counter({what: call.count * value for what, value in known[name, key].items()})
             except Exception as error:
                 failures += 1
-                print_row(name, title, f"**does not compile**: {str(error)[:300]!r}")
+                print_row(name, title, "**does not compile**")
+                print(error, file=sys.stderr)
                 continue
             count = sum(call.count for call in noted.values())
             share = f"{total['double'] / (total['double'] + total['single']):.0%}"

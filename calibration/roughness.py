@@ -22,7 +22,8 @@ from jaxtex.fbm import instrument, posterior, reduction
 from jaxtex.fbm.fitting import kept_bank
 from jaxtex.fbm.instrument import DIRECTIONAL, FAMILIAR, UNFAMILIAR
 from jaxtex.fbm.posterior import K
-from jaxtex.fbm.reduction import RINGS, STEPS
+from jaxtex.fbm.response import Bank, Optics
+from jaxtex.fbm.rings import RINGS, STEPS, Spectrum
 from jaxtex.inference.networks import Weights
 
 SIDE, GROUP = 256, 15  # the surfaces of a group share their white noise, and so the chance errors that are divided out
@@ -104,8 +105,8 @@ def camera(scene: np.ndarray, rng: Random) -> np.ndarray:
 
 
 @jax.jit
-def _cells(images: jax.Array, bank: reduction.Bank) -> tuple[jax.Array, jax.Array]:
-    def of_one(spectrum: reduction.Spectrum) -> jax.Array:
+def _cells(images: jax.Array, bank: Bank) -> tuple[jax.Array, jax.Array]:
+    def of_one(spectrum: Spectrum) -> jax.Array:
         law = posterior.fit_law(spectrum, posterior.usable_counts(spectrum), jnp.full(3, np.nan), blurs=True)
         density = posterior.unmixed_by(law, spectrum, False)[0]
         return jnp.log(density[:, None] * jnp.maximum(spectrum.sectors, 1e-5)) + 2 * jnp.log(spectrum.scale)
@@ -128,7 +129,7 @@ def simulate(seed: int) -> Ratios:
         through = camera if plain else instruments.draw(rng)
         images.append(scene / unit if plain and kind != FAMILIAR and rng.random() < 0.5 else through(scene / unit, rng))
         truths.append((hurst, np.log(level / unit**2), kind))
-    cells, counts = map(np.array, _cells(np.array(images, np.float32), kept_bank(reduction.Optics(), (SIDE, SIDE))))
+    cells, counts = map(np.array, _cells(np.array(images, np.float32), kept_bank(Optics(), (SIDE, SIDE))))
     hurst, levels, kinds = np.transpose(truths)
     ratios = cells[1:] - cells[0] + (((2 * hurst - 1)[:, None] * np.log(K)) - levels[:, None])[..., None]
     last = np.flatnonzero(counts > 3)[-1]
@@ -142,7 +143,7 @@ def simulate(seed: int) -> Ratios:
 def _counts_a_pixel() -> np.ndarray:
     """Of each ring and sector, in a large image."""
     image = np.random.default_rng(0).standard_normal((1, 1024, 1024), np.float32)
-    bank, square = kept_bank(reduction.Optics(), (1024, 1024)), np.ones((1, 2), np.float32)
+    bank, square = kept_bank(Optics(), (1024, 1024)), np.ones((1, 2), np.float32)
     spectra = jax.jit(reduction.reduce, static_argnames="tile")(image, square, bank, tile=(1024, 1024))
     counts = np.array(spectra.sector_counts[0]) / image.size
     counts[8:] = (counts[8].mean() * (K**2 * STEPS[:RINGS])[8:] / (K[8] ** 2 * STEPS[8]))[:, None]

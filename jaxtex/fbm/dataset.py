@@ -13,7 +13,7 @@ from jaxtex.data.status import Status, report
 from jaxtex.engine import map_singly
 from jaxtex.errors import InputError
 from jaxtex.fbm.likelihood import HIGHEST_HURST, LOWEST_HURST, PARAMETERS
-from jaxtex.fbm.reduction import SMALLEST_SIDE
+from jaxtex.fbm.rings import SMALLEST_SIDE
 
 
 def descriptions(images: xr.DataArray | xr.Variable) -> dict[str, dict[str, Any]]:

@@ -21,7 +21,9 @@ from jaxtex.engine.subjects import BAND_ENDS, Subject
 from jaxtex.errors import InputError
 from jaxtex.fbm import dataset
 from jaxtex.fbm.fitting import Fit, Request, fit_spectra, fresh_bank, kept_bank, reduce_images, stated_by
-from jaxtex.fbm.reduction import FEWEST_CYCLES, SMALLEST_SIDE, Optics, Spectrum, pooled, tile_for
+from jaxtex.fbm.reduction import tile_for
+from jaxtex.fbm.response import Optics
+from jaxtex.fbm.rings import FEWEST_CYCLES, SMALLEST_SIDE, Spectrum, pooled
 
 _FEW = 4  # so many images are reduced one by one, and do not pay for a padded chunk
 _ROWS = 32  # of spectra that are fitted alone

@@ -27,19 +27,9 @@ from jaxtex.fbm.likelihood import (
 )
 from jaxtex.fbm.posterior import TINY, K, Law, added
 from jaxtex.fbm.prior import as_float
-from jaxtex.fbm.reduction import (
-    RINGS,
-    SMALLEST_SIDE,
-    SOURCES,
-    STEPS,
-    Bank,
-    Optics,
-    Spectrum,
-    Values,
-    bank_for,
-    reduce,
-    tile_for,
-)
+from jaxtex.fbm.reduction import reduce, tile_for
+from jaxtex.fbm.response import Bank, Optics, bank_for
+from jaxtex.fbm.rings import RINGS, SMALLEST_SIDE, SOURCES, STEPS, Spectrum, Values
 
 FEWEST_RINGS = 3  # an octave of long waves
 LARGEST_HURST_SD = 0.5  # two of them span all of 0 to 1

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxtex.fbm.posterior import K, added, line
-from jaxtex.fbm.reduction import RINGS, STEPS
+from jaxtex.fbm.rings import RINGS, STEPS
 from jaxtex.inference.networks import Weights, load, perceptron
 
 FAMILIAR, DIRECTIONAL, UNFAMILIAR = range(3)

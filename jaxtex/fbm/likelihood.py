@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from jaxtex.data.status import UNUSABLE
-from jaxtex.fbm.reduction import STEPS, USUAL_EXPONENT, WAVENUMBERS, Values
+from jaxtex.fbm.rings import STEPS, USUAL_EXPONENT, WAVENUMBERS, Values
 
 PARAMETERS = ("hurst", "amplitude", "noise")
 LOWEST_HURST, LOWEST_ALIASED_HURST, HIGHEST_HURST = -0.5, 0.02, 4.0

@@ -24,7 +24,7 @@ from jaxtex.fbm.likelihood import (
     mixed,
     sources,
 )
-from jaxtex.fbm.reduction import RINGS, USUAL_EXPONENT, WAVENUMBERS, Spectrum
+from jaxtex.fbm.rings import RINGS, USUAL_EXPONENT, WAVENUMBERS, Spectrum
 
 K = WAVENUMBERS[:RINGS]
 TINY = 1e-30  # keeps the slope of a root finite

@@ -6,9 +6,10 @@ from importlib import resources
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+
+from jaxtex.engine.products import times_matrix
 
 Weights = Mapping[str, Any]
 
@@ -24,7 +25,7 @@ def perceptron(weights: Weights, name: str, values: Float[Array, "... input"]) -
     layer = 0
     while f"{name}_{layer}" in weights:
         matrix = weights[f"{name}_{layer}"].astype(values.dtype)
-        values = jnp.matmul(_gated(values) if layer else values, matrix[:-1], precision="highest") + matrix[-1]
+        values = times_matrix(_gated(values) if layer else values, matrix[:-1]) + matrix[-1]
         layer += 1
     return values
 

@@ -21,8 +21,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxtex.engine.products import first_axis_sum
 from jaxtex.engine.programs import program
-from jaxtex.multifractal.masks import CELL, first_axis_sum, screened
+from jaxtex.multifractal.masks import CELL, screened
 
 Field = Float[Array, "y x item"]
 
@@ -191,7 +192,8 @@ def _differences(images: Float[Array, "item y x"]) -> tuple[Field, Float[Array, 
     log_unit = jnp.log(jnp.where(known, sample, 1)).sum((0, 1)) / jnp.maximum(known.sum((0, 1), dtype=sample.dtype), 1)
     counts = jnp.moveaxis(counts, 1, -1)
     faint = counts[0] * (jnp.exp(log_unit) < _FAINTEST * span)
-    return jnp.clip(differences * jnp.exp(-log_unit), -_LARGEST, _LARGEST), log_unit, [*counts, faint]
+    differences = lax.optimization_barrier(jnp.clip(differences * jnp.exp(-log_unit), -_LARGEST, _LARGEST))
+    return differences, log_unit, [*counts, faint]
 
 
 def _cells(first: Field, pixels: list[Field]) -> Cells:
@@ -210,8 +212,8 @@ def _cells(first: Field, pixels: list[Field]) -> Cells:
     fine = jnp.where(energies[0] > 1e-18, energies[0], 1)  # so that its square is no 0
     squares = _product(finest, finest)
     shapes = [
-        _known(_fitted(_pooled(_product(squares, other), CELL), shape)) / fine**power
-        for other, power in ((squares, 2), (finest, 1.5))
+        _known(_fitted(_pooled(_product(squares, other), CELL), shape)) / (fine * size)
+        for other, size in ((squares, fine), (finest, jnp.sqrt(fine)))
     ]
     coarser = [*_gradients(second, 2), _energy(_filtered(second, (0.5, 0.5)), 2)]
     third = _filtered(second, _LOW_PASS, 2)

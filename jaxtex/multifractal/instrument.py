@@ -68,10 +68,11 @@ def features(moments: Moments, used: Bool[Array, "... channel"]) -> Float[Array,
     size, spread, skew = (moments.spreads[..., power, :8] / cells[..., :8] for power in range(3))
     flatness, skewness = (moments.shapes[..., kind, None] / cells[..., :1] for kind in range(2))
     spread += 1e-3
+    root = jax.lax.rsqrt(spread)
     found = [
         trust * (logs - typical),
         trust * jnp.log(jnp.minimum(cells, _MOST_CELLS)) / 4,
-        *(trust[..., :8] * value for value in (jnp.log(spread) + 2, size * spread**-0.5 - 0.8, skew * spread**-1.5)),
+        *(trust[..., :8] * value for value in (jnp.log(spread) + 2, size * root - 0.8, skew * root**3)),
         trust[..., :1] * (flatness - 2.5),
         trust[..., :1] * jnp.sqrt(skewness**2 + 1e-4),
     ]

@@ -1,6 +1,5 @@
 """Find the pixels that carry no texture: missing, flat and clipped ones."""
 
-import math
 from functools import reduce
 from typing import NamedTuple
 
@@ -8,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
+
+from jaxtex.engine.products import first_axis_sum
 
 CELL = 4  # pixels along the side of the squares in which they are counted
 CLIPPED_FRACTION = 0.01  # of the pixels; more get a flag
@@ -47,12 +48,6 @@ def screened(images: Float[Array, "item y x"]) -> Screened:
         return Screened(images, counts.at[0].set(CELL**2), (high - low).ravel())
 
     return lax.cond(suspect, _repaired, whole, images)
-
-
-def first_axis_sum(values: Array) -> Array:
-    """On a CPU, a matrix product is several times faster than `sum`. A fused reshape would undo that."""
-    rows = lax.optimization_barrier(values).reshape(len(values), math.prod(values.shape[1:]))
-    return jnp.matmul(jnp.ones(len(values), values.dtype), rows, precision="highest").reshape(values.shape[1:])
 
 
 def _repaired(images: Array) -> Screened:

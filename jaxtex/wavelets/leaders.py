@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxtex.engine.products import times_matrix
 from jaxtex.wavelets.filters import FilterBank
 
 
@@ -104,7 +105,7 @@ def _filter_rows(values: Array, bank: FilterBank) -> tuple[Array, Array]:
     length = values.shape[-1]
     if length > _LONGEST_ROW_BY_MATRIX:
         return _filter_by_slices(values, bank, axis=-1)
-    both = jnp.matmul(values, _banded_matrix(bank, length).astype(values.dtype), precision="highest")
+    both = times_matrix(values, _banded_matrix(bank, length))
     count = bank.output_length(length)
     return both[..., :count], both[..., count:]
 

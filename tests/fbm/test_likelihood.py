@@ -8,7 +8,7 @@ from jax.test_util import check_grads
 from benchmarks.fbm.fields import crop, holes
 from jaxtex import fbm
 from jaxtex.fbm.likelihood import PARAMETERS, PRIOR_MEAN, PRIOR_SD, density, expected_power
-from jaxtex.fbm.reduction import WAVENUMBERS
+from jaxtex.fbm.rings import WAVENUMBERS
 
 pytestmark = pytest.mark.usefixtures("float64")
 statistics = jax.jit(partial(fbm.statistics, blur=0))

@@ -13,7 +13,8 @@ from jaxtex.engine.programs import program
 from jaxtex.fbm import posterior
 from jaxtex.fbm.fitting import FEWEST_RINGS, LARGEST_HURST_SD, kept_bank, reduce_images, stated_by
 from jaxtex.fbm.likelihood import HIGHEST_HURST, LOWEST_ALIASED_HURST, LOWEST_HURST, PARAMETERS
-from jaxtex.fbm.reduction import Spectrum, tile_for
+from jaxtex.fbm.reduction import tile_for
+from jaxtex.fbm.rings import Spectrum
 
 _LARGEST_KURTOSIS = 6  # the prior is Gaussian, and has 3
 

@@ -18,8 +18,8 @@ from scipy.fft import next_fast_len
 
 from jaxtex.data.status import Status
 from jaxtex.errors import InputError
+from jaxtex.fbm.periodogram import squared_size
 from jaxtex.fbm.prior import Grid, as_float, density
-from jaxtex.fbm.reduction import squared_size
 from jaxtex.inference.lbfgs import Outcome, minimise
 
 _LEAST_GAP = 32  # pixels between opposite borders on a periodic canvas

@@ -15,6 +15,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
+from jaxtex.engine.products import times_matrix
 from jaxtex.multifractal.quadrature import normal_score
 from jaxtex.wavelets.cosines import cosine_transform
 
@@ -96,4 +97,4 @@ def _first_cosines(values: Array, kept: int) -> Array:
         return cosine_transform(values)[..., :kept]
     matrix = np.cos(np.pi * np.outer(np.arange(side) + 0.5, np.arange(kept)) / side) * math.sqrt(2 / side)
     matrix[:, 0] /= math.sqrt(2)
-    return jnp.matmul(values, matrix.astype(values.dtype), precision="highest")
+    return times_matrix(values, matrix)
