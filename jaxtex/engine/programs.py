@@ -86,8 +86,10 @@ def _options(plain_loops: bool) -> dict[str, Any]:
         return {}
     # For these many small loops, the older emitters compile twice as fast and run no slower.
     options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    if jax.default_backend() == "cpu":  # this pass drops every barrier, so that each filter is computed many times
-        options["xla_disable_hlo_passes"] = "cse_barrier_expander"
+    if jax.default_backend() == "cpu":
+        # The first pass drops every barrier, so that each filter is computed many times. The second spreads each loop
+        # over cores that are busy with other chunks.
+        options["xla_disable_hlo_passes"] = "cse_barrier_expander,cpu-parallel-task-assigner"
         # Its fused sums can be wrong.
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     if plain_loops and jax.default_backend() == "cpu" and not jax.config.read("jax_disable_most_optimizations"):

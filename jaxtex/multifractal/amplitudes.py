@@ -6,8 +6,7 @@ In a cascade, every channel sees the same slow field of contrast, with a varianc
 of its own. An instrument breaks that, whatever it is. So the moments are the covariances, between channels, of the
 steps in log-amplitude from each cell to the next.
 
-NaN marks what is missing, and reaches whatever a filter makes of it, so padding changes nothing. Arrays lie over
-(y, x, item), so that short rows and strided slices still fill a processor's vectors.
+NaN marks what is missing, and reaches whatever a filter makes of it, so padding changes nothing.
 """
 
 import math
@@ -23,9 +22,7 @@ from jaxtyping import Array, Float
 
 from jaxtex.engine.products import first_axis_sum
 from jaxtex.engine.programs import program
-from jaxtex.multifractal.masks import CELL, screened
-
-Field = Float[Array, "y x item"]
+from jaxtex.multifractal.masks import CELL, Field, screened
 
 # The wavelength along an axis at which each channel is strongest, in pixels.
 WAVELENGTHS = np.array([2.3, 2.9, 3.1, 4.6, 6.5, 6.6, 10.0, 13.0, 20.0, 26.0])
@@ -184,13 +181,10 @@ def _differences(images: Float[Array, "item y x"]) -> tuple[Field, Float[Array, 
     """In a unit near their own size; the logarithm of that unit; and the counts of pixels."""
     pixels, counts, span = screened(images)
     # Mixed differences are blind to planes, to stripes and to edges along the axes, and nearly whiten most textures.
-    differences = jnp.diff(jnp.diff(pixels, axis=1), axis=2) / 4
-    # Rows of 2^n pixels would fight for the same lines of the cache, so the axes are moved only now.
-    differences = lax.optimization_barrier(jnp.moveaxis(lax.optimization_barrier(differences), 0, -1))
+    differences = jnp.diff(jnp.diff(pixels, axis=0), axis=1) / 4
     sample = lax.stop_gradient(jnp.abs(differences[::5, ::5]))
     known = sample > 0
-    log_unit = jnp.log(jnp.where(known, sample, 1)).sum((0, 1)) / jnp.maximum(known.sum((0, 1), dtype=sample.dtype), 1)
-    counts = jnp.moveaxis(counts, 1, -1)
+    log_unit = _total(jnp.log(jnp.where(known, sample, 1))) / jnp.maximum(_total(known.astype(sample.dtype)), 1)
     faint = counts[0] * (jnp.exp(log_unit) < _FAINTEST * span)
     differences = lax.optimization_barrier(jnp.clip(differences * jnp.exp(-log_unit), -_LARGEST, _LARGEST))
     return differences, log_unit, [*counts, faint]

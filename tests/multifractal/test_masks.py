@@ -57,7 +57,7 @@ def test_masked_pixels_never_enter(patches):
 def test_dead_pixels_are_bridged_and_wider_gaps_are_not(patches):
     image = patches[0].astype("f4")
     image[10, 10] = image[:, 30] = image[40:42, 50:52] = np.nan
-    pixels = jax.jit(screened)(image[None]).pixels[0]
+    pixels = jax.jit(screened)(image[None]).pixels[..., 0]
     assert np.argwhere(np.isnan(pixels)).tolist() == [[40, 50], [40, 51], [41, 50], [41, 51]]
     detail, true_detail = (line - (image[:, 29] + image[:, 31]) / 2 for line in (pixels[:, 30], patches[0, :, 30]))
     assert detail.std() == pytest.approx(true_detail.std(), rel=0.4)
@@ -73,7 +73,7 @@ def test_chance_ties_of_coarse_grey_levels_are_kept(patches):
 def test_terraces_are_kept_and_a_plain_is_not(patches):
     image = np.round(patches[0] * 3).astype("f4")
     image[2:8, 40:46], image[30:60, 4:34] = 1, 0
-    left_out = np.isnan(jax.jit(screened)(image[None]).pixels[0])
+    left_out = np.isnan(jax.jit(screened)(image[None]).pixels[..., 0])
     assert left_out[30:60, 4:34].all()
     assert not left_out[2:8, 40:46].any()
 

@@ -102,9 +102,11 @@ def _membership(count: int, length: int, blocks: int, spacing: int) -> np.ndarra
 def _masked_leaders(image: Float[Array, "y x"], layout: Layout, levels: int) -> tuple[dict[int, Array], Int[Array, ""]]:
     """Log-leaders at scales 1 to `levels`, with NaN where they are left out; and the status."""
     (pixels, counts, _), bank = screened(image[None]), filter_bank(layout.wavelet)
-    extent, ignored = Extent(jnp.nanmin(pixels), jnp.nanmax(pixels)), jnp.isnan(pixels[0])
+    extent, ignored = Extent(jnp.nanmin(pixels), jnp.nanmax(pixels)), jnp.isnan(pixels[..., 0])
     # Any real pixel keeps the range of the image, and so the rounding, as it was.
-    found = pyramid(without_offset(jnp.where(ignored, extent.highest, pixels[0])), bank, levels, layout.integration)
+    found = pyramid(
+        without_offset(jnp.where(ignored, extent.highest, pixels[..., 0])), bank, levels, layout.integration
+    )
     # Filters of ones carry a gap to every value that it enters.
     ones = (1.0,) * len(bank.low)
     reached = pyramid(ignored.astype(jnp.float32), replace(bank, low=ones, high=ones), levels)
