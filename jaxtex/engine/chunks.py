@@ -11,8 +11,8 @@ import numpy as np
 from jaxtex.data.devices import devices
 from jaxtex.engine.cores import on_all_cores
 from jaxtex.engine.jobs import Arrays
+from jaxtex.engine.programs import CPU_CHUNK
 
-_CPU_CHUNK = 2**19  # pixels: enough to hide dispatch, few enough to stay near the cache
 _LARGEST_CHUNK = 2**24  # pixels, on a device with much memory
 _DEVICE_BYTES_A_PIXEL = 1024  # two chunks at a time, their temporaries, and room to spare
 _PIXELS_IN_FLIGHT = 2**24  # bounds memory when the images are large and the cores are many
@@ -27,7 +27,7 @@ Kernel = Callable[[np.ndarray, np.ndarray], Mapping[str, jax.Array | np.ndarray]
 def chunk_size_for(image_shape: tuple[int, int]) -> int:
     """Depends on the image shape and the devices alone, so that the number of images never causes a compilation."""
     memory = min((device.memory_stats() or {}).get("bytes_limit", 0) for device in devices())
-    pixels = min(2 ** int(math.log2(memory / _DEVICE_BYTES_A_PIXEL)), _LARGEST_CHUNK) if memory else _CPU_CHUNK
+    pixels = min(2 ** int(math.log2(memory / _DEVICE_BYTES_A_PIXEL)), _LARGEST_CHUNK) if memory else CPU_CHUNK
     return max(1, pixels // math.prod(image_shape))
 
 

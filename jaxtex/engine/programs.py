@@ -23,11 +23,13 @@ from uuid import uuid4
 import jax
 
 FOLDER_VARIABLE = "JAXTEX_PROGRAMS"
+CPU_CHUNK = 2**19  # pixels: enough to hide dispatch, few enough to stay near the cache
 _Result = TypeVar("_Result")
 _MAPPINGS, _MOST_MAPPINGS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 _CROWDED = 0.5  # of the mappings that Linux allows; the rest is for what is compiled before the next look
 _SECONDS_BETWEEN_LOOKS = 2  # a look takes up to 30 ms
 _loaded: dict[tuple[Callable[..., Any], str], Callable[..., Any]] = {}
+_locks: dict[tuple[Callable[..., Any], str], threading.Lock] = {}
 _last_look = time.monotonic()
 
 
@@ -40,24 +42,26 @@ def program(*static: str, plain_loops: bool = False) -> Callable[[Callable[..., 
     def decorate(function: Callable[..., _Result]) -> Callable[..., _Result]:
         nested = jax.jit(function, static_argnames=static)  # JAX takes compiler options at the top level only
         options = cache(partial(_options, plain_loops))  # on first use, since asking for the backend starts it
-        outermost = cache(lambda: jax.jit(function, static_argnames=static, compiler_options=options()))
-        signature, lock = inspect.signature(function), threading.Lock()
+        outermost = cache(lambda large: jax.jit(function, static_argnames=static, compiler_options=options(large)))
+        signature = inspect.signature(function)
 
         @wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((args, kwargs))):
+            leaves = jax.tree.leaves((args, kwargs))
+            if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
                 return nested(*args, **kwargs)
+            large = any(getattr(leaf, "size", 1) > CPU_CHUNK for leaf in leaves)
             folder = os.environ.get(FOLDER_VARIABLE) if jax.config.values["jax_enable_compilation_cache"] else None
             if not folder or jax.device_count() > 1 or jax.default_backend() != "cpu":
-                return outermost()(*args, **kwargs)
+                return outermost(large)(*args, **kwargs)
             given = signature.bind(*args, **kwargs).arguments
             fixed = {name: given.pop(name) for name in static if name in given}
             leaves, tree = jax.tree.flatten(given)
             key = re.sub(r" at 0x\w+", "", repr((fixed, tree, [jax.typeof(leaf) for leaf in leaves], _settings())))
-            with lock:
+            with _locks.setdefault((function, key), threading.Lock()):
                 if (loaded := _loaded.get((function, key))) is None:
                     name = f"{function.__name__}-{hashlib.sha256((function.__module__ + key).encode()).hexdigest()}"
-                    loaded = _kept(Path(folder) / f"{name}-program", partial(function, **fixed), given, options())
+                    loaded = _kept(Path(folder) / f"{name}-program", partial(function, **fixed), given, options(large))
                     _loaded[function, key] = loaded
             return loaded(**given)
 
@@ -81,15 +85,15 @@ def make_room() -> None:
             jax.clear_caches()
 
 
-def _options(plain_loops: bool) -> dict[str, Any]:
+def _options(plain_loops: bool, large: bool = False) -> dict[str, Any]:
     if jax.__version_info__ >= (0, 11):  # it has lost the first option, and gains little from the second
         return {}
     # For these many small loops, the older emitters compile twice as fast and run no slower.
     options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     if jax.default_backend() == "cpu":
         # The first pass drops every barrier, so that each filter is computed many times. The second spreads each loop
-        # over cores that are busy with other chunks.
-        options["xla_disable_hlo_passes"] = "cse_barrier_expander,cpu-parallel-task-assigner"
+        # over the cores, which pays only for what is larger than a chunk.
+        options["xla_disable_hlo_passes"] = "cse_barrier_expander" + ",cpu-parallel-task-assigner" * (not large)
         # Its fused sums can be wrong.
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     if plain_loops and jax.default_backend() == "cpu" and not jax.config.read("jax_disable_most_optimizations"):

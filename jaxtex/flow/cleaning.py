@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array
 from scipy import ndimage
 
+from jaxtex.engine.programs import program
 from jaxtex.flow.filters import (
     CELL,
     WINDOW,
@@ -104,7 +105,7 @@ def _treated(canvas: np.ndarray, gain: np.ndarray | None, cap: bool, gate: bool)
     return np.where(known, frames if gain is None else filtered(frames, gain), np.nan).astype(canvas.dtype)
 
 
-@jax.jit
+@program()
 def _symptoms(matched: Match) -> tuple[Array, Array, Array]:
     return _reddest_spectrum(matched), _signal_to_noise(matched), _gradient_energies(matched)
 

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxtex.engine.programs import program
 from jaxtex.flow.filters import CELL, WINDOW, interpolated, on_pixels, pooled, spread
 from jaxtex.flow.frames import Level, Match, match
 from jaxtex.flow.prior import FINEST, OCTAVES, Basis, Prior, resized, response
@@ -50,7 +51,7 @@ class Linearised(NamedTuple):
     correlation: Array  # the area in pixels over which the noise of the force is alike
 
 
-@jax.jit
+@program()
 def linearised(problem: Problem, matched: Match, start: Linearised | None = None) -> Linearised:
     """Where `matched` has lost the track that `start` had, it is drawn towards that."""
     curvature, force = linearise(problem, matched)
@@ -114,7 +115,7 @@ def choose(
     return found, verdict, data
 
 
-@jax.jit
+@program()
 def even(data: Linearised, prior: Prior) -> Prior:
     """A prior of one length, written as a local one."""
     smoothing, hurst = jnp.float32(prior.smoothing), jnp.float32(prior.hurst)
@@ -126,7 +127,7 @@ def _eased(local: Array, data: Linearised) -> Array:
     return local - (1 - spread(data.overlap, CELL)) / 2
 
 
-@jax.jit
+@program()
 def weighed(level: Level, data: Linearised, modes: Array, prior: Prior, may_diverge: Any, longest: Any) -> Verdict:
     """The next local prior, from the fit under the last."""
     gains = pooled(_gains(level, data, modes, prior), 2) / _CAUTION

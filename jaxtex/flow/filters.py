@@ -86,7 +86,8 @@ def details(frames: Field, weight: Field) -> Field:
 def capped(values: Field, weight: Field) -> Field:
     """Compress values that lie around 0, so that a few bright particles cannot outvote all the others."""
     scale = _KNEE * abs(values).sum((-2, -1), keepdims=True) / (weight.sum((-2, -1), keepdims=True) + 1e-20)
-    return library(values).arcsinh(values / (scale + 1e-20).astype(values.dtype))
+    xp, size = library(values), abs(values) / (scale + 1e-20).astype(values.dtype)
+    return xp.sign(values) * xp.log(size + xp.sqrt(size * size + 1))  # XLA's own arcsinh is ten times slower
 
 
 def spread(cells: Field, width: Any, tail: float = 1) -> Field:

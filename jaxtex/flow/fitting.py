@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike
 from jaxtex.data import arguments
 from jaxtex.data.images import size_text
 from jaxtex.data.status import Status
+from jaxtex.engine.programs import program
 from jaxtex.errors import InputError
 from jaxtex.flow.filters import CELL, Field, library, pooled
 from jaxtex.flow.frames import Level, Stage, finest_level, on_canvas, pyramid, standardised
@@ -112,7 +113,7 @@ def check_shapes(first: tuple[int, ...], second: tuple[int, ...]) -> None:
         )
 
 
-@partial(jax.jit, static_argnames=("robust", "anchor"))
+@program("robust", "anchor")
 def _fit_pair(frames: Array, prior: Prior, robust: bool, anchor: str) -> Fit:
     rows, columns = frames.shape[1:]
     canvas = on_canvas(standardised(frames))
@@ -166,7 +167,7 @@ def at_rest(level: Level) -> np.ndarray:
     return np.zeros((2, *level.basis.length.shape), np.result_type(level.basis.length.dtype, np.complex64))
 
 
-@jax.jit
+@program()
 def fields_of(basis: Basis, modes: Array) -> Array:
     """u, v, the vorticity and the divergence."""
     return jnp.concatenate([basis.to_flow(modes), basis.derivatives(modes)])

@@ -7,12 +7,12 @@ frames near every border and wherever the flow deforms them, and that difference
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxtex.engine.programs import program
 from jaxtex.flow.filters import Field, capped, details, filtered, laplacian, library, on_pixels, pooled, wave_numbers
 from jaxtex.flow.prior import Basis
 from jaxtex.flow.warping import bilinear, interpolate, spline
@@ -148,7 +148,7 @@ def pyramid(canvas: Any) -> list[Stage]:
     return [stage._replace(visible=shows) for stage, shows in zip(stages, visible, strict=True)][::-1]
 
 
-@jax.jit
+@program()
 def _visible(levels: list[Level], factors: list[int]) -> list[Array]:
     """Whether each level holds a fair share of what the finer ones do. With `factors`, white noise is alike in all."""
     most, shows = jnp.zeros((), levels[0].support.dtype), []
@@ -167,7 +167,7 @@ def _level(canvas: Any, blur: float, light: float) -> tuple[Level, Array]:
     return Level(splines, support, basis, half_basis, Filter.gaussian(smaller.shape, light / 2)), smaller
 
 
-@jax.jit
+@program()
 def _prepare(frames: Array, narrow: Filter, wide: Filter, notch: Filter) -> tuple[Array, Array, Array]:
     """The splines and the support of `frames`, and the frames at half the size."""
     known = jnp.isfinite(frames)
@@ -175,10 +175,10 @@ def _prepare(frames: Array, narrow: Filter, wide: Filter, notch: Filter) -> tupl
     (total, weight), (wide_total, nearby) = narrow(layers), wide(layers)
     filled = (total + _INTO_GAPS * wide_total) / (weight + _INTO_GAPS * nearby + 1e-5)
     smaller = jnp.where(nearby > _MOSTLY_KNOWN, wide_total / jnp.maximum(nearby, _MOSTLY_KNOWN), jnp.nan)
-    return spline(notch(filled), periodic=True), known * nearby**5, smaller[:, ::2, ::2]
+    return spline(filled, periodic=True, gain=notch.along_y * notch.along_x), known * nearby**5, smaller[:, ::2, ::2]
 
 
-@jax.jit
+@program()
 def _lifted(splines: Array, canvas: Array, smaller: Array, wide: Filter) -> Array:
     """Blurred, particles fade far more than a background does. So in the frames of half the size they lose theirs."""
     known = jnp.isfinite(canvas).astype(canvas.dtype)
@@ -193,7 +193,9 @@ def meet(splines: Array, flow: Array) -> tuple[Array, Array]:
     return interpolate(splines, flow[:, None] * np.array([-0.5, 0.5], flow.dtype)[:, None, None], periodic=True)
 
 
-flow_of = jax.jit(Basis.to_flow)
+@program()
+def flow_of(basis: Basis, modes: Array) -> Array:
+    return basis.to_flow(modes)
 
 
 def match(level: Level, modes: Any) -> Match:
@@ -205,7 +207,7 @@ def match_flow(level: Level, flow: Any, modes: Any) -> Match:
     return Match(modes, flow, *_compare(level, flow))
 
 
-@jax.jit
+@program()
 def _compare(level: Level, flow: Array) -> tuple[Array, ...]:
     warped, gradients = meet(level.splines, flow)
     overlap = bilinear(level.support[0], -flow / 2) * bilinear(level.support[1], flow / 2)

@@ -15,9 +15,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
+from jaxtex.engine.programs import program
 from jaxtex.flow.filters import CELL, interpolated, wave_numbers
 
 _STIFFEST = 1e15  # such a mode is frozen anyway, and float32 must not overflow
@@ -145,13 +147,28 @@ class Smoother(NamedTuple):
         shape = raw.shape[-2], 2 * raw.shape[-1] - 2
         modes = resized(self.response, shape) * raw
         for scale, filters, gains in self.octaves:
-            # Times i, each kind of mode is the transform of a real field.
-            fields = jnp.fft.irfft2(filters * (1j / scale * resized(raw, gains.shape[-2:])))
-            modes += resized(-1j * scale * (filters * jnp.fft.rfft2(gains * fields)).sum(0), shape)
+            modes += resized(_through_octaves(resized(raw, gains.shape[-2:]), scale, filters, gains), shape)
         return modes
 
     def __call__(self, raw: Array) -> Array:
         return self.waves(raw).at[TREND].set((self.trend * raw[TREND].real.ravel()).sum(1).reshape(2, 3))
+
+
+def _through_octaves(raw: Array, scale: Array, filters: Array, gains: Array) -> Array:
+    def passed(raw: Array, gains: Array) -> Array:
+        # Times i, each kind of mode is the transform of a real field.
+        fields = jnp.fft.irfft2(filters * (1j / scale * raw))
+        first, *others = filters * jnp.fft.rfft2(gains * fields)
+        return -1j * scale * sum(others, first)
+
+    def if_any(raw: Array, gains: Array) -> Array:
+        kinds = zip(raw[:, None], gains.swapaxes(0, 1)[:, :, None], strict=True)
+        return jnp.concatenate(
+            [lax.cond(own.max() > 0, passed, lambda one, _: 0 * one, one, own) for one, own in kinds]
+        )
+
+    # A CPU skips a kind that passes nowhere, as in smooth or divergence-free flows. A GPU would wait for that test.
+    return lax.platform_dependent(raw, gains, cpu=if_any, default=passed)
 
 
 def stiffness(smoothing: ArrayLike, length: Array, hurst: ArrayLike) -> Array:
@@ -195,7 +212,7 @@ def inner(left: Array, right: Array) -> Array:
     return jnp.sum((left.conj() * right).real)
 
 
-@jax.jit
+@program()
 def refine(modes: Array) -> Array:
     """The same motion on a grid twice as fine, where it spans twice as many pixels."""
     _, rows, columns = modes.shape

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from scipy import ndimage
 
 from jaxtex.data.status import Status
+from jaxtex.engine.programs import program
 from jaxtex.flow.filters import (
     CELL,
     WINDOW,
@@ -67,7 +68,7 @@ def assess(level: Level, matched: Match, smoothing: Any) -> tuple[np.ndarray, St
     return valid, Status.LITTLE_DATA if valid.sum() < LEAST_VALID * known else Status(0)
 
 
-@jax.jit
+@program()
 def _support(level: Level, matched: Match, smoothing: Array) -> _Support:
     overlap, recorded = matched.overlap, as_recorded(matched)
     area, half, known = pooled(overlap), matched.flow / 2, level.support > 0

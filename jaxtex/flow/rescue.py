@@ -5,16 +5,15 @@ a still pattern as fine as they are.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
+from jaxtex.engine.programs import program
 from jaxtex.flow.filters import (
     CELL,
     Field,
@@ -87,7 +86,7 @@ def _rival(level: Level, start: Match, reach: float) -> np.ndarray | None:
     return interpolated(shift, tile)[:, : level.shape[0], : level.shape[1]]
 
 
-@partial(jax.jit, static_argnames="sharp")
+@program("sharp")
 def _agreement(matched: Match, *, sharp: bool = False) -> Array:
     """For each cell, the sums of the product of the warped details and of their two squares."""
     first, second = features(as_recorded(matched), matched.overlap, sharp=sharp)

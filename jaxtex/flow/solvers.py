@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxtex.engine.programs import program
 from jaxtex.flow.filters import Field
 from jaxtex.flow.frames import Level, Match, match, meet
 from jaxtex.flow.likelihood import loss
@@ -43,7 +44,7 @@ class Solution(NamedTuple):
     moved: Array  # by the last step: the root mean square in pixels, weighted by the curvature
 
 
-@jax.jit
+@program()
 def start_at(basis: Basis, raw: Any, prior: Prior) -> Solution:
     """Any modes will do for `raw`. Then the start is their flow, smoothed."""
     return Solution(Smoother.of(basis, prior)(raw), raw, jnp.array(np.inf, basis.scale.dtype))
@@ -65,7 +66,7 @@ def improve(problem: Problem, start: Solution, prior: Prior, effort: Effort, sol
     return state[1]
 
 
-@jax.jit
+@program()
 def linearise(problem: Problem, matched: Match) -> tuple[Array, Array]:
     """The curvature (xx, xy, yy) of the data term at each pixel, and the force with which it pulls on the flow."""
     residual = matched.frames[1] - matched.frames[0]
@@ -82,7 +83,7 @@ def _gauss_newton(problem: Problem, matched: Match, raw: Array, prior: Prior, it
     return solve(problem.level, *linearise(problem, matched), matched.modes, raw, prior, iterations)
 
 
-@jax.jit
+@program()
 def _lbfgs(problem: Problem, matched: Match, raw: Array, prior: Prior, iterations: int) -> Solution:
     """A run of preconditioned L-BFGS. The overlap and the light stay fixed, which keeps the objective smooth."""
     basis, weight = problem.level.basis, problem.visible * matched.overlap
@@ -111,7 +112,7 @@ def _lbfgs(problem: Problem, matched: Match, raw: Array, prior: Prior, iteration
 SOLVERS: dict[str, Callable[..., Solution]] = {"gauss-newton": _gauss_newton, "lbfgs": _lbfgs}
 
 
-@jax.jit
+@program()
 def solve(level: Level, curvature: Any, force: Any, modes: Any, raw: Any, prior: Prior, iterations: int) -> Solution:
     """Move `modes` by the δ that minimises ½ δᵀ curvature δ − forceᵀ δ + penalty(modes + δ).
 
@@ -145,7 +146,7 @@ def balance(level: Level, curvature: Any, force: Any, flow: Any, raw: Any, prior
     return solve(level, curvature, _force_at(level.basis, curvature, force, flow, modes), modes, raw, prior, iterations)
 
 
-@jax.jit
+@program()
 def _force_at(basis: Basis, curvature: Array, force: Array, flow: Array, modes: Array) -> Array:
     return force - pull(curvature, basis.to_flow(modes) - flow)
 

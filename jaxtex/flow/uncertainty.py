@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array
 from scipy import ndimage
 
+from jaxtex.engine.programs import program
 from jaxtex.flow.evidence import RUNGS, Linearised, even, local_ratio, scatter
 from jaxtex.flow.filters import CELL, WINDOW, blurred, interpolated, pooled, spread
 from jaxtex.flow.fitting import fields_of
@@ -73,7 +74,7 @@ def _draw(level: Level, data: Linearised, prior: Prior, seed: Any) -> tuple[Arra
     return _error(level, data, noise, found.modes, modes)
 
 
-@jax.jit
+@program()
 def _imagined(level: Level, data: Linearised, prior: Prior, seed: Any) -> tuple[Array, Array, Array]:
     """A flow from the prior, as modes and in space, and the force of a noise."""
     half, keys = level.half_basis, jax.random.split(jax.random.key(seed))
@@ -92,7 +93,7 @@ def _imagined(level: Level, data: Linearised, prior: Prior, seed: Any) -> tuple[
     return modes, level.basis.to_flow(modes), slope * jax.random.normal(keys[1], level.shape, np.float32)
 
 
-@jax.jit
+@program()
 def _error(level: Level, data: Linearised, noise: Array, found: Array, imagined: Array) -> tuple[Array, Array]:
     error = fields_of(level.basis, found - imagined)
     return error, _scatter(level, noise - pull(data.curvature, error[:2]))
@@ -102,7 +103,7 @@ def _scatter(level: Level, force: Array) -> Array:
     return scatter(level.half_basis, resized(level.basis.to_modes(force), level.half_basis.shape), _PARTICLE).sum(0)
 
 
-@jax.jit
+@program()
 def _calibrated(
     level: Level, matched: Match, data: Linearised, prior: Prior, length: Any, squares: Array, left_over: Array
 ) -> tuple[Array, Array, Array]:

@@ -9,7 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxtex.engine.programs import program
 from jaxtex.errors import InputError
+from jaxtex.flow.filters import library
 
 _STRIP_PIXELS = 2**14  # whose 4 × 4 neighbours fit in the cache
 _INVERSIONS, _INVERTED = 12, 0.1  # fixed-point steps towards a midpoint, and the pixels that they may leave
@@ -33,8 +35,13 @@ def warp(image: ArrayLike, flow: ArrayLike, *, periodic: bool = False) -> Float[
     return interpolate(spline(image, periodic=periodic), flow, periodic=periodic)[0]
 
 
-def spline(image: Float[ArrayLike, "*batch y x"], *, periodic: bool = False) -> Float[Array, "*batch y+3 x+3"]:
-    """The coefficients of the interpolating spline, with one more before and two more after each axis."""
+def spline(
+    image: Float[ArrayLike, "*batch y x"], *, periodic: bool = False, gain: Any = 1
+) -> Float[Array, "*batch y+3 x+3"]:
+    """The coefficients of the interpolating spline, with one more before and two more after each axis.
+
+    A periodic image may be filtered by a `gain` first.
+    """
     values = jnp.asarray(image, jnp.result_type(image, 1.0))
     height, width = values.shape[-2:]
     batch = [(0, 0)] * (values.ndim - 2)
@@ -45,7 +52,7 @@ def spline(image: Float[ArrayLike, "*batch y x"], *, periodic: bool = False) -> 
         ((2 + np.cos(2 * np.pi * frequency)) / 3).astype(values.dtype)
         for frequency in (np.fft.fftfreq(rows)[:, None], np.fft.rfftfreq(columns))
     )
-    coefficients = jnp.fft.irfft2(jnp.fft.rfft2(values) / along_y / along_x, (rows, columns))
+    coefficients = jnp.fft.irfft2(jnp.fft.rfft2(values) * (gain * jnp.divide(1 / along_y, along_x)), (rows, columns))
     return jnp.pad(coefficients[..., :height, :width], [*batch, (1, 2), (1, 2)], "wrap" if periodic else "reflect")
 
 
@@ -100,10 +107,10 @@ def nearest(values: Any, flow: Any) -> Any:
     rows, columns = values.shape[-2:]
     across, down = flow.round().astype(np.int32)
     down, across = down + np.arange(rows, dtype=np.int32)[:, None], across + np.arange(columns, dtype=np.int32)
-    return values[..., down % rows, across % columns]
+    return values[..., _wrapped(down, rows), _wrapped(across, columns)]
 
 
-@jax.jit
+@program()
 def at_first_frame(fields: Array) -> tuple[Array, Array]:
     """Give `fields`, which begin with u and v, where their fluid lay in the first frame, and say where that worked.
 
@@ -128,8 +135,14 @@ def _split(shift: Array, axis: int, size: int, periodic: bool) -> tuple[Array, A
     whole = jnp.floor(shift)
     index = lax.broadcasted_iota(jnp.int32, shift.shape, shift.ndim + axis) + whole.astype(jnp.int32)
     if periodic:
-        return index % size, shift - whole
+        return _wrapped(index, size), shift - whole
     return jnp.clip(index, 0, size - 1), jnp.where((index < 0) | (index >= size - 1), 0, shift - whole)
+
+
+def _wrapped(index: Any, size: int) -> Any:
+    """`index % size`. A CPU divides whole numbers one at a time."""
+    turns = library(index).floor((index.astype(np.float32) + 0.5) * (1 / size)).astype(np.int32)
+    return (index - size * turns).clip(0, size - 1)
 
 
 def _weights(after: Array) -> list[Array]:

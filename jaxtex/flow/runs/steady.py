@@ -16,6 +16,7 @@ from jaxtyping import Array
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
+from jaxtex.engine.programs import program
 from jaxtex.flow.filters import CELL, on_pixels, wave_numbers
 from jaxtex.flow.frames import on_canvas
 from jaxtex.flow.prior import TYPICAL_SMOOTHING, Basis, Prior
@@ -51,7 +52,7 @@ def centred_on_canvas(frames: np.ndarray) -> np.ndarray:
     return on_canvas(frames.astype(np.float32))
 
 
-@jax.jit
+@program()
 def details(canvas: Array) -> tuple[Array, Array]:
     """The frames without their noise and light, 0 where unknown, and where they are clear of any unknown pixel."""
     known = jnp.isfinite(canvas)
@@ -73,7 +74,7 @@ def tones(frames: np.ndarray) -> np.ndarray:
     return np.stack([height, grain / (6 * 0.6745) / (2 * np.sqrt(np.pi) * _BLUR)])
 
 
-@jax.jit
+@program()
 def carried(canvas: Array, flow: Array, tone: Array, cap: float) -> tuple[Array, Array, Array]:
     """Both frames at the midpoint, their gradients `(axis, frame, y, x)`, and where both are known."""
     height, noise = tone[:, :, None, None]
@@ -94,7 +95,7 @@ def carried(canvas: Array, flow: Array, tone: Array, cap: float) -> tuple[Array,
     return values, slope * gradients, seen.all(0).astype(values.dtype)
 
 
-@jax.jit
+@program()
 def linearised(values: Array, gradients: Array, overlap: Array) -> dict[str, Array]:
     """The force on the flow and its curvature (xx, xy, yy) at each pixel, and how well each cell matches."""
     (first_x, second_x), (first_y, second_y) = gradients
@@ -110,7 +111,7 @@ def linearised(values: Array, gradients: Array, overlap: Array) -> dict[str, Arr
     return {"force": overlap * force, "curvature": overlap * curvature, "overlap": overlap, "cells": cells}
 
 
-@partial(jax.jit, static_argnames="side")
+@program("side")
 def correlated(values: Array, gradients: Array, overlap: Array, side: int) -> dict[str, Array]:
     """The cross-spectrum of each window of `side` pixels. Their middles lie on every (side / 2)th pixel from 0."""
     step = side // 2
@@ -159,7 +160,7 @@ def _linear_part(curvature: np.ndarray, target: np.ndarray, divergence_free: boo
     return np.tensordot(np.linalg.lstsq(normal, flat @ target.ravel(), rcond=1e-6)[0].astype(np.float32), flows, 1)
 
 
-@jax.jit
+@program()
 def _periodic_part(basis: Basis, curvature: Array, target: Array, prior: Prior) -> Array:
     stiffness = basis.stiffness(prior).astype(np.float32)
     scale = basis.freedom(prior) * jax.lax.rsqrt(1 + stiffness)
