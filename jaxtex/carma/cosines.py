@@ -14,6 +14,7 @@ An image may be padded with zeros beyond its `extent`, which is traced, so that 
 formula in the model is analytic, and holds for complex parameters too.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -187,8 +188,11 @@ def precision(models: Sampled, at: Frequencies) -> Precision:
     weights = jnp.stack([m00 + turn * m01, m11 - turn * m01], 2) / (determinant * (1 + turn * turn))[:, :, None]
     vectors = jnp.stack([column * (1 + turn[..., None] * at.squared), column * (at.squared - turn[..., None])], 2)
     autoregressive = loss * loss * gain * (2 + 2 * decay - gain)  # det(A + E J E')
-    logs = jnp.log(moving[:, 0] * moving[:, 1]).sum(-1) + jnp.log(determinant.prod(1) / autoregressive[:, 0])
-    return Precision(horner(a, at.squared) / moving, vectors, weights, logs)
+    factors = moving[:, 0] * moving[:, 1]
+    if factors.dtype == np.float64 and factors.shape[-1] % 4 == 0:  # it has the range, and its logarithms are slow
+        factors = math.prod(jnp.split(factors, 4, -1))
+    logs = jnp.log(factors).sum(-1) + jnp.log(determinant.prod(1) / autoregressive[:, 0])
+    return Precision(jax.lax.optimization_barrier(horner(a, at.squared) / moving), vectors, weights, logs)
 
 
 def quadratic_forms(both: Precision, image: Cosines, mixing: np.ndarray) -> Float[Array, "mix mix"]:
@@ -212,7 +216,7 @@ def quadratic_forms(both: Precision, image: Cosines, mixing: np.ndarray) -> Floa
     if jnp.iscomplexobj(corners):  # the real part along y alone
         corners = (corners + at_corners(y_weights.conj(), y_vectors.conj())) / 2
     inside = y_diagonal @ image.squares + (y_weights @ (y_borders * y_borders)).real
-    return inside @ x_diagonal.T + ((y_diagonal @ (x_borders * x_borders) + corners) @ x_weights.T).real
+    return inside @ x_diagonal.T + ((y_diagonal @ jax.lax.optimization_barrier(x_borders.T * x_borders.T).T + corners) @ x_weights.T).real
 
 
 def recursions(models: Sampled) -> Float[Array, "2 line 5"]:

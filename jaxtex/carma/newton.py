@@ -243,13 +243,11 @@ def step(local: Local, box: Box, radius: Array) -> tuple[Float[Array, "2 3"], Ar
     matrices = hessian + np.eye(6)[..., None] * (brake + _DAMPINGS + beside * _PINNING)
     table = jnp.concatenate([matrices, jnp.broadcast_to(-gradient[..., None], (6, 1, len(_DAMPINGS)))], 1)
 
-    def eliminate(pivot: Array, table: Array) -> Array:
-        row = jax.lax.dynamic_index_in_dim(table, pivot, 0)
-        row = row / jax.lax.dynamic_index_in_dim(row, pivot, 1)
-        others = table - jax.lax.dynamic_index_in_dim(table, pivot, 1) * row
-        return jnp.where(np.arange(6)[:, None, None] == pivot, row, others)
-
-    solutions = jax.lax.fori_loop(0, 6, eliminate, table)[:, -1]
+    for pivot in range(6):  # each round drops a column
+        row = table[pivot, 1:] / table[pivot, 0]
+        table = jnp.where(np.arange(6)[:, None, None] == pivot, row, table[:, 1:] - table[:, :1] * row)
+        table = jax.lax.optimization_barrier(table)
+    solutions = table[:, 0]
     moves = free * (jnp.clip(point + solutions, low, high) - point)
     moves *= jnp.minimum(1, radius / (jnp.abs(moves).max(0) + 1e-30))
     gains = -(moves * (gradient + (hessian * moves).sum(1) / 2)).sum(0)

@@ -16,6 +16,7 @@ from jaxtex.carma.parameters import Layout
 from jaxtex.carma.reduction import Standardised
 from jaxtex.carma.state_space import log_unit_ratio
 from jaxtex.data.status import Status
+from jaxtex.engine.products import first_axis_sum
 
 # One lag of each opposite pair: a small square, and further along the axes, where a separable model acts.
 TESTED_LAGS = np.array(
@@ -79,7 +80,8 @@ def residual_checks(residuals: Array, variance: Array, extent: Any) -> tuple[Arr
     wrapped = residuals[:, jnp.arange(first, rows + last) % height][..., jnp.arange(first, columns + last) % width]
 
     def product(lag: Array) -> Array:
-        return (residuals * jax.lax.dynamic_slice(wrapped, (0 * lag[0], *lag), residuals.shape)).sum()
+        shifted = jax.lax.dynamic_slice(wrapped, (0 * lag[0], *lag), residuals.shape)
+        return first_axis_sum((residuals * shifted).reshape(-1, columns)).sum()
 
     squares = residuals**2 / variance
     down, across = (squares[:, 1:] * squares[:, :-1]).sum(), (squares[..., 1:] * squares[..., :-1]).sum()
