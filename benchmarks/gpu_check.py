@@ -43,6 +43,7 @@ def recording_jit(function=None, **options):
             calls.setdefault(key, SimpleNamespace(trace=found, x64=jax.enable_x64.value, count=0)).count += 1
         return compiled(*args, **kwargs)
 
+    call.lower = compiled.lower
     return call
 
 

@@ -50,7 +50,10 @@ def program(*static: str, plain_loops: bool = False) -> Callable[[Callable[..., 
             leaves = jax.tree.leaves((args, kwargs))
             if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
                 return nested(*args, **kwargs)
-            large = any(getattr(leaf, "size", 1) > CPU_CHUNK for leaf in leaves)
+            with jax.core.eval_context():  # a caller's `jit` may pass constants
+                return run(any(getattr(leaf, "size", 1) > CPU_CHUNK for leaf in leaves), args, kwargs)
+
+        def run(large: bool, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
             folder = os.environ.get(FOLDER_VARIABLE) if jax.config.values["jax_enable_compilation_cache"] else None
             if not folder or jax.device_count() > 1 or jax.default_backend() != "cpu":
                 return outermost(large)(*args, **kwargs)
@@ -61,7 +64,8 @@ def program(*static: str, plain_loops: bool = False) -> Callable[[Callable[..., 
             with _locks.setdefault((function, key), threading.Lock()):
                 if (loaded := _loaded.get((function, key))) is None:
                     name = f"{function.__name__}-{hashlib.sha256((function.__module__ + key).encode()).hexdigest()}"
-                    loaded = _kept(Path(folder) / f"{name}-program", partial(function, **fixed), given, options(large))
+                    path = Path(folder) / f"{name}-program"
+                    loaded = _read(path) or _written(path, partial(function, **fixed), given, options(large))
                     _loaded[function, key] = loaded
             return loaded(**given)
 
@@ -86,32 +90,48 @@ def make_room() -> None:
 
 
 def _options(plain_loops: bool, large: bool = False) -> dict[str, Any]:
-    if jax.__version_info__ >= (0, 11):  # it has lost the first option, and gains little from the second
+    if jax.default_backend() != "cpu":
         return {}
-    # For these many small loops, the older emitters compile twice as fast and run no slower.
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    if jax.default_backend() == "cpu":
+    options: dict[str, Any] = {
         # The first pass drops every barrier, so that each filter is computed many times. The second spreads each loop
         # over the cores, which pays only for what is larger than a chunk.
-        options["xla_disable_hlo_passes"] = "cse_barrier_expander" + ",cpu-parallel-task-assigner" * (not large)
-        # Its fused sums can be wrong.
-        options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
-    if plain_loops and jax.default_backend() == "cpu" and not jax.config.read("jax_disable_most_optimizations"):
+        "xla_disable_hlo_passes": "cse_barrier_expander" + ",cpu-parallel-task-assigner" * (not large),
+        # The library's fused sums are slow, and can be wrong.
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+        # For many small loops, the older emitters compile twice as fast and run no slower.
+        "xla_cpu_use_fusion_emitters": False,
+    }
+    if plain_loops and not jax.config.read("jax_disable_most_optimizations"):
         options["xla_backend_optimization_level"] = 1
-    return options
+    return {name: value for name, value in options.items() if _is_known(name, value)}
 
 
-def _kept(
-    path: Path, function: Callable[..., Any], given: dict[str, Any], options: dict[str, Any]
-) -> Callable[..., Any]:
+@cache
+def _is_known(name: str, value: Any) -> bool:
+    """These options name XLA's internals, which come and go."""
+    try:
+        jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _read(path: Path) -> Callable[..., Any] | None:
     from jax.experimental import serialize_executable
-
-    from jaxtex.io.paths import replacing
 
     with suppress(Exception):  # absent or cut short: it is made again
         digest, stored = path.read_bytes().split(b" ", 1)
         if digest.decode() == hashlib.sha256(stored).hexdigest():
             return serialize_executable.deserialize_and_load(*pickle.loads(stored))
+    return None
+
+
+def _written(
+    path: Path, function: Callable[..., Any], given: dict[str, Any], options: dict[str, Any]
+) -> Callable[..., Any]:
+    from jax.experimental import serialize_executable
+
+    from jaxtex.io.paths import replacing
 
     def fresh(**given: Any) -> Any:
         return function(**given)

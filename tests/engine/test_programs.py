@@ -91,6 +91,21 @@ def test_a_program_works_inside_other_transformations(traces, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+def test_a_program_takes_constants_inside_a_callers_jit():
+    raised, constants = as_in_a_new_process([]), jax.device_put(VALUES)
+    assert jax.jit(lambda weight: weight * raised(constants, 2)["raised"].sum())(2.0) == 28
+
+
+def test_the_compiler_keeps_barriers_and_unknown_options_are_left_out():
+    def compiled(**options):
+        twice = jax.jit(lambda x: jax.lax.optimization_barrier(x + 1) * 2, **options)
+        return twice.lower(VALUES).compile().as_text()
+
+    assert "opt-barrier(" in compiled(compiler_options=programs._options(False))
+    assert programs._is_known("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT")
+    assert not programs._is_known("xla_cpu_has_no_such_option", True)
+
+
 @pytest.mark.skipif(not programs._MAPPINGS.exists(), reason="Only Linux limits the mappings.")
 @pytest.mark.parametrize("on_disk", [False, True])
 def test_images_of_many_sizes_do_not_use_up_the_memory_mappings(tmp_path, monkeypatch, on_disk):
