@@ -104,10 +104,20 @@ def work():
     yield "CARMA map", 256, partial(carma.estimate, scene[:1024, :1024], patch=64)
     yield "flow", 1, partial(flow.estimate, *frames, uncertainty=True)
     yield "c2 map, stride 16", 128**2, partial(multifractal.estimate_map, scene[:2096, :2096], stride=16)
+    yield "H of one image", 1, partial(fbm.estimate, image)
+    yield "CARMA (3, 1) with a nugget", 1, partial(carma.estimate, small, order=(3, 1), nugget=True)
+    yield "segment", 1, partial(carma.segment, small, {"rows": small, "columns": small.T}, aperture=False)
+    yield "resample", 1, partial(carma.resample, small, 2)
+    yield (
+        "ensemble of flows",
+        2,
+        partial(flow.ensemble, *(np.stack([frame, frame]) for frame in frames), background=None),
+    )
     yield 'c2 by "hankel"', 1, partial(multifractal.estimate, image, method="hankel")
     yield "spectrum", 1, partial(multifractal.spectrum, small)
     yield "pooled c2 map", 16, partial(multifractal.estimate_map, image, pool=True)
-    yield "restoration", 1, partial(fbm.restore, np.where(small > 1, np.nan, small))
+    yield "deblurring", 1, partial(fbm.restore, small, psf=np.ones((3, 3)))
+    yield "filling", 1, partial(fbm.restore, np.where(small > 1, np.nan, small))
     for family in (multifractal, fbm, carma):
         name = family.__name__.removeprefix("jaxtex.")
         yield f"{name}.sample", 2, partial(family.sample, np.stack([small, small.T]), **short)

@@ -127,23 +127,27 @@ def read_moments(
 
 def scene_of(samples: tuple[Moments, ...]) -> tuple[Moments, ...]:
     """Their sum. Samples with a spike are left out, unless most have one."""
-    total, loud, _ = samples[0].strays.T
-    kept = loud <= _STRAY_SHARE * total
+    kept = ~_strays(samples[0])[0]
     return jax.tree.map(lambda values: values[kept | (kept.mean() < 0.5)].sum(0), samples)
+
+
+def _strays(moments: Moments) -> tuple[Array, Array]:
+    """Whether cells far above the typical amplitude hold too much of its variance, and whether those far below do."""
+    total, loud, quiet = moments.strays.T
+    return loud > _STRAY_SHARE * total, quiet > _STRAY_SHARE * total
 
 
 def _flags(
     pixels: Array, item: Moments, used: Array, variance: Array, drowned: Array, c2: Array, novelty: Array
 ) -> Int[Array, " item"]:
     """What the likelihood corrects, or its interval holds, is not flagged."""
-    (known, flat, clipped, faint), (total, loud, quiet), cells = pixels.T, item.strays.T, item.cells[:, 1]
+    (known, flat, clipped, faint), (outlier, quiet), cells = pixels.T, _strays(item), item.cells[:, 1]
     measured = used & (item.cells >= instrument.FEWEST_CELLS / 4)
     enough = (cells >= instrument.FEWEST_CELLS) & measured.any(-1)
-    outlier = loud > _STRAY_SHARE * total
     raised = {
         Status.LITTLE_DATA: cells < 2 * instrument.FEWEST_CELLS,
         Status.OUTLIER: outlier,
-        Status.NEARLY_FLAT: (quiet > _STRAY_SHARE * total) | ((faint > known / 2) & ~outlier),
+        Status.NEARLY_FLAT: quiet | ((faint > known / 2) & ~outlier),
         Status.SATURATED: clipped > CLIPPED_FRACTION * known,
         Status.NOISY: (drowned | ~measured).all(-1),
         Status.EDGES: (item.along_edges() > _ALONG_EDGES) & (c2 < _EDGE_C2) & ~outlier,

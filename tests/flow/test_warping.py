@@ -45,3 +45,10 @@ def test_warp_and_its_transpose_are_adjoint():
 def test_flow_with_components_last_is_refused():
     with pytest.raises(InputError, match=r"\(2, y, x\)"):
         flow.warp(np.zeros((8, 8)), np.zeros((8, 8, 2)))
+
+
+@pytest.mark.parametrize("size", [3, 80, 323, 3584, 14336])
+def test_wrapping_is_the_remainder(size):
+    index = np.arange(-5 * size, 5 * size, dtype=np.int32)
+    for given in (index, jax.device_put(index)):
+        np.testing.assert_array_equal(warping._wrapped(given, size), index % size)
