@@ -155,7 +155,7 @@ def main(only):
                 print(error, file=sys.stderr)
                 continue
             count = sum(call.count for call in noted.values())
-            share = f"{total['double'] / (total['double'] + total['single']):.0%}"
+            share = f"{total['double'] / max(total['double'] + total['single'], 1):.0%}"
             print_row(name, title, items, count, total["launches"], count + total["waits"], share)
     return failures
 

@@ -216,10 +216,8 @@ def quadratic_forms(both: Precision, image: Cosines, mixing: np.ndarray) -> Floa
     if jnp.iscomplexobj(corners):  # the real part along y alone
         corners = (corners + at_corners(y_weights.conj(), y_vectors.conj())) / 2
     inside = y_diagonal @ image.squares + (y_weights @ (y_borders * y_borders)).real
-    return (
-        inside @ x_diagonal.T
-        + ((y_diagonal @ jax.lax.optimization_barrier(x_borders.T * x_borders.T).T + corners) @ x_weights.T).real
-    )
+    x_squares = jax.lax.optimization_barrier(x_borders.T * x_borders.T).T  # before the slow transposition
+    return inside @ x_diagonal.T + ((y_diagonal @ x_squares + corners) @ x_weights.T).real
 
 
 def recursions(models: Sampled) -> Float[Array, "2 line 5"]:
