@@ -106,7 +106,6 @@ def work():
     yield "c2 map, stride 16", 128**2, partial(multifractal.estimate_map, scene[:2096, :2096], stride=16)
     yield "H of one image", 1, partial(fbm.estimate, image)
     yield "CARMA (3, 1) with a nugget", 1, partial(carma.estimate, small, order=(3, 1), nugget=True)
-    yield "segment", 1, partial(carma.segment, small, {"rows": small, "columns": small.T}, aperture=False)
     yield "resample", 1, partial(carma.resample, small, 2)
     yield (
         "ensemble of flows",

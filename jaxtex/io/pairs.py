@@ -347,7 +347,7 @@ def _by_names(names: dict[Path, str]) -> _Marked | None:
         if 2 * len(readings) > len(names) and (pairs := _matched(place, readings)):
             pairs += [(path, None) for path in names if path not in readings]
             if 4 * sum(None not in pair for pair in pairs) > len(names):
-                found.append((_rank(place, names[next(iter(readings))], len(pairs)), _Marked(place.marks, pairs)))
+                found.append((_rank(place, len(pairs)), _Marked(place.marks, pairs)))
     return max(found, key=lambda one: one[0])[1] if found else None
 
 
@@ -388,7 +388,7 @@ def _matched(place: _Place, readings: dict[Path, tuple[str, str]]) -> list[tuple
     return [(group.get(place.marks[0]), group.get(place.marks[1])) for group in groups.values()]
 
 
-def _rank(place: _Place, name: str, pairs: int) -> tuple[int, bool, int]:
+def _rank(place: _Place, pairs: int) -> tuple[int, bool, int]:
     """Of two possible marks the later one wins. But with only two pairs, a 1 and a 2 beside letters count the pairs."""
     return -pairs, pairs == 2 and not place.marks[0].isdigit(), -len(place.after)
 
