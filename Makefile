@@ -2,13 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs pictures bench calibrate gpu-check
+.PHONY: demo test examples lint docs pictures bench calibrate gpu-check
 
 demo: $(VENV)/has-jaxtex
 	$(BIN)/jaxtex demo
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not example"
+
+# The Python on the pages of the manual, and the notebooks.
+examples: $(VENV)/has-test
+	$(BIN)/python -m pytest -q -n 2 -m example tests/test_docs.py tests/test_notebooks.py
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

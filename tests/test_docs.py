@@ -16,6 +16,7 @@ REAL = pytest.mark.filterwarnings("ignore::jaxtex.errors.StatusWarning")
 EXAMPLES = [pytest.param(name, marks=[REAL] * ("walk-throughs" in name)) for name in PAGES if code_of(PAGES[name])]
 
 
+@pytest.mark.example
 @pytest.mark.parametrize("page", EXAMPLES)
 def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

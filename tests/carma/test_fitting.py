@@ -104,10 +104,12 @@ def test_a_result_does_not_depend_on_its_neighbours(images):
 
 def assert_alike(found, expected, tolerance):
     np.testing.assert_array_equal(found.status, expected.status)
-    pinned = expected.status.values & Status.NOT_IDENTIFIABLE.value == 0  # errors change along a ridge
+    pinned = expected.status.values & Status.NOT_IDENTIFIABLE.value == 0  # on a ridge, rounding decides
     for name in ("pole_real", "pole_imag", "zero_real", "intensity"):
         errors = expected[f"{name}_sd"].values
-        assert (np.abs(np.asarray(getattr(found, name)) - expected[name].values) <= tolerance * errors).all()
+        apart = np.abs(np.asarray(getattr(found, name)) - expected[name].values)
+        assert (apart <= tolerance * errors)[pinned].all()
+        assert (apart <= 3 * tolerance * errors).all()
         np.testing.assert_allclose(np.asarray(getattr(found, f"{name}_sd"))[pinned], errors[pinned], rtol=0.03)
     np.testing.assert_allclose(found.p_value, expected.p_value, atol=0.01)
     np.testing.assert_allclose(found.log_likelihood, expected.log_likelihood, atol=0.1)

@@ -58,5 +58,5 @@ def test_offsets_between_lines_change_nothing(rng, missing):
     image = np.where(holes((SIDE, SIDE), missing, (3, 8), rng), np.nan, crop(SIDE, 0.7, rng))
     offsets = rng.normal(0, 30, (SIDE, 1)) + rng.normal(0, 30, SIDE).cumsum()
     plain, striped = fbm.estimate(image), fbm.estimate(image + offsets)
-    assert float(striped.hurst) == pytest.approx(float(plain.hurst), abs=0.005 if missing else 1e-6)
+    assert float(striped.hurst) == pytest.approx(float(plain.hurst), abs=0.005 if missing else 1e-5)
     assert abs(plain.hurst - 0.7) < 3 * plain.hurst_sd

@@ -141,6 +141,8 @@ class Classifier:
     def __repr__(self) -> str:
         return f"Classifier(order={self.order!r}, aperture={self.aperture!r})"
 
+    _estimator_type = "classifier"  # scikit-learn before 1.6 reads this, and not the tags
+
     def __sklearn_tags__(self) -> Any:
         from sklearn.utils import ClassifierTags, Tags, TargetTags  # only scikit-learn calls this
 
