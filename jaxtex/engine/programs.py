@@ -122,6 +122,8 @@ def _read(path: Path) -> Callable[..., Any] | None:
     with suppress(Exception):  # absent or cut short: it is made again
         digest, stored = path.read_bytes().split(b" ", 1)
         if digest.decode() == hashlib.sha256(stored).hexdigest():
+            if b"lapack_" in stored:  # JAX links that library only while it lowers a call to it, and crashes without
+                jax.jit(jax.numpy.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
             return serialize_executable.deserialize_and_load(*pickle.loads(stored))
     return None
 

@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -33,6 +35,17 @@ def test_a_kept_program_is_not_traced_again_and_serves_only_its_own_arguments(tr
         for values, power in ((VALUES, 2), (VALUES, 3), (VALUES[:3], 2), (VALUES + 1, 2)):
             np.testing.assert_allclose(raised(values, power)["raised"], values**power)
     assert traces == [2, 3, 2]
+
+
+def test_a_kept_program_that_calls_lapack_runs_in_a_new_process(traces, tmp_path):
+    code = """
+import jax, numpy as np
+from jaxtex.engine.programs import program
+print(program()(lambda matrix: jax.numpy.linalg.inv(matrix))(np.diag([2, 4.0]))[1, 1])
+"""
+    for _ in range(2):
+        assert float(subprocess.check_output([sys.executable, "-c", code])) == 0.25
+    assert len(list(tmp_path.iterdir())) == 1
 
 
 def test_a_damaged_program_is_made_again(traces, tmp_path):
