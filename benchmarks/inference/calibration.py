@@ -17,6 +17,7 @@ from jaxtex import carma, fbm, multifractal
 from jaxtex.inference import SamplerSettings, sample_one
 from jaxtex.multifractal.paper.spectral_density import spectral_density
 
+FBM_BOX = {"H": (0.2, 0.8), "ln amplitude": (-0.5, 0.5), "noise": (0.3, 0.8)}
 KEPT, BINS = 19, 10  # draws that rank a truth, and bins of the 20 ranks
 ONE_CHAIN = {"chains": 1, "draws": 1000, "sampler": "lockstep"}
 
@@ -39,10 +40,10 @@ def random_walks(method):
     return draws
 
 
-def noisy_fbm(truth, seed):
+def noisy_fbm(truth, seed, **camera):
     rng = np.random.default_rng(seed)
     image = np.exp(truth[1]) * crop(128, truth[0], rng) + rng.normal(0, truth[2], (128, 128))
-    found = fbm.sample(image, seed=seed, **ONE_CHAIN)
+    found = fbm.sample(image, seed=seed, **camera, **ONE_CHAIN)
     return [found.hurst, np.log(found.amplitude), found.noise]
 
 
@@ -65,7 +66,8 @@ STUDIES = {
     "multifractal, on its own likelihood": (whittle_model, 200, {"c2": (-0.06, -0.01), "c20": (0.3, 0.6)}),
     "multifractal hankel, on random walks": (random_walks("hankel"), 200, {"c2": (-0.1, -0.005)}),
     "multifractal auto, on random walks": (random_walks("auto"), 200, {"c2": (-0.1, -0.005)}),
-    "fbm": (noisy_fbm, 200, {"H": (0.2, 0.8), "ln amplitude": (-0.5, 0.5), "noise": (0.3, 0.8)}),
+    "fbm, stated camera": (partial(noisy_fbm, blur=0), 200, FBM_BOX),
+    "fbm, unknown instrument": (noisy_fbm, 200, FBM_BOX),
     "carma": (
         carma_texture,
         300,

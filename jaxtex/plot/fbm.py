@@ -73,10 +73,11 @@ def _draw_spectrum(top: Axes, bottom: Axes, summary: xr.Dataset) -> None:
     for axes, values in ((top, density), (bottom, density / fit)):
         axes.axvspan(min(short, wavelength[inside].min()), long, color=_BAND, label="fitted band")
         bars = values * np.array([1 - np.exp(-_DEVIATIONS * error), np.exp(_DEVIATIONS * error) - 1])
-        for chosen, colour, label in ((inside, "C0", "image, with 95% bars"), (~inside, "0.6", None)):
-            axes.errorbar(
-                wavelength[chosen], values[chosen], bars[:, chosen], fmt="o", ms=3, lw=1, c=colour, label=label
-            )
+        for chosen, colour, label in ((inside, "C0", "image, with 95% bars"), (~inside, "0.6", "given little weight")):
+            if chosen.any():
+                axes.errorbar(
+                    wavelength[chosen], values[chosen], bars[:, chosen], fmt="o", ms=3, lw=1, c=colour, label=label
+                )
     top.set(xscale="log", yscale="log")
     limits = top.get_ylim()
     causes = ["noise", *["blur"] * bool(summary.blur > 0), *["aliases"] * bool(summary.aliased)]
@@ -149,12 +150,16 @@ def _draw_spectra(axes: Axes, item: xr.Dataset) -> None:
         axes.loglog(*_ring_spectrum(pixels[box]), ".-", label=label, linewidth=1)
     frequency = np.array([4 * np.pi / max(min(restored[box].shape), _SMALLEST_SIDE), np.pi])
     hurst, noise = float(item.hurst), float(item.noise)
-    limits = axes.get_ylim() if axes.lines else None
+    height, width = restored[box].shape
+    # A small part may be unlike the whole, as a lake is, and must not push the law out of view.
+    whole = (height, width) == restored.shape
+    limits = axes.get_ylim() if axes.lines and whole else None
     law = float(item.amplitude) ** 2 * frequency ** (-2 * hurst - 2)
     axes.loglog(frequency, law, "k--", linewidth=1, label=f"H = {hurst:.3f} ± {float(item.hurst_sd):.3f}")
     if noise > 0:
         axes.axhline(noise**2, color="grey", linestyle=":", label=f"noise {noise:.3g}")
-    axes.set(xlabel="|k| (radians a pixel)", ylabel="spectral density", title="spectra", ylim=limits)
+    title = "spectra" if whole else f"spectra of {height} × {width} complete pixels"
+    axes.set(xlabel="|k| (radians a pixel)", ylabel="spectral density", title=title, ylim=limits)
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.legend(frameon=False, fontsize="small")
 
