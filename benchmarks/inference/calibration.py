@@ -5,6 +5,7 @@ posterior under the prior that the truths came from.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
