@@ -14,7 +14,7 @@ An image may be padded with zeros beyond its `extent`, which is traced, so that 
 formula in the model is analytic, and holds for complex parameters too.
 """
 
-import math
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -190,7 +190,7 @@ def precision(models: Sampled, at: Frequencies) -> Precision:
     autoregressive = loss * loss * gain * (2 + 2 * decay - gain)  # det(A + E J E')
     factors = moving[:, 0] * moving[:, 1]
     if factors.dtype == np.float64 and factors.shape[-1] % 4 == 0:  # it has the range, and its logarithms are slow
-        factors = math.prod(jnp.split(factors, 4, -1))
+        factors = reduce(jnp.multiply, jnp.split(factors, 4, -1))
     logs = jnp.log(factors).sum(-1) + jnp.log(determinant.prod(1) / autoregressive[:, 0])
     return Precision(jax.lax.optimization_barrier(horner(a, at.squared) / moving), vectors, weights, logs)
 
