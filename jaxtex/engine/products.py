@@ -14,9 +14,8 @@ def times_matrix(values: Float[Array, "*batch n"], matrix: Any) -> Float[Array, 
     XLA's GPU compiler fails on some shapes if a transposition and a reshape are fused into a product.
     """
     rows = lax.optimization_barrier(values.reshape(math.prod(values.shape[:-1]), values.shape[-1]))
-    return jnp.matmul(rows, matrix.astype(values.dtype), precision="highest").reshape(
-        *values.shape[:-1], matrix.shape[1]
-    )
+    product = jnp.matmul(rows, matrix.astype(values.dtype), precision="highest")
+    return product.reshape(*values.shape[:-1], matrix.shape[1])
 
 
 def contracted(subscripts: str, *arrays: Any) -> Array:

@@ -50,13 +50,13 @@ def screened(images: Float[Array, "item y x"]) -> Screened:
 def _items_last(images: Float[Array, "item y x"]) -> Field:
     count, height, width = images.shape
     # Images of 2^n pixels would fight for the same lines of the cache.
-    rows = lax.optimization_barrier(jnp.pad(images.reshape(count, -1), ((0, 0), (0, 16))))[:, :-16]
+    rows = lax.optimization_barrier(jnp.pad(images.reshape(count, height * width), ((0, 0), (0, 16))))[:, :-16]
     # Only as one row does it keep XLA from putting the transposition off.
     return lax.optimization_barrier(rows.T.ravel()).reshape(height, width, count)
 
 
 def _over_image(combine: Callable[[Array, Array], Array], values: Array) -> Array:
-    """On a CPU, slices are several times faster than a reduction."""
+    """The minimum or the maximum. On a CPU, slices are several times faster than a reduction. They may overlap."""
     for _ in range(2):
         while len(values) > 1:
             length = -(-len(values) // _AT_ONCE)
