@@ -51,8 +51,12 @@ class Filter(NamedTuple):
         """Removes the waves near the Nyquist frequency, which are aliased and which a spline does not shift truly."""
         return cls(*((1 - np.sin(k / 2) ** 8).astype(np.float32) for k in wave_numbers(shape)))
 
+    @property
+    def gain(self) -> np.ndarray:
+        return self.along_y * self.along_x
+
     def __call__(self, values: Array) -> Array:
-        return filtered(values, self.along_y * self.along_x)
+        return filtered(values, self.gain)
 
 
 class Level(NamedTuple):
@@ -175,7 +179,7 @@ def _prepare(frames: Array, narrow: Filter, wide: Filter, notch: Filter) -> tupl
     (total, weight), (wide_total, nearby) = narrow(layers), wide(layers)
     filled = (total + _INTO_GAPS * wide_total) / (weight + _INTO_GAPS * nearby + 1e-5)
     smaller = jnp.where(nearby > _MOSTLY_KNOWN, wide_total / jnp.maximum(nearby, _MOSTLY_KNOWN), jnp.nan)
-    return spline(filled, periodic=True, gain=notch.along_y * notch.along_x), known * nearby**5, smaller[:, ::2, ::2]
+    return spline(filled, periodic=True, gain=notch.gain), known * nearby**5, smaller[:, ::2, ::2]
 
 
 @program()

@@ -20,9 +20,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxtex.engine.products import first_axis_sum
 from jaxtex.engine.programs import program
-from jaxtex.multifractal.masks import CELL, Field, screened
+from jaxtex.multifractal.masks import CELL, Field, image_sum, screened
 
 # The wavelength along an axis at which each channel is strongest, in pixels.
 WAVELENGTHS = np.array([2.3, 2.9, 3.1, 4.6, 6.5, 6.6, 10.0, 13.0, 20.0, 26.0])
@@ -184,7 +183,7 @@ def _differences(images: Float[Array, "item y x"]) -> tuple[Field, Float[Array, 
     differences = jnp.diff(jnp.diff(pixels, axis=0), axis=1) / 4
     sample = lax.stop_gradient(jnp.abs(differences[::5, ::5]))
     known = sample > 0
-    log_unit = _total(jnp.log(jnp.where(known, sample, 1))) / jnp.maximum(_total(known.astype(sample.dtype)), 1)
+    log_unit = image_sum(jnp.log(jnp.where(known, sample, 1))) / jnp.maximum(image_sum(known.astype(sample.dtype)), 1)
     faint = counts[0] * (jnp.exp(log_unit) < _FAINTEST * span)
     differences = lax.optimization_barrier(jnp.clip(differences * jnp.exp(-log_unit), -_LARGEST, _LARGEST))
     return differences, log_unit, [*counts, faint]
@@ -245,20 +244,16 @@ def _moments(cells: Cells, log_unit: Array) -> Moments:
         levels.append(_steps(sums / jnp.maximum(weights, 1e-6), weights))
     steps, products, sizes = zip(*levels, strict=True)
 
-    total, count = (jnp.concatenate([_total(values) for values in each]) for each in zip(*entering, strict=True))
+    total, count = (jnp.concatenate([image_sum(values) for values in each]) for each in zip(*entering, strict=True))
     spreads = jnp.concatenate([_spreads(*both, 8 >> level) for level, both in enumerate(entering)], 1)
-    shapes = jnp.stack([_total(jnp.where(jnp.isnan(cells.logs[0]), 0, field)) for field in cells.shapes])
+    shapes = jnp.stack([image_sum(jnp.where(jnp.isnan(cells.logs[0]), 0, field)) for field in cells.shapes])
     offsets, wider = (_known(cells.logs[own] - total[own] / jnp.maximum(count[own], 1)) for own in (1, 4))
     # Coarse grey levels leave many small cells blank by chance, but few wider ones.
     far = (True, offsets > _STRAY, jnp.maximum(offsets, wider) < -_STRAY)
-    strays = jnp.stack([_total(jnp.where(chosen, offsets**2, 0)) for chosen in far])
-    pixels = jnp.stack([_total(field) for field in cells.pixels])
+    strays = jnp.stack([image_sum(jnp.where(chosen, offsets**2, 0)) for chosen in far])
+    pixels = jnp.stack([image_sum(field) for field in cells.pixels])
     found = Moments(steps, products, sizes, count, total + count * log_unit, spreads, shapes, strays, pixels)
     return jax.tree.map(lambda values: jnp.moveaxis(values, -1, 0), found)
-
-
-def _total(values: Array) -> Array:
-    return first_axis_sum(values).sum(0)
 
 
 def _steps(logs: Array, weights: Array) -> tuple[Array, Array, Array]:
@@ -275,7 +270,7 @@ def _steps(logs: Array, weights: Array) -> tuple[Array, Array, Array]:
     first, second = np.transpose(pairs(count)).astype(np.int32)
     products = down[:, :, first] * down[:, :, second] + along[:, :, first] * along[:, :, second]
     sizes = roots[0] * jnp.abs(down) + roots[1] * jnp.abs(along)
-    return _total(roots[0] ** 2 + roots[1] ** 2), _total(products), _total(sizes)
+    return image_sum(roots[0] ** 2 + roots[1] ** 2), image_sum(products), image_sum(sizes)
 
 
 def _spreads(logs: Array, valid: Array, side: int) -> Array:
@@ -284,4 +279,4 @@ def _spreads(logs: Array, valid: Array, side: int) -> Array:
     means = _pooled(logs, side) / jnp.maximum(_pooled(valid, side), side**-2)
     offsets = valid * jnp.clip(logs - means.repeat(side, 0).repeat(side, 1), -_LONGEST_STEP, _LONGEST_STEP)
     offsets = lax.optimization_barrier(offsets)
-    return jnp.stack([_total(power) for power in (jnp.abs(offsets), offsets**2, offsets**3)])
+    return jnp.stack([image_sum(power) for power in (jnp.abs(offsets), offsets**2, offsets**3)])

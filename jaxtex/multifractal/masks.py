@@ -66,8 +66,12 @@ def _over_image(combine: Callable[[Array, Array], Array], values: Array) -> Arra
     return values
 
 
+def image_sum(values: Array) -> Array:
+    return first_axis_sum(values).sum(0)
+
+
 def _count(marks: Array) -> Array:
-    return first_axis_sum(marks.astype(np.float32)).sum(0)
+    return image_sum(marks.astype(np.float32))
 
 
 def _ends(values: Field, chosen: Array | None = None) -> tuple[Array, Array]:
